@@ -80,6 +80,12 @@ def test_a_large_sample_is_spread_even_from_one_partition(session):
     assert max(counts) < 70_000
 
 
+def test_a_large_sample_that_is_spread_already_is_not_moved(session):
+    df = session.range(0, 900_000, 1, 5).withColumn("home", F.spark_partition_id())
+    chosen = sample(df, 500_000)
+    assert chosen.filter(F.col("home") == F.spark_partition_id()).count() == 500_000
+
+
 def test_the_driver_receives_no_rows(session):
     wide = session.range(0, 100_000, 1, 100).withColumn("text", F.repeat(F.sha1(F.hex("id")), 25))
     assert sample(wide, 1000).count() == 1000

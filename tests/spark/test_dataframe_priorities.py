@@ -12,7 +12,16 @@ from shardsample.core.keys import group_name
 from shardsample.core.options import Options
 from shardsample.spark import sample
 from shardsample.spark.ranks import MODEST
-from tests.spark.frames import by_group, ids
+from tests.spark.frames import by_group, ids, sizes
+
+WEIGHTS = [
+    "1e-310 * (id % 9)",
+    "1e307 * (id % 9)",
+    "if(id < 30, 1e300, 1e-300)",
+    "1 / (id + 1D) / (id + 1D)",
+    "pow(10, id % 601 - 300)",
+    "0D",
+]
 
 
 def from_core(items, k, seed, weights=None, row_ids=None):
@@ -42,22 +51,23 @@ def test_an_id_of_several_columns_and_types(session):
     assert ids(chosen) == from_core(range(100), 10, 3, row_ids=row_ids)
 
 
-def test_weights_of_any_scale_and_skew_choose_as_the_core_does(session):
-    shapes = [
-        "1e-310 * (id % 9)",
-        "1e307 * (id % 9)",
-        "if(id < 30, 1e300, 1e-300)",
-        "1 / (id + 1D) / (id + 1D)",
-        "pow(10, id % 601 - 300)",
-        "0D",
-    ]
-    weight = f"array({', '.join(shapes)})[int(id % 6)] AS w"
-    df = session.range(0, 36_000, 1, 3).selectExpr("id", "id % 6 AS g", weight)
+# Bars are looked up by literals for integer keys, and by a join for doubles.
+@pytest.mark.parametrize("kind", ["bigint", "double"])
+def test_weights_of_any_scale_and_skew_choose_as_the_core_does(session, kind):
+    weight = f"array({', '.join(WEIGHTS)})[int(id % 6)] AS w"
+    df = session.range(0, 36_000, 1, 3).selectExpr("id", f"{kind}(id % 6) AS g", weight)
     rows = df.collect()
     expected = {
         g: from_core([r.id for r in rows[g::6]], 20, 1, [r.w for r in rows[g::6]]) for g in range(5)
     }
     assert by_group(sample(df, 20, 1, by="g", weight="w", row_id="id"), "g", "id") == expected
+
+
+@pytest.mark.parametrize("weight", WEIGHTS[2:])
+def test_a_large_weighted_sample_chooses_as_the_core_does(session, weight):
+    df = session.range(0, 60_000, 1, 7).selectExpr("id", f"{weight} AS w")
+    expected = from_core(range(60_000), MODEST + 1, 4, [row.w for row in df.collect()])
+    assert ids(sample(df, MODEST + 1, 4, weight="w", row_id="id")) == expected
 
 
 @pytest.mark.parametrize("k", [Proportional(25), Balanced(50)])
@@ -71,11 +81,11 @@ def test_allocations_and_their_lots_match_the_core(session, k):
     full = {
         g: options.extend(options.reservoir(), [row for row in rows if row.g == g]) for g in names
     }
-    sizes = options.allocate(options.census(names[g], full[g]) for g in names)
+    shares = options.allocate(options.census(names[g], full[g]) for g in names)
     expected = {
-        g: sorted(row.id for row in full[g].shrink(sizes[name]).sample())
+        g: sorted(row.id for row in full[g].shrink(shares[name]).sample())
         for g, name in names.items()
-        if sizes[name]
+        if shares[name]
     }
     assert by_group(sample(df, k, 9, by="g", weight="w", row_id="id"), "g", "id") == expected
 
@@ -85,6 +95,15 @@ def test_repeated_ids_warn_and_still_fill_the_sample(session):
     with pytest.warns(UserWarning, match="row id more than once"):
         chosen = sample(df, 10, seed=2, row_id="id")
     assert ids(chosen) == from_core(range(4), 1, 2) * 10
+
+
+def test_a_large_sample_is_cut_exactly_among_repeated_ids(session):
+    df = session.range(0, 60_000, 1, 6).selectExpr("id % 4 AS id")
+    with pytest.warns(UserWarning, match="row id more than once"):
+        chosen = sample(df, 22_000, seed=2, row_id="id")
+    (first,) = from_core(range(4), 1, 2)
+    (second,) = set(from_core(range(4), 2, 2)) - {first}
+    assert sizes(chosen, "id") == {first: 15_000, second: 7000}
 
 
 def test_weight_0_is_never_drawn(session):
@@ -99,7 +118,8 @@ def test_a_bad_weight_is_named(session, bad):
         sample(df, 1, weight="w")
 
 
-def test_a_null_id_is_refused(session):
-    df = session.range(500).selectExpr("id", "nullif(id, 7) AS part")
+@pytest.mark.parametrize(("k", "by"), [(1, None), (MODEST + 1, None), (1, "g")])
+def test_a_null_id_is_refused(session, k, by):
+    df = session.range(50_000).selectExpr("id", "nullif(id, 7) AS part", "id % 2 AS g")
     with pytest.raises(ValueError, match="a row id cannot be null"):
-        sample(df, 1, row_id=["id", "part"])
+        sample(df, k, by=by, row_id=["id", "part"])

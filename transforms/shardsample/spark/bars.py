@@ -6,18 +6,18 @@ bar was; `tally` gives the counts to check that.
 """
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 from operator import and_
 
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as F
 from pyspark.sql.types import IntegralType, StringType
 
-from shardsample.core.draws import derive_seed
 from shardsample.spark.columns import key_names, pack, priority, uniform
 
 # Bars are broadcast through the driver, so only the largest groups get one.
-_MAX_BARS = 20_000
+_MAX_BARS = 100_000
 _MAX_LITERALS = 12
 
 
@@ -32,13 +32,11 @@ def early_contenders(rows: DataFrame, k: int) -> DataFrame:
     return rows.filter(uniform(F.col("draw")) * index < _enough(F.lit(k)))
 
 
-def pilot(rows: DataFrame, k: int, seed: int | None) -> DataFrame:
-    """Part of the rows, for a quicker census where true counts are not needed.
+def pilot(rows: DataFrame, k: int) -> DataFrame:
+    """The first of ungrouped rows, for a quicker census where the true count is not needed.
 
     What fills a bar in a part fills it in the whole. The bar is only higher than it need be.
     """
-    if key_names(rows):
-        return rows.sample(0.25, derive_seed("pilot", seed))
     return rows.select("weight").limit(100 * (k + 100))
 
 
@@ -65,8 +63,19 @@ def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
     )
 
 
+def slacks() -> Iterator[float]:
+    """How far to raise the bars in each round. In a few rounds, no group has one any more.
+
+    A second round is needed only if row ids repeat, or the input has shrunk since the census.
+    """
+    slack = 1.0
+    while True:
+        yield slack
+        slack = 8 * slack**2
+
+
 def set_bars(census: DataFrame, slack: float) -> DataFrame:
-    """`group`, `population` and `bar`, for the groups that are much larger than their `size`.
+    """`group`, `population` and `bar`, which is null unless the group is well over its `size`.
 
     Each level gives a bar that its rows alone would fill even if all had its least weight, and the
     lowest is taken. A bar from the total weight would fall short when a few rows hold most of it.
@@ -77,46 +86,45 @@ def set_bars(census: DataFrame, slack: float) -> DataFrame:
     def bar(level: Column) -> Column:
         return F.when(wanted < level["count"], priority(wanted / level["count"], level["weight"]))
 
-    return (
-        census.select("group", "population", F.array_min(F.transform("levels", bar)).alias("bar"))
-        .filter(F.col("bar").isNotNull())
-        .orderBy(F.desc("population"))
-        .limit(_MAX_BARS)
+    return census.select(
+        "group", "population", F.array_min(F.transform("levels", bar)).alias("bar")
     )
+
+
+def largest(bars: DataFrame) -> DataFrame:
+    """As many of the bars as can be broadcast."""
+    return bars.filter(F.col("bar").isNotNull()).orderBy(F.desc("population")).limit(_MAX_BARS)
 
 
 def contenders(rows: DataFrame, bars: DataFrame) -> DataFrame:
-    """The rows under their `bar` and a few more, with their `priority`, which is null if flawed."""
-    # As in `core.priorities.contenders`, no logarithm is taken for a row that is dropped. exp(bar)
-    # is applied in two halves, since it can be beyond the range of a double.
-    half = F.exp(F.col("bar") / 2) * 1.001
-    limits = bars.select(F.col("group").alias("barred"), "bar", half.alias("half"))
+    """The rows under their group's bar, and the flawed ones, whose `priority` is null."""
     keys = key_names(rows)
-    u, weight = uniform(F.col("draw")), F.col("weight")
-
-    def passes(half: Column) -> Column:
-        return u <= weight * half * half
-
+    key_fields = (rows.schema[key] for key in keys)
     # A few comparisons cost less for each row than a join. These types survive the way to Python.
-    simple = all(isinstance(rows.schema[key].dataType, StringType | IntegralType) for key in keys)
-    few = limits.take(_MAX_LITERALS + 1) if simple else None
-    if few is not None and len(few) <= _MAX_LITERALS:
-        bar, wanted = F.lit(None).cast("double"), weight > 0
-        for limit in few:
-            same = [F.col(key).eqNullSafe(F.lit(limit["barred"][key])) for key in keys]
-            is_member = reduce(and_, same, F.lit(True))
-            bar = F.when(is_member, limit["bar"]).otherwise(bar)
-            wanted = F.when(is_member, passes(F.lit(limit["half"]))).otherwise(wanted)
-        rows = rows.withColumn("bar", bar)
-    else:
-        same = [F.col(key).eqNullSafe(F.col("barred")[key]) for key in keys]
-        rows = rows.join(F.broadcast(limits), same, "left")
-        wanted = F.coalesce(passes(F.col("half")), weight > 0)
-    return (
-        rows.filter(F.col("flawed") | wanted)
-        .withColumn("priority", F.when(~F.col("flawed"), priority(u, weight)))
-        .drop("barred", "half", *keys)
-    )
+    if all(isinstance(field.dataType, StringType | IntegralType) for field in key_fields):
+        few = bars.take(_MAX_LITERALS + 1)
+        if len(few) <= _MAX_LITERALS:
+            return contenders_of_few(rows, few)
+    bar = F.col("bar")
+    limits = bars.select(F.col("group").alias("barred"), bar, F.exp(bar / 2).alias("half"))
+    same = [F.col(key).eqNullSafe(F.col("barred")[key]) for key in keys]
+    joined = rows.join(F.broadcast(limits), same, "left")
+    is_near = F.coalesce(_reach() <= F.col("weight") * F.col("half") * F.col("half"), _has_weight())
+    return _under(joined, is_near, bar).drop("barred", "bar", "half")
+
+
+def contenders_of_few(rows: DataFrame, bars: list[Row]) -> DataFrame:
+    """The same, for bars that are on the driver."""
+    keys = {key: F.col(key) for key in key_names(rows)}
+    reach, weight = _reach(), F.col("weight")
+    bar, is_near = F.lit(None).cast("double"), _has_weight()
+    for row in bars:
+        same = [column.eqNullSafe(F.lit(row["group"][key])) for key, column in keys.items()]
+        is_member = reduce(and_, same) if same else F.lit(True)
+        half = math.exp(row["bar"] / 2)
+        bar = F.when(is_member, row["bar"]).otherwise(bar)
+        is_near = F.when(is_member, reach <= weight * half * half).otherwise(is_near)
+    return _under(rows, is_near, bar)
 
 
 def tally(kept: DataFrame, bars: DataFrame) -> DataFrame:
@@ -125,18 +133,40 @@ def tally(kept: DataFrame, bars: DataFrame) -> DataFrame:
     A group without a bar was kept whole: its `under` is null, and its population is taken from
     these rows, in case the input has changed since the census.
     """
-    found = kept.select("group", "priority", "flawed", "bar")
-    counted = F.max("population")
-    under = F.count(F.when(F.col("priority") <= F.col("bar"), 1))
+    counted, found = F.max("population"), F.count("priority")
     return (
-        found.unionByName(bars, allowMissingColumns=True)
+        kept.select("group", "priority", "flawed")
+        .unionByName(bars, allowMissingColumns=True)
         .groupBy("group")
         .agg(
-            F.coalesce(counted, F.count("priority")).alias("population"),
+            F.coalesce(counted, found).alias("population"),
             F.min("priority").alias("lot"),
             F.max("flawed").alias("flawed"),
-            F.when(counted.isNotNull(), under).alias("under"),
+            F.when(counted.isNotNull(), found).alias("under"),
         )
+    )
+
+
+def _reach() -> Column:
+    """A row can be under a bar only if this is at most its weight times exp(bar).
+
+    As in `core.priorities.contenders`, that drops most rows without a logarithm. Apply exp(bar) in
+    two halves, since it can be beyond the range of a double.
+    """
+    return uniform(F.col("draw")) * 0.998
+
+
+def _has_weight() -> Column:
+    return F.col("weight") > 0
+
+
+def _under(rows: DataFrame, is_near: Column, bar: Column) -> DataFrame:
+    exact = priority(uniform(F.col("draw")), F.col("weight"))
+    return (
+        rows.filter(F.col("flawed") | is_near)
+        .withColumn("priority", F.when(~F.col("flawed"), exact))
+        .filter(F.coalesce(F.col("priority") <= bar, F.lit(True)))
+        .drop(*key_names(rows))
     )
 
 

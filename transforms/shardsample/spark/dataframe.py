@@ -1,15 +1,12 @@
 """Samples of DataFrames. Each row gets a priority and the smallest win, all inside the JVM."""
 
-import warnings
-
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.core.options import Options
-from shardsample.core.priorities import REPEATED_ID
 from shardsample.core.sizes import Sizes
-from shardsample.spark import bars, ranks
-from shardsample.spark.columns import Columns, Names, refuse_flaw
+from shardsample.spark.columns import Columns, Names
+from shardsample.spark.passes import draw
 from shardsample.spark.sizes import Allocation
 from shardsample.spark.storage import Storage, is_lost_checkpoint
 
@@ -84,7 +81,7 @@ def _sample(df: DataFrame, options: Options, by: Names | None) -> DataFrame:
     attempts = 0
     while True:
         try:
-            return columns.restore_names(_draw(columns, options, allocation, storage))
+            return columns.restore_names(draw(columns, options, allocation, storage))
         except Exception as error:
             # Spark cannot recompute a checkpoint that an executor took with it, but we can.
             attempts += 1
@@ -92,65 +89,3 @@ def _sample(df: DataFrame, options: Options, by: Names | None) -> DataFrame:
                 raise
         finally:
             storage.release()
-
-
-def _draw(
-    columns: Columns, options: Options, allocation: Allocation, storage: Storage
-) -> DataFrame:
-    rows, k = columns.rows(), options.k
-    modest_k = k if isinstance(k, int) and k <= ranks.MODEST and not options.replace else None
-    is_plain = not options.grouped and options.weight is None and options.row_id is None
-    if k == 0:
-        return columns.carried(rows).limit(0)
-    if is_plain and modest_k is not None:
-        chosen = bars.early_contenders(rows, modest_k).orderBy("draw").limit(modest_k)
-        return storage.hand_over(storage.pin(columns.carried(chosen)), None)
-
-    chosen, groups, largest, total = _sift(rows, options, modest_k, allocation, storage)
-    is_large = modest_k is None and not options.grouped and not options.replace
-    if is_large and (trimmed := ranks.without_surplus(chosen, total)) is not None:
-        chosen = trimmed
-    elif modest_k is None:
-        chosen = ranks.leaders(chosen, groups, largest, total)
-        if options.replace:
-            chosen = ranks.with_replacement(chosen, groups, largest, total, options.seed, storage)
-        chosen = storage.pin(chosen if options.row_id is not None else columns.carried(chosen))
-    if options.row_id is not None and chosen.select("group", "draw").distinct().count() < total:
-        warnings.warn(REPEATED_ID, stacklevel=4)
-    return storage.hand_over(columns.carried(chosen), total)
-
-
-def _sift(
-    rows: DataFrame,
-    options: Options,
-    modest_k: int | None,
-    allocation: Allocation,
-    storage: Storage,
-) -> tuple[DataFrame, DataFrame, int, int]:
-    """Pinned rows that include the sample; the groups; and their largest and total size."""
-    counted = rows if modest_k is None else bars.pilot(rows, modest_k, options.seed)
-    census = bars.take_census(counted, options.weight is not None)
-    if options.listed is not None:
-        census = storage.pin(census)
-        allocation.warn_if_unlisted(census)
-    census = allocation.with_sizes(census.withColumn("lot", F.lit(0.0)))
-
-    # Even a group that gets no rows needs one under its bar, or its lot would not be known.
-    is_short = F.col("under") < F.greatest("size", F.lit(1))
-    size = F.col("size") if options.replace else F.least("size", "population")
-    checks = F.max("flawed"), F.max(is_short), F.max(size), F.sum(size)
-    slack = 1.0
-    while True:
-        limits = storage.pin(bars.set_bars(census, slack))
-        kept = bars.contenders(allocation.only_listed(rows), limits)
-        if modest_k is not None:
-            kept = ranks.best(kept, modest_k, options.grouped)
-        kept = storage.pin(kept)
-        groups = allocation.with_sizes(bars.tally(kept, limits))
-        flawed, short, largest, total = groups.agg(*checks).collect()[0]
-        if flawed:
-            refuse_flaw(kept)
-        if not short:
-            return kept, groups, largest or 0, total or 0
-        # Row ids repeat, or the input has shrunk. In a few rounds no group has a bar any more.
-        slack = 8 * slack**2

@@ -1,6 +1,10 @@
 """The best rows of each group, for sizes that fit in one task and for sizes that do not."""
 
-from pyspark.sql import DataFrame, Window
+from bisect import bisect_left
+from collections import Counter
+from itertools import accumulate
+
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from shardsample.spark.columns import priority, random_bits, uniform
@@ -21,20 +25,43 @@ def best(rows: DataFrame, k: int, grouped: bool) -> DataFrame:
     return rows.withColumn("rank", rank).filter(F.col("rank") <= k).drop("rank")
 
 
-def without_surplus(rows: DataFrame, total: int) -> DataFrame | None:
-    """The `total` best of pinned rows, left where they are. None if that needs `leaders`.
+class Histogram:
+    """How many of ungrouped, pinned rows lie in each thin slice of priority, from one query."""
 
-    It takes rows that are only a few too many, and already spread over partitions.
-    """
-    partitions = rows.groupBy(F.shiftright("position", 33)).count()
-    held, fullest = partitions.agg(F.sum("count"), F.max("count")).collect()[0]
-    if not total or held - total > _ROWS_PER_TASK or fullest > total * 0.6:
-        return None
-    worst = rows.select(*_ORDER).orderBy(*map(F.desc, _ORDER)).limit(held - total + 1)
-    last = worst.agg(F.min(F.struct(*_ORDER))).collect()[0][0]
-    kinds = [field.dataType for field in worst.schema]
-    bound = [F.lit(v).cast(kind).alias(n) for v, kind, n in zip(last, kinds, _ORDER, strict=True)]
-    return rows.filter(F.struct(*_ORDER) <= F.struct(*bound))
+    def __init__(self, rows: DataFrame, size: int) -> None:
+        self._rows, self._slice = rows, _slice(size, 100_000)
+        # Partitions are pooled, so that the driver gets no more counts however many there are.
+        pool = F.shiftright("position", 33) % 8
+        self._slices: Counter[int] = Counter()
+        pools: Counter[int] = Counter()
+        self.flawed = False
+        for number, place, count in rows.groupBy(self._slice, pool).count().collect():
+            if number is None:
+                self.flawed = True
+            else:
+                self._slices[number] += count
+                pools[place] += count
+        self.held, self._fullest = pools.total(), max(pools.values(), default=0)
+
+    def best(self, size: int) -> DataFrame | None:
+        """The `size` best rows, left where they are. None if they are not spread well enough."""
+        if self._fullest > max(MODEST, size * 0.6):
+            return None
+        if size == self.held:
+            return self._rows
+        numbers = sorted(self._slices)
+        starts = [0, *accumulate(self._slices[number] for number in numbers)]
+        index = bisect_left(starts, size) - 1
+        if self._slices[numbers[index]] > _ROWS_PER_TASK:  # Row ids repeat.
+            return None
+        places = self._rows.filter(self._slice == numbers[index]).select(*_ORDER)
+        found = places.orderBy(*_ORDER).offset(size - starts[index] - 1).take(1)
+        if not found:  # Nothing holds the rows still, and the input has changed.
+            return None
+        last = zip(found[0], places.schema, strict=True)
+        bound = F.struct(*(F.lit(v).cast(field.dataType).alias(field.name) for v, field in last))
+        # The first test is implied by the second, and spares most rows the struct.
+        return self._rows.filter((F.col("priority") < found[0][0]) | (F.struct(*_ORDER) <= bound))
 
 
 def leaders(rows: DataFrame, groups: DataFrame, largest: int, total: int) -> DataFrame:
@@ -48,10 +75,8 @@ def leaders(rows: DataFrame, groups: DataFrame, largest: int, total: int) -> Dat
         rank = F.row_number().over(Window.partitionBy("group").orderBy(*_ORDER))
         ranked = rows.withColumn("rank", rank).join(sizes, "group")
     else:
-        # Rank within thin slices of priority, and add the count of the slices before. The number
-        # of rows under a priority grows no faster than its exponential, whatever the weights, so a
-        # slice 1/s wide holds about 1/s of the sample at most.
-        sliced = rows.withColumn("slice", F.floor(F.col("priority") * max(64, largest // 10_000)))
+        # Rank within thin slices of priority, and add the count of the slices before.
+        sliced = rows.withColumn("slice", _slice(largest, 10_000))
         so_far = F.sum("count").over(Window.partitionBy("group").orderBy("slice"))
         starts = (
             sliced.groupBy("group", "slice")
@@ -102,6 +127,15 @@ def with_replacement(
     drawn = ranked.join(times.hint("shuffle_hash"), ["group", "rank"])
     drawn = drawn.withColumn("copy", F.explode(F.sequence(F.lit(1).cast("long"), F.col("times"))))
     return drawn if largest <= MODEST else drawn.repartition(_tasks(total), "rank", "copy")
+
+
+def _slice(size: int, rows: int) -> Column:
+    """Numbers the slices of priority, so that one holds about `rows` of `size` best rows at most.
+
+    The number of rows under a priority grows no faster than its exponential, whatever the weights,
+    so a slice 1/s wide holds no more than about 1/s of them.
+    """
+    return F.floor(F.col("priority") * max(64, size // rows))
 
 
 def _tasks(rows: int) -> int:
