@@ -14,6 +14,7 @@ from typing import Any
 
 from benchmarks.contest import Contest, Entry
 
+MIN_RUNS = 3
 MAX_RUNS = 7
 ENOUGH_SECONDS = 20
 _MARK = "measured: "
@@ -39,16 +40,16 @@ def measure(module: str, index: int, contest: Contest) -> dict:
             for number, entry in enumerate(entries)
         ]
         peaks = [0.0] * len(entries)
-        for _ in range(MAX_RUNS):
+        for turn in range(MAX_RUNS):
             for number, entry in enumerate(entries):
-                if sum(times[number]) < ENOUGH_SECONDS:
+                if turn < MIN_RUNS or sum(times[number]) < ENOUGH_SECONDS:
                     seconds, size, megabytes = runners[number]()
                     if size != entry.size:
                         sys.exit(f"{entry.name} gave a result of size {size}, not {entry.size}")
                     times[number].append(seconds)
                     peaks[number] = max(peaks[number], megabytes)
     ours, *others = (
-        {"name": e.name, "seconds": statistics.median(t), "runs": len(t), "megabytes": peak}
+        {"name": e.name, "seconds": statistics.median(t), "times": t, "megabytes": peak}
         for e, t, peak in zip(entries, times, peaks, strict=True)
     )
     peers = sorted(others[: len(contest.peers)], key=lambda peer: peer["seconds"])

@@ -11,6 +11,7 @@ from pathlib import Path
 from benchmarks import data, estimate
 
 DOCS = data.ROOT.parent / "docs"
+HEADINGS = ["Work", "shardsample", "Peer", "Times as fast", "First run", "Floor"]
 PACKAGES = ["numpy", "pyarrow", "apache-beam", "pyspark", "duckdb", "more-itertools"]
 
 
@@ -18,10 +19,18 @@ def ratio(result: dict) -> float:
     return result["peers"][0]["seconds"] / result["ours"]["seconds"]
 
 
+def first_ratio(result: dict) -> float:
+    """Of the first runs alone, in which a JVM is still compiling."""
+    return min(peer["times"][0] for peer in result["peers"]) / result["ours"]["times"][0]
+
+
 def describe(result: dict) -> str:
     entries = filter(None, [result["ours"], *result["peers"], result["floor"]])
     verdict = f": {_verdict(result)}" if result["peers"] else ""
-    lines = [f"    {entry['name']}: {_cost(entry)} ({entry['runs']} runs)" for entry in entries]
+    lines = [
+        f"    {entry['name']}: {_cost(entry)} ({' '.join(f'{t:.2f}' for t in entry['times'])})"
+        for entry in entries
+    ]
     return "\n".join([result["name"] + verdict.replace("*", ""), *lines])
 
 
@@ -33,6 +42,7 @@ def publish(results: list[dict]) -> None:
             _cost(result["ours"]),
             "<br>".join(f"`{peer['name']}`: {_cost(peer)}" for peer in result["peers"]),
             _verdict(result),
+            f"{first_ratio(result):.2f}",
             f"{floor['name']}: {floor['seconds']:.2f} s" if (floor := result["floor"]) else "",
         ]
         for result in contests
@@ -40,7 +50,7 @@ def publish(results: list[dict]) -> None:
     growth = [[result["name"], _cost(result["ours"])] for result in results if not result["peers"]]
     sections = {
         "machine": _machine(),
-        "contests": _table(["Work", "shardsample", "Peer", "Times as fast", "Floor"], rows),
+        "contests": _table(HEADINGS, rows),
         "growth": _table(["Work", "shardsample"], growth),
         "estimate": _table(estimate.HEADINGS, estimate.rows(results)),
     }

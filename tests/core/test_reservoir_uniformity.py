@@ -231,3 +231,17 @@ def test_choice_and_select():
     draws = [list(select(iter(range(7)), 3, 7, seed)) for seed in range(TRIALS)]
     assert all(draw == sorted(draw) for draw in draws)
     assert_uniform(draws, range(7), 3)
+
+
+def test_a_wrong_choice_and_a_wrong_select_are_rejected():
+    def at_a_fixed_rate(k, n):
+        """Takes each item with chance k/n, and the last ones if it must."""
+        taken = []
+        for item in range(n):
+            if len(taken) < k and (random.random() < k / n or n - item == k - len(taken)):
+                taken.append(item)
+        return taken
+
+    for k, n in [(1, 3), (3, 7)]:
+        with rejected():
+            assert_uniform((at_a_fixed_rate(k, n) for _ in range(TRIALS)), range(n), k)

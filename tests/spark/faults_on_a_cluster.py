@@ -8,7 +8,9 @@ from pathlib import Path
 
 from pyspark.sql import SparkSession
 
+from shardsample.files.part import Part
 from shardsample.spark import aggregate, aggregate_by_key, sample
+from shardsample_jobs import command, spark_engine
 
 FOLDER = Path(sys.argv[1])
 
@@ -27,15 +29,21 @@ def kill_executor():
     os._exit(1)
 
 
+def suffer(name, fault, on_read=1):
+    """Counts the reads that come here, and lets `fault` strike the `on_read`-th."""
+    if fault:
+        with (FOLDER / name).open("a") as reads:
+            reads.write(".")
+        if (FOLDER / name).stat().st_size == on_read:
+            fault()
+
+
 def numbers(sc, name, fault, on_read=1):
-    """The last partition suffers `fault` halfway through, the `on_read`-th time it is read."""
+    """The last partition suffers `fault` halfway through."""
 
     def read(number):
-        if number == 3500 and fault:
-            with (FOLDER / name).open("a") as reads:
-                reads.write(".")
-            if (FOLDER / name).stat().st_size == on_read:
-                fault()
+        if number == 3500:
+            suffer(name, fault, on_read)
         return number
 
     return sc.range(4000, numSlices=4).map(read)
@@ -57,6 +65,23 @@ def of_dataframe(spark, name, fault):
     return sorted(sample(spark.createDataFrame(rows, "n long, g long"), 5, 1, by="g").collect())
 
 
+def of_job(_, name, fault):
+    """The task that holds the file's first split suffers `fault` after it has read it."""
+    source, output, summary = (FOLDER / f"job.{suffix}" for suffix in ("txt", "out", "json"))
+    source.write_text("".join(f"{number}\n" for number in range(4000)))
+
+    def scan(request, done, task):
+        part = Part(request).scan(task, done.add)
+        if any(split.start == 0 for split in task):
+            suffer(name, fault)
+        return part
+
+    spark_engine._scan = scan
+    words = [source, "-k", 10, "--seed", 1, "--split-size", 4096, "-o", output]
+    assert command.run([*map(str, words), "--summary", str(summary)], "spark") == 0
+    return json.loads(summary.read_text())["seen"], output.read_text()
+
+
 def main():
     settings = {
         "spark.ui.enabled": "false",
@@ -73,6 +98,7 @@ def main():
         (of_rdd, [None, fail, kill_executor]),
         (of_keys, [None, fail]),
         (of_dataframe, [None, fail, kill_executor]),
+        (of_job, [None, fail, kill_executor]),
     ]
     results = {
         run.__name__: [run(spark, f"{run.__name__}.{n}", fault) for n, fault in enumerate(faults)]

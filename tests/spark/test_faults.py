@@ -20,7 +20,7 @@ def test_faults_on_a_cluster_leave_a_seeded_sample_unchanged(tmp_path):
     subprocess.run([sys.executable, script, tmp_path], env=environment, check=True, cwd=tmp_path)
 
     results = json.loads((tmp_path / "results.json").read_text())
-    assert results["of_rdd"][0][0] == 4000
+    assert results["of_rdd"][0][0] == results["of_job"][0][0] == 4000
     assert len(results["of_dataframe"][0]) == 10
     for name, (undisturbed, *disturbed) in results.items():
         for number, result in enumerate(disturbed, 1):
