@@ -127,6 +127,22 @@ def test_groups_follow_the_columns_collation(session):
             sample(df, {"a": 1, "A": 2}, by="g")
 
 
+def test_a_key_that_is_not_utf8_is_not_taken_for_its_repaired_twin(session):
+    key = "string(if(id < 10000, X'636166E9', X'636166EFBFBD')) AS g"
+    chosen = sample(session.range(0, 10_020, 1, 2).selectExpr(key), 10, by="g")
+    assert sizes(chosen, F.hex("g")) == {"636166E9": 10, "636166EFBFBD": 10}
+
+
+def test_a_char_key_is_not_taken_for_its_unpadded_twin(session):
+    session.sql("CREATE TABLE padded (g CHAR(4)) USING parquet")
+    try:
+        session.sql("INSERT INTO padded SELECT 'ab' FROM range(20)")
+        df = session.table("padded").union(session.range(10_000).selectExpr("'ab' AS g"))
+        assert sizes(sample(df, 10, by="g"), "g") == {"ab": 10, "ab  ": 10}
+    finally:
+        session.sql("DROP TABLE padded")
+
+
 def test_a_large_sample_of_one_group_with_99_percent_of_the_rows(session):
     df = skewed(session, 100, 99_900).selectExpr("if(id % 100 = 0, id % 1000, -1) AS g", "id")
     chosen = sample(df, 40_000, by="g")

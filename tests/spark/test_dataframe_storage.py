@@ -1,5 +1,7 @@
 """What is read, what is kept, and what happens when the input does not hold still."""
 
+import warnings
+
 import pytest
 from pyspark.sql import functions as F
 
@@ -8,10 +10,13 @@ from shardsample.spark import sample
 from tests.spark.frames import ids, sizes
 
 
+def restless_id():
+    return F.expr("java_method('java.util.UUID', 'randomUUID')")
+
+
 def restless(session):
     """Shuffled, and with other values in every evaluation."""
-    uuid = F.expr("java_method('java.util.UUID', 'randomUUID')")
-    return session.range(2000).repartition(3).select(uuid.alias("id"), F.lit(0).alias("g"))
+    return session.range(2000).repartition(3).select(restless_id().alias("id"), F.lit(0).alias("g"))
 
 
 def changing(session, marker, before, after):
@@ -79,6 +84,40 @@ def test_without_checkpoints_the_sample_is_cached(session, monkeypatch):
     assert len(first) == 20
     assert ids(chosen) == first
     session.catalog.clearCache()
+
+
+def test_a_cached_sample_outlives_later_calls_and_never_turns_short(session, monkeypatch, tmp_path):
+    forbid(monkeypatch, session, "localCheckpoint", "checkpoint")
+    warnings.filterwarnings("ignore", "this platform")
+    for part in range(3):
+        (tmp_path / f"{part}.csv").write_text("".join(f"{part}{n}\n" for n in range(15_000)))
+    df = session.read.csv(str(tmp_path), "id long")
+    chosen = sample(df, 30_000, seed=1)
+    first = ids(chosen)
+    assert (chosen.schema, len(first)) == (df.schema, 30_000)
+    assert sample(df, 30_000, seed=1, replace=True).count() == 30_000
+    (tmp_path / "0.csv").write_text("")
+    assert ids(chosen) == first
+    session.catalog.clearCache()
+    with pytest.raises(Exception, match="no longer has its 30000 rows"):
+        ids(chosen)
+
+
+def test_with_no_storage_a_group_that_shrinks_still_fills(session, monkeypatch, tmp_path):
+    forbid(monkeypatch, session, "localCheckpoint", "checkpoint", "persist")
+    df = changing(session, tmp_path / "read", lambda n: 1.0, lambda n: float(n < 25))
+    with pytest.warns(UserWarning, match="every action draws the sample again"):
+        chosen = sample(df.withColumn("g", F.lit(0)), 20, weight="w", by="g")
+    assert len(ids(chosen)) == 20
+
+
+@pytest.mark.parametrize("options", [{}, {"by": "g"}, {"replace": True}])
+def test_with_no_storage_a_large_sample_survives_a_shuffle(spark, monkeypatch, options):
+    forbid(monkeypatch, spark, "localCheckpoint", "checkpoint", "persist")
+    rows = spark.range(0, 40_000, 1, 2).withColumn("u", restless_id()).repartition(3, "u")
+    with pytest.warns(UserWarning, match="every action draws the sample again"):
+        chosen = sample(rows.select("id", F.lit(0).alias("g")), 25_000, **options)
+    assert len(ids(chosen)) == 25_000
 
 
 def test_with_no_storage_a_short_result_is_an_error(session, monkeypatch, tmp_path):

@@ -6,13 +6,13 @@ bar was; `tally` gives the counts to check that.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import and_
 
-from pyspark.sql import Column, DataFrame, Row, Window
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
-from pyspark.sql.types import IntegralType, StringType
+from pyspark.sql.types import IntegralType, StringType, StructType
 
 from shardsample.spark.columns import key_names, pack, priority, uniform
 
@@ -96,33 +96,30 @@ def largest(bars: DataFrame) -> DataFrame:
     return bars.filter(F.col("bar").isNotNull()).orderBy(F.desc("population")).limit(_MAX_BARS)
 
 
-def contenders(rows: DataFrame, bars: DataFrame) -> DataFrame:
+def contenders(rows: DataFrame, bars: DataFrame, are_pinned: bool) -> DataFrame:
     """The rows under their group's bar, and the flawed ones, whose `priority` is null."""
-    keys = key_names(rows)
-    key_fields = (rows.schema[key] for key in keys)
-    # A few comparisons cost less for each row than a join. These types survive the way to Python.
-    if all(isinstance(field.dataType, StringType | IntegralType) for field in key_fields):
-        few = bars.take(_MAX_LITERALS + 1)
-        if len(few) <= _MAX_LITERALS:
-            return contenders_of_few(rows, few)
+    # A few comparisons cost less for each row than a join. But `tally` must see the same bars.
+    if are_pinned and (few := _as_literals(bars)) is not None:
+        return contenders_of_few(rows, few)
     bar = F.col("bar")
     limits = bars.select(F.col("group").alias("barred"), bar, F.exp(bar / 2).alias("half"))
-    same = [F.col(key).eqNullSafe(F.col("barred")[key]) for key in keys]
-    joined = rows.join(F.broadcast(limits), same, "left")
+    same = [F.col(key).eqNullSafe(F.col("barred")[key]) for key in key_names(rows)]
+    joined = rows.join(F.broadcast(limits), _all(same), "left")
     is_near = F.coalesce(_reach() <= F.col("weight") * F.col("half") * F.col("half"), _has_weight())
     return _under(joined, is_near, bar).drop("barred", "bar", "half")
 
 
-def contenders_of_few(rows: DataFrame, bars: list[Row]) -> DataFrame:
-    """The same, for bars that are on the driver."""
-    keys = {key: F.col(key) for key in key_names(rows)}
+def contenders_of_few(rows: DataFrame, bars: Mapping[tuple[object, ...], float]) -> DataFrame:
+    """The same, given each bar by the values of its keys."""
+    # Not the bare column, or Spark would pad the literal if the column was once a CHAR.
+    keys = [F.coalesce(key) for key in key_names(rows)]
     reach, weight = _reach(), F.col("weight")
     bar, is_near = F.lit(None).cast("double"), _has_weight()
-    for row in bars:
-        same = [column.eqNullSafe(F.lit(row["group"][key])) for key, column in keys.items()]
-        is_member = reduce(and_, same) if same else F.lit(True)
-        half = math.exp(row["bar"] / 2)
-        bar = F.when(is_member, row["bar"]).otherwise(bar)
+    for values, limit in bars.items():
+        same = [key.eqNullSafe(F.lit(value)) for key, value in zip(keys, values, strict=True)]
+        is_member = _all(same)
+        half = math.exp(limit / 2)
+        bar = F.when(is_member, limit).otherwise(bar)
         is_near = F.when(is_member, reach <= weight * half * half).otherwise(is_near)
     return _under(rows, is_near, bar)
 
@@ -145,6 +142,31 @@ def tally(kept: DataFrame, bars: DataFrame) -> DataFrame:
             F.when(counted.isNotNull(), found).alias("under"),
         )
     )
+
+
+def _as_literals(bars: DataFrame) -> dict[tuple[object, ...], float] | None:
+    """None if the bars are many, or a key would not come back from Python unchanged."""
+    group = bars.schema["group"].dataType
+    keys = []
+    for field in group if isinstance(group, StructType) else ():
+        if not isinstance(field.dataType, StringType | IntegralType):
+            return None
+        key = F.col("group")[field.name]
+        # As bytes, because Spark's text need not be valid UTF-8.
+        keys.append(key.cast("binary") if isinstance(field.dataType, StringType) else key)
+    few = bars.select("bar", *keys).take(_MAX_LITERALS + 1)
+    try:
+        found = {
+            tuple(key.decode() if isinstance(key, bytes | bytearray) else key for key in rest): bar
+            for bar, *rest in few
+        }
+    except UnicodeDecodeError:
+        return None
+    return found if len(few) <= _MAX_LITERALS else None
+
+
+def _all(conditions: list[Column]) -> Column:
+    return reduce(and_, conditions) if conditions else F.lit(True)
 
 
 def _reach() -> Column:

@@ -46,19 +46,21 @@ def _of_whole(rows: DataFrame, k: int, weighted: bool, storage: Storage) -> _Cho
     census = census.withColumn("size", F.lit(k))
     for slack in bars.slacks():
         found = bars.set_bars(census, slack).collect()
-        limits = [row for row in found if row["bar"] is not None]
-        kept = bars.contenders_of_few(rows, limits)
+        _, population, bar = found[0] if found else (None, 0, None)
+        kept = bars.contenders_of_few(rows, {} if bar is None else {(): bar})
         kept = storage.pin(ranks.best(kept, k, grouped=False) if is_modest else kept)
-        histogram = ranks.Histogram(kept, min(k, sum(row["population"] for row in found)))
+        histogram = ranks.Histogram(kept, min(k, population))
         if histogram.flawed:
             refuse_flaw(kept)
-        if not limits or histogram.held >= k:
+        if bar is None or histogram.held >= k:
             break
     size = min(k, histogram.held)
-    if (chosen := histogram.best(size)) is not None:
+    if is_modest:
+        return _Choice(kept, size, is_pinned=True)
+    if storage.pins and (chosen := histogram.best(size)) is not None:
         return _Choice(chosen, size, is_pinned=True)
     group = rows.sparkSession.range(1).select(pack([]), F.lit(size).alias("size"))
-    return _Choice(ranks.leaders(kept, group, size, size), size, is_pinned=False)
+    return _Choice(ranks.leaders(kept, group, size, size, storage.pins), size, is_pinned=False)
 
 
 def _of_groups(
@@ -79,7 +81,7 @@ def _of_groups(
     checks = F.max("flawed"), F.max(is_short), F.max(size), F.sum(size)
     for slack in bars.slacks():
         limits = storage.pin(bars.largest(bars.set_bars(census, slack)))
-        kept = bars.contenders(allocation.only_listed(rows), limits)
+        kept = bars.contenders(allocation.only_listed(rows), limits, storage.pins)
         kept = storage.pin(kept if modest_k is None else ranks.best(kept, modest_k, grouped=True))
         groups = allocation.with_sizes(bars.tally(kept, limits))
         flawed, short, largest, total = groups.agg(*checks).collect()[0]
@@ -90,7 +92,7 @@ def _of_groups(
     largest, total = largest or 0, total or 0
     if modest_k is not None:
         return _Choice(kept, total, is_pinned=True)
-    chosen = ranks.leaders(kept, groups, largest, total)
+    chosen = ranks.leaders(kept, groups, largest, total, storage.pins)
     if options.replace:
         chosen = ranks.with_replacement(chosen, groups, largest, total, options.seed, storage)
     return _Choice(chosen, total, is_pinned=False)

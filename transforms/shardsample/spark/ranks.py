@@ -55,23 +55,29 @@ class Histogram:
         if self._slices[numbers[index]] > _ROWS_PER_TASK:  # Row ids repeat.
             return None
         places = self._rows.filter(self._slice == numbers[index]).select(*_ORDER)
-        found = places.orderBy(*_ORDER).offset(size - starts[index] - 1).take(1)
-        if not found:  # Nothing holds the rows still, and the input has changed.
+        found = places.orderBy(*_ORDER).offset(size - starts[index] - 1).take(2)
+        if not found:  # A cache was lost, and the input has changed.
             return None
-        last = zip(found[0], places.schema, strict=True)
-        bound = F.struct(*(F.lit(v).cast(field.dataType).alias(field.name) for v, field in last))
+        # The position only if it is needed, since a row that is computed again may have another.
+        is_tied = len(found) == 2 and found[0][:2] == found[1][:2]
+        order = _ORDER if is_tied else _ORDER[:2]
+        last = (F.lit(found[0][n]).cast(places.schema[n].dataType).alias(n) for n in order)
+        is_within = F.struct(*order) <= F.struct(*last)
         # The first test is implied by the second, and spares most rows the struct.
-        return self._rows.filter((F.col("priority") < found[0][0]) | (F.struct(*_ORDER) <= bound))
+        return self._rows.filter((F.col("priority") < found[0][0]) | is_within)
 
 
-def leaders(rows: DataFrame, groups: DataFrame, largest: int, total: int) -> DataFrame:
-    """The `size` best rows of each group, with their `rank` from 1. The rows must be pinned.
+def leaders(
+    rows: DataFrame, groups: DataFrame, largest: int, total: int, are_pinned: bool
+) -> DataFrame:
+    """The `size` best rows of each group, with their `rank` from 1.
 
-    `largest` is the greatest size and `total` their sum.
+    `largest` is the greatest size and `total` their sum. Only pinned rows can be read twice, which
+    it takes to rank a group in more than one task.
     """
     # Every join here has a hint, or Spark might broadcast the groups through the driver.
     sizes = groups.select("group", "size").hint("shuffle_hash")
-    if largest <= MODEST:
+    if largest <= MODEST or not are_pinned:
         rank = F.row_number().over(Window.partitionBy("group").orderBy(*_ORDER))
         ranked = rows.withColumn("rank", rank).join(sizes, "group")
     else:
@@ -123,7 +129,8 @@ def with_replacement(
         .withColumn("draw", random_bits(seed, "order", F.col("position")))
         .withColumn("priority", priority(uniform(F.col("draw")), F.lit(1.0)))
     )
-    times = leaders(storage.pin(numbers), groups, largest, total).select("group", "rank", "times")
+    times = leaders(storage.pin(numbers), groups, largest, total, storage.pins)
+    times = times.select("group", "rank", "times")
     drawn = ranked.join(times.hint("shuffle_hash"), ["group", "rank"])
     drawn = drawn.withColumn("copy", F.explode(F.sequence(F.lit(1).cast("long"), F.col("times"))))
     return drawn if largest <= MODEST else drawn.repartition(_tasks(total), "rank", "copy")

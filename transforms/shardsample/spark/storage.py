@@ -1,5 +1,6 @@
 """Hold rows still, so that every action sees the same ones, by the best means the platform has."""
 
+import secrets
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -29,11 +30,18 @@ class Storage:
         if not self._checkpoints:
             warnings.warn(_CACHED if self._caches else _NOT_KEPT, stacklevel=4)
 
+    @property
+    def pins(self) -> bool:
+        """Whether `pin` does anything on this platform."""
+        return self._checkpoints or self._caches
+
     def pin(self, df: DataFrame) -> DataFrame:
         """Compute `df` now, and return a DataFrame that reads the stored rows."""
         if self._checkpoints:
             return self._checkpoint(df, eager=True)
         if self._caches:
+            # Spark gives equal plans one cache, so `release` might drop an earlier call's sample.
+            df = df.filter(F.lit(secrets.token_hex(16)).isNotNull())
             self._cached.append(df.persist())
             df.count()
         return df
@@ -48,7 +56,9 @@ class Storage:
         found = sample.count()
         if size is not None and found != size:
             raise RuntimeError(_changed(size))
-        return sample if self._checkpoints or self._caches else _guarded(sample, found)
+        if self._checkpoints:
+            return sample
+        return _recounted(sample, found) if self._caches else _guarded(sample, found)
 
     def release(self) -> None:
         """Drop the steps on the way. Spark drops a checkpoint itself, once nothing refers to it."""
@@ -80,8 +90,14 @@ def _is_allowed(attempt: Callable[[], object]) -> bool:
     return True
 
 
+def _recounted(sample: DataFrame, size: int) -> DataFrame:
+    """The same cached rows, from a plan that first counts them, and fails if the count is off."""
+    check = F.assert_true(F.col("count") == size, _changed(size))
+    return sample.crossJoin(F.broadcast(sample.groupBy().count().filter(check.isNull()).select()))
+
+
 def _guarded(sample: DataFrame, size: int) -> DataFrame:
-    """The same rows, from a plan that fails if an action finds more or fewer."""
+    """The same for rows that are not stored, and so must be counted in the pass that reads them."""
     # One aggregate, unlike a test on each row, also runs when there are no rows at all.
     packed = sample.agg(F.collect_list(F.struct(*sample.columns)).alias("rows"))
     check = F.assert_true(F.size("rows") == size, _changed(size))
@@ -90,6 +106,6 @@ def _guarded(sample: DataFrame, size: int) -> DataFrame:
 
 def _changed(size: int) -> str:
     return (
-        f"the input changed, and the sample no longer has its {size} rows; "
+        f"the input changed or was shuffled anew, and the sample no longer has its {size} rows; "
         "write the input to a table and sample that"
     )
