@@ -28,7 +28,7 @@ def run(settings: Settings) -> None:
 
             if format_of(job.splits[0].source.name) == "parquet":
                 # Once before the fork, and not in each worker and then again here.
-                for module in ("pyarrow.compute", "shardsample.files.parquet"):
+                for module in ("numpy.ma", "pyarrow.compute", "shardsample.files.parquet"):
                     importlib.import_module(module)
             paths = (*settings.inputs, settings.state or "")
             remote = any(map(stores.is_remote, paths))

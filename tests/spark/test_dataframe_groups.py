@@ -7,13 +7,15 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
+from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 from shardsample import Balanced, Proportional
 from shardsample.core.options import Options
 from shardsample.spark import sample
+from shardsample.spark.columns import Columns
 from shardsample.spark.dataframe import sample_with_counts
-from tests.spark.frames import by_group, sizes, skewed, trials
+from tests.spark.frames import by_group, ids, sizes, skewed, trials
 from tests.uniformity import (
     assert_chances,
     assert_uniform,
@@ -39,6 +41,23 @@ def test_one_from_each_partition_is_rejected(spark):
 def test_groups_that_are_thinned_in_the_scan_stay_uniform(session):
     chosen = by_group(sample(trials(session, 300, 0, 500, 1500), 1, by="trial"))
     assert_uniform(([item // 200] for (item,) in chosen.values()), range(10), 1)
+
+
+@pytest.mark.parametrize("smallest", [3000, 30_000])
+def test_dropping_rows_early_changes_no_group(session, smallest):
+    # All groups share one bar if even the smallest is large. Otherwise each has its own.
+    key = f"if(id % 2 = 0 AND id < {2 * smallest}, NULL, array(0D, -0D, 1D)[int(id % 3)]) AS g"
+    df = skewed(session, 0, 7, 50_000, 150_000).selectExpr("id", key)
+    rows = Columns(df, Options(5, seed=3, grouped=True), "g").rows()
+    rank = F.row_number().over(Window.partitionBy("group").orderBy("draw"))
+    expected = ids(rows.select(F.col("c0").alias("id"), rank.alias("rank")).filter("rank <= 5"))
+    assert len(expected) == 15
+    assert ids(sample(df, 5, seed=3, by="g")) == expected
+
+
+def test_groups_that_share_a_bar_stay_uniform(session):
+    chosen = by_group(sample(trials(session, 300, 0, 2000, 10_000), 1, by="trial"))
+    assert_uniform(([item // 2000] for (item,) in chosen.values()), range(6), 1)
 
 
 def test_draws_with_replacement_are_independent(session):

@@ -19,17 +19,17 @@ def restless(session):
     return session.range(2000).repartition(3).select(restless_id().alias("id"), F.lit(0).alias("g"))
 
 
-def changing(session, marker, before, after):
-    """5,000 rows whose `w` is `before(id)` in the first pass and `after(id)` in the later ones."""
+def changing(session, marker, before, after, rows=5000):
+    """Rows whose `w` is `before(id)` in the first pass and `after(id)` in the later ones."""
 
     def weight(row):
         value = (after if marker.exists() else before)(row)
-        if row == 4999:
+        if row == rows - 1:
             marker.touch()
         return value
 
     weight = F.udf(weight, "double", useArrow=False).asNondeterministic()
-    return session.range(0, 5000, 1, 1).withColumn("w", weight("id"))
+    return session.range(0, rows, 1, 1).withColumn("w", weight("id"))
 
 
 def forbid(monkeypatch, session, *methods):
@@ -68,6 +68,11 @@ def test_an_input_that_shrinks_between_passes_still_fills_the_sample(session, tm
 def test_groups_that_appear_between_passes_get_their_share(session, tmp_path):
     df = changing(session, tmp_path / "read", lambda n: 0.0, lambda n: 1.0 + n % 2)
     assert sizes(sample(df, Proportional(10), by="w"), "w") == {1.0: 5, 2.0: 5}
+
+
+def test_large_groups_that_change_between_passes_still_fill(session, tmp_path):
+    df = changing(session, tmp_path / "read", lambda n: 0.0, lambda n: float(n >= 4), rows=20_000)
+    assert sizes(sample(df, 3, seed=1, by="w"), "w") == {0.0: 3, 1.0: 3}
 
 
 def test_a_weight_that_goes_bad_between_passes_is_refused(session, tmp_path):

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import and_
+from typing import Any
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
@@ -40,17 +41,27 @@ def pilot(rows: DataFrame, k: int) -> DataFrame:
     return rows.select("weight").limit(100 * (k + 100))
 
 
+def count_groups(rows: DataFrame) -> DataFrame:
+    """The keys of each group, and its `count`."""
+    return rows.groupBy(*key_names(rows)).count()
+
+
+def census_of_counts(counts: DataFrame) -> DataFrame:
+    """What `take_census` gives without weights, from `count_groups`."""
+    level = F.struct("count", F.lit(1.0).alias("weight"))
+    population = F.col("count").alias("population")
+    return counts.select(pack(key_names(counts)), population, F.array(level).alias("levels"))
+
+
 def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
     """One row per group: its `population` and `levels`. Reads only the keys and the weight.
 
     A level says that `count` rows weigh `weight` or more. There is one per power of two.
     """
+    if not weighted:
+        return census_of_counts(count_groups(rows))
     keys = key_names(rows)
     count, level = F.count("*").alias("count"), F.struct("count", "weight")
-    if not weighted:
-        counts = rows.groupBy(*keys).agg(count).withColumn("weight", F.lit(1.0))
-        population = F.col("count").alias("population")
-        return counts.select(pack(keys), population, F.array(level).alias("levels"))
     # The condition is always true. Without keys, it spares a logged warning of no partition.
     heavier = Window.partitionBy(*keys, F.col("count") > 0).orderBy(F.desc("weight"))
     return (
@@ -61,6 +72,15 @@ def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
         .groupBy(pack(keys))
         .agg(F.max("count").alias("population"), F.collect_list(level).alias("levels"))
     )
+
+
+def common_contenders(rows: DataFrame, k: int, smallest: int) -> DataFrame | None:
+    """Unweighted rows under the bar of the smallest group. None if that would keep too many.
+
+    The scan then need not look at the keys, which costs more than sorting a few rows too many.
+    """
+    share = _enough(k) / smallest
+    return rows.filter(F.col("draw") < int((share - 0.5) * 2**64)) if share < 0.01 else None
 
 
 def slacks() -> Iterator[float]:
@@ -89,6 +109,15 @@ def set_bars(census: DataFrame, slack: float) -> DataFrame:
     return census.select(
         "group", "population", F.array_min(F.transform("levels", bar)).alias("bar")
     )
+
+
+def bar_of_whole(rows: DataFrame, k: int, weighted: bool, slack: float) -> tuple[float | None, int]:
+    """The bar of ungrouped rows, if they are enough for one, and their population."""
+    if weighted:
+        found = set_bars(take_census(rows, True).withColumn("size", F.lit(k)), slack).collect()
+        return (found[0]["bar"], found[0]["population"]) if found else (None, 0)
+    wanted, count = _enough(k) * slack, rows.count()
+    return math.log(-math.log1p(-wanted / count)) if wanted < count else None, count
 
 
 def largest(bars: DataFrame) -> DataFrame:
@@ -192,6 +221,6 @@ def _under(rows: DataFrame, is_near: Column, bar: Column) -> DataFrame:
     )
 
 
-def _enough(k: Column) -> Column:
+def _enough(k: Any) -> Any:
     """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
-    return k + 45 + F.sqrt(k * 90 + 2025)
+    return k + 45 + (k * 90 + 2025) ** 0.5

@@ -3,13 +3,13 @@
 import warnings
 from typing import NamedTuple
 
-from pyspark.sql import DataFrame
+from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from shardsample.core.options import Options
 from shardsample.core.priorities import REPEATED_ID
 from shardsample.spark import bars, ranks
-from shardsample.spark.columns import Columns, pack, refuse_flaw
+from shardsample.spark.columns import Columns, key_names, pack, refuse_flaw
 from shardsample.spark.sizes import Allocation
 from shardsample.spark.storage import Storage
 
@@ -42,11 +42,9 @@ def draw(columns: Columns, options: Options, allocation: Allocation, storage: St
 
 def _of_whole(rows: DataFrame, k: int, weighted: bool, storage: Storage) -> _Choice:
     is_modest = k <= ranks.MODEST
-    census = bars.take_census(bars.pilot(rows, k) if is_modest else rows, weighted)
-    census = census.withColumn("size", F.lit(k))
+    counted = bars.pilot(rows, k) if is_modest else rows
     for slack in bars.slacks():
-        found = bars.set_bars(census, slack).collect()
-        _, population, bar = found[0] if found else (None, 0, None)
+        bar, population = bars.bar_of_whole(counted, k, weighted, slack)
         kept = bars.contenders_of_few(rows, {} if bar is None else {(): bar})
         kept = storage.pin(ranks.best(kept, k, grouped=False) if is_modest else kept)
         histogram = ranks.Histogram(kept, min(k, population))
@@ -69,7 +67,13 @@ def _of_groups(
     """Also serves draws with replacement, for which all the rows may be one group."""
     k = options.k
     modest_k = k if isinstance(k, int) and k <= ranks.MODEST and not options.replace else None
-    census = bars.take_census(rows, options.weight is not None)
+    if modest_k is not None and options.weight is None and options.row_id is None and storage.pins:
+        counts = storage.pin(bars.count_groups(rows))
+        if (choice := _of_large_groups(rows, counts, modest_k, storage)) is not None:
+            return choice
+        census = bars.census_of_counts(counts)
+    else:
+        census = bars.take_census(rows, options.weight is not None)
     if options.listed is not None:
         census = storage.pin(census)
         allocation.warn_if_unlisted(census)
@@ -96,3 +100,23 @@ def _of_groups(
     if options.replace:
         chosen = ranks.with_replacement(chosen, groups, largest, total, options.seed, storage)
     return _Choice(chosen, total, is_pinned=False)
+
+
+def _of_large_groups(
+    rows: DataFrame, counts: DataFrame, k: int, storage: Storage
+) -> _Choice | None:
+    """The same rows from fewer and simpler queries, if every group is far larger than k."""
+    if " collate " in counts.schema.simpleString():  # Equal keys would differ in the digest.
+        return None
+    keys = key_names(rows)
+    # Tells one set of groups from another. Spark's hash skips nulls, so they are marked.
+    marks = ", ".join(f"{key}, isnull({key})" for key in keys)
+    digest = f"bit_xor(xxhash64({marks}))"
+    groups, smallest, counted = counts.selectExpr("count(*)", "min(count)", digest).collect()[0]
+    if not groups or (kept := bars.common_contenders(rows, k, smallest)) is None:
+        return None
+    rank = F.row_number().over(Window.partitionBy(*keys).orderBy("draw"))
+    chosen = storage.pin(kept.withColumn("rank", rank).filter(F.col("rank") <= k))
+    found = chosen.selectExpr("count(*)", f"{digest} FILTER (WHERE rank = {k})").collect()[0]
+    # Otherwise the input has changed since it was counted.
+    return _Choice(chosen, groups * k, is_pinned=True) if found == (groups * k, counted) else None
