@@ -45,7 +45,6 @@ def test_groups_that_are_thinned_in_the_scan_stay_uniform(session):
 
 @pytest.mark.parametrize("smallest", [3000, 30_000])
 def test_dropping_rows_early_changes_no_group(session, smallest):
-    # All groups share one bar if even the smallest is large. Otherwise each has its own.
     key = f"if(id % 2 = 0 AND id < {2 * smallest}, NULL, array(0D, -0D, 1D)[int(id % 3)]) AS g"
     df = skewed(session, 0, 7, 50_000, 150_000).selectExpr("id", key)
     rows = Columns(df, Options(5, seed=3, grouped=True), "g").rows()
@@ -53,11 +52,6 @@ def test_dropping_rows_early_changes_no_group(session, smallest):
     expected = ids(rows.select(F.col("c0").alias("id"), rank.alias("rank")).filter("rank <= 5"))
     assert len(expected) == 15
     assert ids(sample(df, 5, seed=3, by="g")) == expected
-
-
-def test_groups_that_share_a_bar_stay_uniform(session):
-    chosen = by_group(sample(trials(session, 300, 0, 2000, 10_000), 1, by="trial"))
-    assert_uniform(([item // 2000] for (item,) in chosen.values()), range(6), 1)
 
 
 def test_draws_with_replacement_are_independent(session):

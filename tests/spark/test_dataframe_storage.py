@@ -75,6 +75,11 @@ def test_large_groups_that_change_between_passes_still_fill(session, tmp_path):
     assert sizes(sample(df, 3, seed=1, by="w"), "w") == {0.0: 3, 1.0: 3}
 
 
+def test_a_small_group_that_appears_beside_a_large_one_is_kept(session, tmp_path):
+    df = changing(session, tmp_path / "read", lambda n: 0.0, lambda n: float(n == 9), rows=20_000)
+    assert sizes(sample(df, 3, seed=1, by="w"), "w") == {0.0: 3, 1.0: 1}
+
+
 def test_a_weight_that_goes_bad_between_passes_is_refused(session, tmp_path):
     df = changing(session, tmp_path / "read", lambda n: 1.0, lambda n: -2.0 if n == 9 else 1.0)
     with pytest.raises(ValueError, match=r"bad weight -2\.0"):

@@ -41,27 +41,17 @@ def pilot(rows: DataFrame, k: int) -> DataFrame:
     return rows.select("weight").limit(100 * (k + 100))
 
 
-def count_groups(rows: DataFrame) -> DataFrame:
-    """The keys of each group, and its `count`."""
-    return rows.groupBy(*key_names(rows)).count()
-
-
-def census_of_counts(counts: DataFrame) -> DataFrame:
-    """What `take_census` gives without weights, from `count_groups`."""
-    level = F.struct("count", F.lit(1.0).alias("weight"))
-    population = F.col("count").alias("population")
-    return counts.select(pack(key_names(counts)), population, F.array(level).alias("levels"))
-
-
 def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
     """One row per group: its `population` and `levels`. Reads only the keys and the weight.
 
     A level says that `count` rows weigh `weight` or more. There is one per power of two.
     """
-    if not weighted:
-        return census_of_counts(count_groups(rows))
     keys = key_names(rows)
     count, level = F.count("*").alias("count"), F.struct("count", "weight")
+    if not weighted:
+        counts = rows.groupBy(*keys).agg(count).withColumn("weight", F.lit(1.0))
+        population = F.col("count").alias("population")
+        return counts.select(pack(keys), population, F.array(level).alias("levels"))
     # The condition is always true. Without keys, it spares a logged warning of no partition.
     heavier = Window.partitionBy(*keys, F.col("count") > 0).orderBy(F.desc("weight"))
     return (
@@ -72,15 +62,6 @@ def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
         .groupBy(pack(keys))
         .agg(F.max("count").alias("population"), F.collect_list(level).alias("levels"))
     )
-
-
-def common_contenders(rows: DataFrame, k: int, smallest: int) -> DataFrame | None:
-    """Unweighted rows under the bar of the smallest group. None if that would keep too many.
-
-    The scan then need not look at the keys, which costs more than sorting a few rows too many.
-    """
-    share = _enough(k) / smallest
-    return rows.filter(F.col("draw") < int((share - 0.5) * 2**64)) if share < 0.01 else None
 
 
 def slacks() -> Iterator[float]:

@@ -3,13 +3,13 @@
 import warnings
 from typing import NamedTuple
 
-from pyspark.sql import DataFrame, Window
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.core.options import Options
 from shardsample.core.priorities import REPEATED_ID
 from shardsample.spark import bars, ranks
-from shardsample.spark.columns import Columns, key_names, pack, refuse_flaw
+from shardsample.spark.columns import Columns, pack, refuse_flaw
 from shardsample.spark.sizes import Allocation
 from shardsample.spark.storage import Storage
 
@@ -67,13 +67,7 @@ def _of_groups(
     """Also serves draws with replacement, for which all the rows may be one group."""
     k = options.k
     modest_k = k if isinstance(k, int) and k <= ranks.MODEST and not options.replace else None
-    if modest_k is not None and options.weight is None and options.row_id is None and storage.pins:
-        counts = storage.pin(bars.count_groups(rows))
-        if (choice := _of_large_groups(rows, counts, modest_k, storage)) is not None:
-            return choice
-        census = bars.census_of_counts(counts)
-    else:
-        census = bars.take_census(rows, options.weight is not None)
+    census = bars.take_census(rows, options.weight is not None)
     if options.listed is not None:
         census = storage.pin(census)
         allocation.warn_if_unlisted(census)
@@ -100,23 +94,3 @@ def _of_groups(
     if options.replace:
         chosen = ranks.with_replacement(chosen, groups, largest, total, options.seed, storage)
     return _Choice(chosen, total, is_pinned=False)
-
-
-def _of_large_groups(
-    rows: DataFrame, counts: DataFrame, k: int, storage: Storage
-) -> _Choice | None:
-    """The same rows from fewer and simpler queries, if every group is far larger than k."""
-    if " collate " in counts.schema.simpleString():  # Equal keys would differ in the digest.
-        return None
-    keys = key_names(rows)
-    # Tells one set of groups from another. Spark's hash skips nulls, so they are marked.
-    marks = ", ".join(f"{key}, isnull({key})" for key in keys)
-    digest = f"bit_xor(xxhash64({marks}))"
-    groups, smallest, counted = counts.selectExpr("count(*)", "min(count)", digest).collect()[0]
-    if not groups or (kept := bars.common_contenders(rows, k, smallest)) is None:
-        return None
-    rank = F.row_number().over(Window.partitionBy(*keys).orderBy("draw"))
-    chosen = storage.pin(kept.withColumn("rank", rank).filter(F.col("rank") <= k))
-    found = chosen.selectExpr("count(*)", f"{digest} FILTER (WHERE rank = {k})").collect()[0]
-    # Otherwise the input has changed since it was counted.
-    return _Choice(chosen, groups * k, is_pinned=True) if found == (groups * k, counted) else None
