@@ -13,6 +13,7 @@ MODULES = ["core", "command", "beam", "beam_files", "spark", "growth"]
 
 def main(words: list[str]) -> None:
     data.make()
+    data.read_through()
     for root in ("transforms", "jobs"):  # As pip does for the peers.
         compileall.compile_dir(data.ROOT.parent / root, quiet=1)
     results = []

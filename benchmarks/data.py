@@ -27,6 +27,15 @@ def make() -> None:
             subprocess.run(["cat", *parts], stdout=lines, check=True)
 
 
+def read_through() -> None:
+    """Fill the page cache, so that the first entry to read a file does not pay for the rest."""
+    for path in ROOT.rglob("*"):
+        if path.is_file():
+            with path.open("rb") as file:
+                while file.read(2**20):
+                    pass
+
+
 def _generate(kind: str, folder: Path, scale: float, parts: int) -> None:
     if len(list(folder.glob(f"*.{kind}"))) != parts:
         flags = [f"--scale-factor={scale}", f"--parts={parts}", f"--output-dir={folder.parent}"]

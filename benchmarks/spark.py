@@ -8,6 +8,8 @@ from benchmarks import data
 from benchmarks.contest import Contest, Entry
 
 SHIP_MODES = 7
+# Spark compiles a query again for each new seed of `rand`. One seed spares the peers that.
+SEED = 1
 LINES = data.CSV_ROWS + 4  # Each file has a header.
 
 
@@ -55,27 +57,29 @@ def _ours(table, F, k: int, **options):
 
 def _scan(table, F):
     """Reads every column, and keeps a thousand rows."""
-    return table.filter(F.rand() < 0.0001).orderBy(F.rand()).limit(1000)
+    return table.filter(F.rand(SEED) < 0.0001).orderBy(F.rand(SEED + 100)).limit(1000)
 
 
 def _sorted(table, F, k: int):
-    return table.orderBy(F.rand()).limit(k)
+    return table.orderBy(F.rand(SEED)).limit(k)
 
 
 def _sorted_by_weight(table, F):
-    return table.orderBy(-F.log(F.rand()) / F.col("l_quantity")).limit(1000)
+    return table.orderBy(-F.log(F.rand(SEED)) / F.col("l_quantity")).limit(1000)
 
 
 def _window(table, F):
     from pyspark.sql import Window
 
-    place = F.row_number().over(Window.partitionBy("l_shipmode").orderBy(F.rand()))
+    place = F.row_number().over(Window.partitionBy("l_shipmode").orderBy(F.rand(SEED)))
     return table.withColumn("place", place).filter("place <= 100").drop("place")
 
 
 def _min_by(table, F):
     rows = F.min_by(F.struct(*table.columns), "u", 100).alias("rows")
-    return table.withColumn("u", F.rand()).groupBy("l_shipmode").agg(rows).select(F.inline("rows"))
+    return (
+        table.withColumn("u", F.rand(SEED)).groupBy("l_shipmode").agg(rows).select(F.inline("rows"))
+    )
 
 
 def _entry(name: str, size: int, query, **options) -> Entry:
