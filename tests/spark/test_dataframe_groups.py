@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from shardsample import Balanced, Proportional
 from shardsample.core.options import Options
-from shardsample.spark import sample
+from shardsample.spark import bars, sample
 from shardsample.spark.columns import Columns
 from shardsample.spark.dataframe import sample_with_counts
 from tests.spark.frames import by_group, ids, sizes, skewed, trials
@@ -52,6 +52,17 @@ def test_dropping_rows_early_changes_no_group(session, smallest):
     expected = ids(rows.select(F.col("c0").alias("id"), rank.alias("rank")).filter("rank <= 5"))
     assert len(expected) == 15
     assert ids(sample(df, 5, seed=3, by="g")) == expected
+
+
+def test_a_poll_that_is_far_out_changes_no_group(spark):
+    # The poll meets every row of one group, and no row of the other.
+    is_polled = F.xxhash64(F.monotonically_increasing_id()).bitwiseAND(7) == 0
+    df = spark.range(0, 40_000, 1, 2).withColumn("g", is_polled)
+    rows = Columns(df, Options(200, seed=3, grouped=True), "g").rows()
+    assert [row["group"][0] for row in bars.from_poll(rows, 200, 1.0).collect()] == [True]
+    rank = F.row_number().over(Window.partitionBy("group").orderBy("draw"))
+    expected = ids(rows.select(F.col("c0").alias("id"), rank.alias("rank")).filter("rank <= 200"))
+    assert ids(sample(df, 200, seed=3, by="g")) == expected
 
 
 def test_draws_with_replacement_are_independent(session):

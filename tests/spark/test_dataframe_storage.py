@@ -65,6 +65,16 @@ def test_an_input_that_shrinks_between_passes_still_fills_the_sample(session, tm
     assert chosen[-1] < 25
 
 
+@pytest.mark.parametrize(("before", "after"), [(60_000, 25_000), (23_000, 60_000), (0, 60_000)])
+def test_a_large_sample_is_exact_when_its_count_was_wrong(spark, tmp_path, before, after):
+    marker, rows = tmp_path / "read", 60_000
+    df = changing(spark, marker, lambda n: float(n < before), lambda n: float(n < after), rows)
+    df = df.filter("w > 0")
+    chosen = ids(sample(df, 20_001, seed=1))
+    assert len(chosen) == 20_001
+    assert chosen == ids(sample(df, 20_001, seed=1))
+
+
 def test_groups_that_appear_between_passes_get_their_share(session, tmp_path):
     df = changing(session, tmp_path / "read", lambda n: 0.0, lambda n: 1.0 + n % 2)
     assert sizes(sample(df, Proportional(10), by="w"), "w") == {1.0: 5, 2.0: 5}

@@ -1,36 +1,42 @@
-"""Drop, in the scan, nearly all the rows that cannot be in the sample.
+"""Set the bars that let the scan drop nearly all the rows that cannot be in the sample.
 
-A group's *bar* is a priority that enough of its rows are all but sure to be under. It only saves
-work. If enough rows do turn out to be under it, the best of them are the best of all, whatever the
-bar was; `tally` gives the counts to check that.
+A group's *bar* is a limit that enough of its rows are all but sure to be under: on their priority
+if there are weights, and otherwise on their uniform draw. It only saves work. If enough rows do
+turn out to be under it, the best of them are the best of all, whatever the bar was; `tally` gives
+the counts to check that.
 """
 
 import math
-from collections.abc import Iterator, Mapping
-from functools import reduce
-from operator import and_
+from collections.abc import Iterator
 from typing import Any
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
-from pyspark.sql.types import IntegralType, StringType, StructType
 
-from shardsample.spark.columns import key_names, pack, priority, uniform
+from shardsample.spark.columns import key_names, pack, priority
 
 # Bars are broadcast through the driver, so only the largest groups get one.
 _MAX_BARS = 100_000
-_MAX_LITERALS = 12
+_POLL_ONE_IN = 8
+# In the square root of a count, where a standard deviation is 1/2.
+_POLL_MARGIN = 3.25
 
 
-def early_contenders(rows: DataFrame, k: int) -> DataFrame:
-    """Thin the rows with no count: the i-th of its partition needs a draw in the best c/i.
+def enough(k: Any) -> Any:
+    """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
+    return k + 45 + (k * 90 + 2025) ** 0.5
 
-    A row that fails has more than c rows expected ahead of it in its own partition. That holds only
-    if draws are independent of the order of rows, so not for weights, nor for row ids, which may be
-    repeated or sorted by their hash.
+
+def slacks() -> Iterator[float]:
+    """How far to raise the bars in each round. In a few rounds, no group has one any more.
+
+    A second round is needed if row ids repeat, the input has shrunk since it was counted, or, very
+    rarely, a poll was far out.
     """
-    index = F.col("position").bitwiseAND(2**33 - 1)
-    return rows.filter(uniform(F.col("draw")) * index < _enough(F.lit(k)))
+    slack = 1.0
+    while True:
+        yield slack
+        slack = 8 * slack**2
 
 
 def pilot(rows: DataFrame, k: int) -> DataFrame:
@@ -42,96 +48,72 @@ def pilot(rows: DataFrame, k: int) -> DataFrame:
 
 
 def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
-    """One row per group: its `population` and `levels`. Reads only the keys and the weight.
+    """One row per group, with its `population`. Reads only the keys and the weight.
 
-    A level says that `count` rows weigh `weight` or more. There is one per power of two.
+    Weights add `levels`, one per power of two, which say that `count` rows weigh `weight` or more.
     """
     keys = key_names(rows)
-    count, level = F.count("*").alias("count"), F.struct("count", "weight")
     if not weighted:
-        counts = rows.groupBy(*keys).agg(count).withColumn("weight", F.lit(1.0))
-        population = F.col("count").alias("population")
-        return counts.select(pack(keys), population, F.array(level).alias("levels"))
+        return rows.groupBy(*keys).count().select(pack(keys), F.col("count").alias("population"))
+    level = F.struct("count", "weight")
     # The condition is always true. Without keys, it spares a logged warning of no partition.
     heavier = Window.partitionBy(*keys, F.col("count") > 0).orderBy(F.desc("weight"))
     return (
         rows.filter((F.col("weight") > 0) & (F.col("weight") < math.inf))
         .groupBy(*keys, F.floor(F.log2("weight")).alias("octave"))
-        .agg(count, F.min("weight").alias("weight"))
+        .agg(F.count("*").alias("count"), F.min("weight").alias("weight"))
         .withColumn("count", F.sum("count").over(heavier))
         .groupBy(pack(keys))
         .agg(F.max("count").alias("population"), F.collect_list(level).alias("levels"))
     )
 
 
-def slacks() -> Iterator[float]:
-    """How far to raise the bars in each round. In a few rounds, no group has one any more.
-
-    A second round is needed only if row ids repeat, or the input has shrunk since the census.
-    """
-    slack = 1.0
-    while True:
-        yield slack
-        slack = 8 * slack**2
-
-
-def set_bars(census: DataFrame, slack: float) -> DataFrame:
-    """`group`, `population` and `bar`, which is null unless the group is well over its `size`.
+def from_census(census: DataFrame, weighted: bool, slack: float) -> DataFrame:
+    """`group`, `population` and `bar`, for the groups that are well over their `size`.
 
     Each level gives a bar that its rows alone would fill even if all had its least weight, and the
     lowest is taken. A bar from the total weight would fall short when a few rows hold most of it.
     """
     # One more, because the lot for a remainder may yet go to this group.
-    wanted = _enough(F.col("size").cast("double") + 1) * slack
+    wanted, population = enough(F.col("size").cast("double") + 1) * slack, F.col("population")
 
-    def bar(level: Column) -> Column:
+    def of_level(level: Column) -> Column:
         return F.when(wanted < level["count"], priority(wanted / level["count"], level["weight"]))
 
-    return census.select(
-        "group", "population", F.array_min(F.transform("levels", bar)).alias("bar")
-    )
+    if weighted:
+        return _largest(census, population, F.array_min(F.transform("levels", of_level)))
+    return _largest(census, population, F.when(wanted < population, wanted / population))
 
 
-def bar_of_whole(rows: DataFrame, k: int, weighted: bool, slack: float) -> tuple[float | None, int]:
+def from_poll(rows: DataFrame, k: int, slack: float) -> DataFrame:
+    """The same for k unweighted rows from each group. Quicker, but `population` is an estimate."""
+    # By hash, because keys often repeat with a period.
+    is_polled = F.xxhash64("position").bitwiseAND(_POLL_ONE_IN - 1) == 0
+    polled = F.col("population")
+    share = polled_share(polled, float(k)) * slack
+    bar = F.when((polled > _POLL_MARGIN**2) & (share < 1), share)
+    return _largest(take_census(rows.filter(is_polled), False), polled * _POLL_ONE_IN, bar)
+
+
+def polled_share(polled: Any, k: float) -> Any:
+    """The share of a group's rows to keep, if the poll met `polled` of them.
+
+    With chance 2e-8 at most, fewer than k are kept. The roots of the two counts are expected on a
+    line through the origin, and this is the steepest one within the margin of (polled, k).
+    """
+    square = _POLL_MARGIN**2
+    rise = (polled * k) ** 0.5 + (polled + (k - square)) ** 0.5 * _POLL_MARGIN
+    return (rise / (polled - square)) ** 2 / _POLL_ONE_IN
+
+
+def of_whole(rows: DataFrame, k: int, weighted: bool, slack: float) -> tuple[float | None, int]:
     """The bar of ungrouped rows, if they are enough for one, and their population."""
     if weighted:
-        found = set_bars(take_census(rows, True).withColumn("size", F.lit(k)), slack).collect()
+        census = take_census(rows, True).withColumn("size", F.lit(k))
+        found = from_census(census, True, slack).collect()
         return (found[0]["bar"], found[0]["population"]) if found else (None, 0)
-    wanted, count = _enough(k) * slack, rows.count()
-    return math.log(-math.log1p(-wanted / count)) if wanted < count else None, count
-
-
-def largest(bars: DataFrame) -> DataFrame:
-    """As many of the bars as can be broadcast."""
-    return bars.filter(F.col("bar").isNotNull()).orderBy(F.desc("population")).limit(_MAX_BARS)
-
-
-def contenders(rows: DataFrame, bars: DataFrame, are_pinned: bool) -> DataFrame:
-    """The rows under their group's bar, and the flawed ones, whose `priority` is null."""
-    # A few comparisons cost less for each row than a join. But `tally` must see the same bars.
-    if are_pinned and (few := _as_literals(bars)) is not None:
-        return contenders_of_few(rows, few)
-    bar = F.col("bar")
-    limits = bars.select(F.col("group").alias("barred"), bar, F.exp(bar / 2).alias("half"))
-    same = [F.col(key).eqNullSafe(F.col("barred")[key]) for key in key_names(rows)]
-    joined = rows.join(F.broadcast(limits), _all(same), "left")
-    is_near = F.coalesce(_reach() <= F.col("weight") * F.col("half") * F.col("half"), _has_weight())
-    return _under(joined, is_near, bar).drop("barred", "bar", "half")
-
-
-def contenders_of_few(rows: DataFrame, bars: Mapping[tuple[object, ...], float]) -> DataFrame:
-    """The same, given each bar by the values of its keys."""
-    # Not the bare column, or Spark would pad the literal if the column was once a CHAR.
-    keys = [F.coalesce(key) for key in key_names(rows)]
-    reach, weight = _reach(), F.col("weight")
-    bar, is_near = F.lit(None).cast("double"), _has_weight()
-    for values, limit in bars.items():
-        same = [key.eqNullSafe(F.lit(value)) for key, value in zip(keys, values, strict=True)]
-        is_member = _all(same)
-        half = math.exp(limit / 2)
-        bar = F.when(is_member, limit).otherwise(bar)
-        is_near = F.when(is_member, reach <= weight * half * half).otherwise(is_near)
-    return _under(rows, is_near, bar)
+    wanted, count = enough(k) * slack, rows.count()
+    return wanted / count if wanted < count else None, count
 
 
 def tally(kept: DataFrame, bars: DataFrame) -> DataFrame:
@@ -154,54 +136,7 @@ def tally(kept: DataFrame, bars: DataFrame) -> DataFrame:
     )
 
 
-def _as_literals(bars: DataFrame) -> dict[tuple[object, ...], float] | None:
-    """None if the bars are many, or a key would not come back from Python unchanged."""
-    group = bars.schema["group"].dataType
-    keys = []
-    for field in group if isinstance(group, StructType) else ():
-        if not isinstance(field.dataType, StringType | IntegralType):
-            return None
-        key = F.col("group")[field.name]
-        # As bytes, because Spark's text need not be valid UTF-8.
-        keys.append(key.cast("binary") if isinstance(field.dataType, StringType) else key)
-    few = bars.select("bar", *keys).take(_MAX_LITERALS + 1)
-    try:
-        found = {
-            tuple(key.decode() if isinstance(key, bytes | bytearray) else key for key in rest): bar
-            for bar, *rest in few
-        }
-    except UnicodeDecodeError:
-        return None
-    return found if len(few) <= _MAX_LITERALS else None
-
-
-def _all(conditions: list[Column]) -> Column:
-    return reduce(and_, conditions) if conditions else F.lit(True)
-
-
-def _reach() -> Column:
-    """A row can be under a bar only if this is at most its weight times exp(bar).
-
-    As in `core.priorities.contenders`, that drops most rows without a logarithm. Apply exp(bar) in
-    two halves, since it can be beyond the range of a double.
-    """
-    return uniform(F.col("draw")) * 0.998
-
-
-def _has_weight() -> Column:
-    return F.col("weight") > 0
-
-
-def _under(rows: DataFrame, is_near: Column, bar: Column) -> DataFrame:
-    exact = priority(uniform(F.col("draw")), F.col("weight"))
-    return (
-        rows.filter(F.col("flawed") | is_near)
-        .withColumn("priority", F.when(~F.col("flawed"), exact))
-        .filter(F.coalesce(F.col("priority") <= bar, F.lit(True)))
-        .drop(*key_names(rows))
-    )
-
-
-def _enough(k: Any) -> Any:
-    """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
-    return k + 45 + (k * 90 + 2025) ** 0.5
+def _largest(census: DataFrame, population: Column, bar: Column) -> DataFrame:
+    """As many of the bars as can be broadcast."""
+    bars = census.select("group", population.alias("population"), bar.alias("bar"))
+    return bars.filter(F.col("bar").isNotNull()).orderBy(F.desc("population")).limit(_MAX_BARS)

@@ -60,7 +60,7 @@ class Columns:
         flaws = [~F.coalesce((weight >= 0) & (weight < math.inf), F.lit(False))]
         flaws += [F.col(f"c{index}").isNull() for index in self._ids]
         if self._ids:
-            draw = F.xxhash64(F.lit(self._seed).cast("long"), *map(self._id_bytes, self._ids))
+            draw = F.xxhash64(_seed_literal(self._seed or 0), *map(self._id_bytes, self._ids))
         else:
             draw = random_bits(self._seed, "position", F.col("position"))
         return rows.withColumns(
@@ -144,7 +144,12 @@ def random_bits(seed: int | None, purpose: str, *counters: Column) -> Column:
 
     Not `rand(seed)`, whose stream in partition 1 is that of `rand(seed + 1)` in partition 0.
     """
-    return F.xxhash64(F.lit(derive_seed(purpose, seed)).cast("long"), *counters)
+    return F.xxhash64(_seed_literal(derive_seed(purpose, seed)), *counters)
+
+
+def place() -> Column:
+    """A row's number in its partition of the input."""
+    return F.col("position").bitwiseAND(2**33 - 1)
 
 
 def uniform(draw: Column) -> Column:
@@ -153,6 +158,14 @@ def uniform(draw: Column) -> Column:
 
 def priority(u: Column, weight: Column) -> Column:
     return F.log(-F.log1p(-u)) - F.log(weight)
+
+
+def _seed_literal(seed: int) -> Column:
+    """Hashes as a long would. But Spark writes a long into the code that it generates.
+
+    With bytes, calls that differ only in their seed share one class, which the JVM compiles once.
+    """
+    return F.lit(bytearray(seed.to_bytes(8, "little", signed=True)))
 
 
 def _has_equality(kind: T.DataType) -> bool:

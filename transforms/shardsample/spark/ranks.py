@@ -1,9 +1,5 @@
 """The best rows of each group, for sizes that fit in one task and for sizes that do not."""
 
-from bisect import bisect_left
-from collections import Counter
-from itertools import accumulate
-
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -12,59 +8,17 @@ from shardsample.spark.storage import Storage
 
 # The most rows of one group's sample that a single task is given.
 MODEST = 20_000
-_ROWS_PER_TASK = 250_000
+ROWS_PER_TASK = 250_000
 # The position settles repeated row ids, so that a retried task ranks them as before.
-_ORDER = ("priority", "draw", "position")
+ORDER = ("priority", "draw", "position")
 
 
 def best(rows: DataFrame, k: int, grouped: bool) -> DataFrame:
     """The k best rows of each group, for a modest k."""
     if not grouped:
-        return rows.orderBy(*_ORDER).limit(k)
-    rank = F.row_number().over(Window.partitionBy("group").orderBy(*_ORDER))
+        return rows.orderBy(*ORDER).limit(k)
+    rank = F.row_number().over(Window.partitionBy("group").orderBy(*ORDER))
     return rows.withColumn("rank", rank).filter(F.col("rank") <= k).drop("rank")
-
-
-class Histogram:
-    """How many of ungrouped, pinned rows lie in each thin slice of priority, from one query."""
-
-    def __init__(self, rows: DataFrame, size: int) -> None:
-        self._rows, self._slice = rows, _slice(size, 100_000)
-        # Partitions are pooled, so that the driver gets no more counts however many there are.
-        pool = F.shiftright("position", 33) % 8
-        self._slices: Counter[int] = Counter()
-        pools: Counter[int] = Counter()
-        self.flawed = False
-        for number, place, count in rows.groupBy(self._slice, pool).count().collect():
-            if number is None:
-                self.flawed = True
-            else:
-                self._slices[number] += count
-                pools[place] += count
-        self.held, self._fullest = pools.total(), max(pools.values(), default=0)
-
-    def best(self, size: int) -> DataFrame | None:
-        """The `size` best rows, left where they are. None if they are not spread well enough."""
-        if self._fullest > max(MODEST, size * 0.6):
-            return None
-        if size == self.held:
-            return self._rows
-        numbers = sorted(self._slices)
-        starts = [0, *accumulate(self._slices[number] for number in numbers)]
-        index = bisect_left(starts, size) - 1
-        if self._slices[numbers[index]] > _ROWS_PER_TASK:  # Row ids repeat.
-            return None
-        places = self._rows.filter(self._slice == numbers[index]).select(*_ORDER)
-        found = places.orderBy(*_ORDER).offset(size - starts[index] - 1).take(2)
-        if not found:  # A cache was lost, and the input has changed.
-            return None
-        # The position only if it is needed, since a row that is computed again may have another.
-        is_tied = len(found) == 2 and found[0][:2] == found[1][:2]
-        order = _ORDER if is_tied else _ORDER[:2]
-        last = (F.lit(found[0][n]).cast(places.schema[n].dataType).alias(n) for n in order)
-        is_within = F.struct(*order) <= F.struct(*last)
-        # The first test is implied by the second, and spares most rows the struct.
-        return self._rows.filter((F.col("priority") < found[0][0]) | is_within)
 
 
 def leaders(
@@ -78,11 +32,11 @@ def leaders(
     # Every join here has a hint, or Spark might broadcast the groups through the driver.
     sizes = groups.select("group", "size").hint("shuffle_hash")
     if largest <= MODEST or not are_pinned:
-        rank = F.row_number().over(Window.partitionBy("group").orderBy(*_ORDER))
+        rank = F.row_number().over(Window.partitionBy("group").orderBy(*ORDER))
         ranked = rows.withColumn("rank", rank).join(sizes, "group")
     else:
         # Rank within thin slices of priority, and add the count of the slices before.
-        sliced = rows.withColumn("slice", _slice(largest, 10_000))
+        sliced = rows.withColumn("slice", slice_of(largest, 10_000))
         so_far = F.sum("count").over(Window.partitionBy("group").orderBy("slice"))
         starts = (
             sliced.groupBy("group", "slice")
@@ -91,7 +45,7 @@ def leaders(
             .join(sizes, "group")
         )
         # The slice comes first because Spark's sort is quick only where its first key differs.
-        place = F.row_number().over(Window.partitionBy("slice", "group").orderBy(*_ORDER))
+        place = F.row_number().over(Window.partitionBy("slice", "group").orderBy(*ORDER))
         ranked = (
             sliced.repartition(_tasks(total), "slice", "group")
             .withColumn("place", place)
@@ -136,7 +90,7 @@ def with_replacement(
     return drawn if largest <= MODEST else drawn.repartition(_tasks(total), "rank", "copy")
 
 
-def _slice(size: int, rows: int) -> Column:
+def slice_of(size: int, rows: int) -> Column:
     """Numbers the slices of priority, so that one holds about `rows` of `size` best rows at most.
 
     The number of rows under a priority grows no faster than its exponential, whatever the weights,
@@ -146,4 +100,4 @@ def _slice(size: int, rows: int) -> Column:
 
 
 def _tasks(rows: int) -> int:
-    return max(4, -(-rows // _ROWS_PER_TASK))
+    return max(4, -(-rows // ROWS_PER_TASK))

@@ -4,7 +4,9 @@ import secrets
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -24,8 +26,9 @@ class Storage:
         self._cached: list[DataFrame] = []
         # Asked of an empty DataFrame, so that a refusal is not confused with a fault in the input.
         probe = spark.range(0)
-        self._reliable = _has_checkpoint_directory(spark)
-        self._checkpoints = _is_allowed(lambda: self._checkpoint(probe, eager=False))
+        ways = [_reliably] if _has_checkpoint_directory(spark) else [_on_disk, _in_memory]
+        self._checkpoint = next((w for w in ways if _is_allowed(partial(w, probe, False))), None)
+        self._checkpoints = self._checkpoint is not None
         self._caches = not self._checkpoints and _is_allowed(lambda: probe.persist().unpersist())
         if not self._checkpoints:
             warnings.warn(_CACHED if self._caches else _NOT_KEPT, stacklevel=4)
@@ -37,8 +40,8 @@ class Storage:
 
     def pin(self, df: DataFrame) -> DataFrame:
         """Compute `df` now, and return a DataFrame that reads the stored rows."""
-        if self._checkpoints:
-            return self._checkpoint(df, eager=True)
+        if self._checkpoint is not None:
+            return self._checkpoint(df, True)
         if self._caches:
             # Spark gives equal plans one cache, so `release` might drop an earlier call's sample.
             df = df.filter(F.lit(secrets.token_hex(16)).isNotNull())
@@ -46,8 +49,13 @@ class Storage:
             df.count()
         return df
 
-    def hand_over(self, sample: DataFrame, size: int | None) -> DataFrame:
-        """Check a pinned sample. `size` is None if its plan cannot give a wrong number of rows."""
+    def hand_over(self, sample: DataFrame, size: int | None, is_counted: bool = False) -> DataFrame:
+        """Check a pinned sample. `size` is None if its plan cannot give a wrong number of rows.
+
+        `is_counted` says that `size` was just taken from all the pinned rows themselves.
+        """
+        if self._checkpoints and is_counted:
+            return sample
         if self._caches:
             self._cached.pop()  # The sample was pinned last, and outlives `release`.
         elif not self._checkpoints and size is None:
@@ -65,12 +73,22 @@ class Storage:
         while self._cached:
             self._cached.pop().unpersist()
 
-    def _checkpoint(self, df: DataFrame, eager: bool) -> DataFrame:
-        return df.checkpoint(eager) if self._reliable else df.localCheckpoint(eager)
-
 
 def is_lost_checkpoint(error: Exception) -> bool:
     return "Checkpoint block rdd_" in str(error)
+
+
+def _reliably(df: DataFrame, eager: bool) -> DataFrame:
+    return df.checkpoint(eager)
+
+
+def _on_disk(df: DataFrame, eager: bool) -> DataFrame:
+    """From Spark 4. Rows on the heap cost more to garbage-collect than to write and read back."""
+    return df.localCheckpoint(eager, StorageLevel.DISK_ONLY)
+
+
+def _in_memory(df: DataFrame, eager: bool) -> DataFrame:
+    return df.localCheckpoint(eager)
 
 
 def _has_checkpoint_directory(spark: SparkSession) -> bool:
