@@ -56,7 +56,7 @@ def test_dropping_rows_early_changes_no_group(session, smallest):
 
 def test_a_poll_that_is_far_out_changes_no_group(spark):
     # The poll meets every row of one group, and no row of the other.
-    is_polled = F.xxhash64(F.monotonically_increasing_id()).bitwiseAND(7) == 0
+    is_polled = bars.is_polled(F.monotonically_increasing_id())
     df = spark.range(0, 40_000, 1, 2).withColumn("g", is_polled)
     rows = Columns(df, Options(200, seed=3, grouped=True), "g").rows()
     assert [row["group"][0] for row in bars.from_poll(rows, 200, 1.0).collect()] == [True]

@@ -58,6 +58,20 @@ def test_few_more_rows_are_kept_than_are_wanted(spark, groups, polled):
     assert all(5000 <= count < (7200 if polled else 6200) for _, count in kept)
 
 
+@pytest.mark.parametrize("key", ["id % 8", "pmod(xxhash64(id), 8)", "pmod(hash(id), 8)"])
+def test_a_poll_meets_buckets_of_the_row_number_evenly(spark, key):
+    df = spark.range(0, 80_000, 1, 1).selectExpr(f"{key} AS g")
+    rows = Columns(df, Options(5, seed=1, grouped=True), "g").rows()
+    estimates = [row["population"] for row in bars.from_poll(rows, 5, 1.0).collect()]
+    assert estimates == pytest.approx([10_000] * 8, rel=0.2)
+
+
+@pytest.mark.parametrize("weight", [None, "w"])
+def test_rows_too_few_for_a_bar_are_still_counted(spark, weight):
+    rows = Columns(spark.range(1, 101).toDF("w"), Options(99, 1, weight), None).rows()
+    assert bars.of_whole(rows, 99, weight is not None, 1.0) == (None, 100)
+
+
 @pytest.mark.parametrize("k", [1, 2, 10, 100, 5000])
 def test_a_poll_seldom_sets_a_bar_too_low(k):
     for population in np.geomspace(k + 1, 3000 * k, 30).astype(int):

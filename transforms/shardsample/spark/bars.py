@@ -18,6 +18,7 @@ from shardsample.spark.columns import key_names, pack, priority
 # Bars are broadcast through the driver, so only the largest groups get one.
 _MAX_BARS = 100_000
 _POLL_ONE_IN = 8
+_POLL_SALT = int.from_bytes(b"poll")
 # In the square root of a count, where a standard deviation is 1/2.
 _POLL_MARGIN = 3.25
 
@@ -69,30 +70,22 @@ def take_census(rows: DataFrame, weighted: bool) -> DataFrame:
 
 
 def from_census(census: DataFrame, weighted: bool, slack: float) -> DataFrame:
-    """`group`, `population` and `bar`, for the groups that are well over their `size`.
-
-    Each level gives a bar that its rows alone would fill even if all had its least weight, and the
-    lowest is taken. A bar from the total weight would fall short when a few rows hold most of it.
-    """
-    # One more, because the lot for a remainder may yet go to this group.
-    wanted, population = enough(F.col("size").cast("double") + 1) * slack, F.col("population")
-
-    def of_level(level: Column) -> Column:
-        return F.when(wanted < level["count"], priority(wanted / level["count"], level["weight"]))
-
-    if weighted:
-        return _largest(census, population, F.array_min(F.transform("levels", of_level)))
-    return _largest(census, population, F.when(wanted < population, wanted / population))
+    """`group`, `population` and `bar`, for the groups that are well over their `size`."""
+    return _largest(census, F.col("population"), _counted_bar(F.col("size"), weighted, slack))
 
 
 def from_poll(rows: DataFrame, k: int, slack: float) -> DataFrame:
     """The same for k unweighted rows from each group. Quicker, but `population` is an estimate."""
-    # By hash, because keys often repeat with a period.
-    is_polled = F.xxhash64("position").bitwiseAND(_POLL_ONE_IN - 1) == 0
     polled = F.col("population")
     share = polled_share(polled, float(k)) * slack
     bar = F.when((polled > _POLL_MARGIN**2) & (share < 1), share)
-    return _largest(take_census(rows.filter(is_polled), False), polled * _POLL_ONE_IN, bar)
+    census = take_census(rows.filter(is_polled(F.col("position"))), False)
+    return _largest(census, polled * _POLL_ONE_IN, bar)
+
+
+def is_polled(position: Column) -> Column:
+    """By a salted hash, since keys may repeat with a period, or be a plain hash of the position."""
+    return F.xxhash64(F.lit(_POLL_SALT), position).bitwiseAND(_POLL_ONE_IN - 1) == 0
 
 
 def polled_share(polled: Any, k: float) -> Any:
@@ -109,9 +102,9 @@ def polled_share(polled: Any, k: float) -> Any:
 def of_whole(rows: DataFrame, k: int, weighted: bool, slack: float) -> tuple[float | None, int]:
     """The bar of ungrouped rows, if they are enough for one, and their population."""
     if weighted:
-        census = take_census(rows, True).withColumn("size", F.lit(k))
-        found = from_census(census, True, slack).collect()
-        return (found[0]["bar"], found[0]["population"]) if found else (None, 0)
+        bar = _counted_bar(F.lit(k), True, slack)
+        found = take_census(rows, True).select(bar, "population").collect()
+        return (found[0][0], found[0][1]) if found else (None, 0)
     wanted, count = enough(k) * slack, rows.count()
     return wanted / count if wanted < count else None, count
 
@@ -134,6 +127,23 @@ def tally(kept: DataFrame, bars: DataFrame) -> DataFrame:
             F.when(counted.isNotNull(), found).alias("under"),
         )
     )
+
+
+def _counted_bar(size: Column, weighted: bool, slack: float) -> Column:
+    """The bar for a row of the census, or null.
+
+    Each level gives a bar that its rows alone would fill even if all had its least weight, and the
+    lowest is taken. A bar from the total weight would fall short when a few rows hold most of it.
+    """
+    # One more, because the lot for a remainder may yet go to this group.
+    wanted, population = enough(size.cast("double") + 1) * slack, F.col("population")
+
+    def of_level(level: Column) -> Column:
+        return F.when(wanted < level["count"], priority(wanted / level["count"], level["weight"]))
+
+    if weighted:
+        return F.array_min(F.transform("levels", of_level))
+    return F.when(wanted < population, wanted / population)
 
 
 def _largest(census: DataFrame, population: Column, bar: Column) -> DataFrame:

@@ -23,9 +23,9 @@ class Margin:
         draw, held = F.col("draw"), F.count("*")
         is_near = uniform(draw) > (2 * k - enough(k)) / max(1, population)
         near = F.collect_list(F.when(is_near, draw))
-        # Counted from the worst. Where that is past the end, the result is null.
         surplus = F.least(F.greatest(held - k, F.lit(0)), F.size(near)).cast("int")
-        last = F.get(F.sort_array(near, asc=False), surplus)
+        # A list, which is empty if the surplus takes all that are near.
+        last = F.slice(F.sort_array(near, asc=False), surplus + 1, 1)
         self._rows = rows
         self.held, self._last, longest = rows.agg(held, last, F.max(place())).collect()[0]
         self._fullest = self.held * (longest or 0) // max(1, population)
@@ -36,7 +36,7 @@ class Margin:
             return None
         if size == self.held:
             return self._rows
-        return None if self._last is None else self._rows.filter(F.col("draw") <= self._last)
+        return self._rows.filter(F.col("draw") <= self._last[0]) if self._last else None
 
 
 class Histogram:
