@@ -3,10 +3,11 @@
 import compileall
 import importlib
 import json
+import os
 import sys
 
 from benchmarks import data, report
-from benchmarks.measure import measure
+from benchmarks.measure import MIN_RUNS, measure
 
 MODULES = ["core", "command", "beam", "beam_files", "spark", "growth"]
 
@@ -16,12 +17,13 @@ def main(words: list[str]) -> None:
     data.read_through()
     for root in ("transforms", "jobs"):  # As pip does for the peers.
         compileall.compile_dir(data.ROOT.parent / root, quiet=1)
+    turns = int(os.environ.get("TURNS", MIN_RUNS))
     results = []
     for module in MODULES:
         contests = importlib.import_module(f"benchmarks.{module}").CONTESTS
         for index, contest in enumerate(contests):
             if not words or any(word == module or word in contest.name for word in words):
-                results.append(measure(f"benchmarks.{module}", index, contest))
+                results.append(measure(f"benchmarks.{module}", index, contest, turns))
                 print(report.describe(results[-1]), flush=True)
     stored = data.ROOT / "results.json"
     if words and stored.exists():

@@ -30,7 +30,7 @@ sys.exit(status != 0)
 Run = tuple[float, int, float]  # seconds, the size of the result, peak megabytes
 
 
-def measure(module: str, index: int, contest: Contest) -> dict:
+def measure(module: str, index: int, contest: Contest, turns: int = MIN_RUNS) -> dict:
     """The entries take turns, so that a slow spell of the machine falls on all of them alike."""
     entries = contest.entries
     times: list[list[float]] = [[] for _ in entries]
@@ -40,9 +40,9 @@ def measure(module: str, index: int, contest: Contest) -> dict:
             for number, entry in enumerate(entries)
         ]
         peaks = [0.0] * len(entries)
-        for turn in range(MAX_RUNS):
+        for turn in range(max(turns, MAX_RUNS)):
             for number, entry in enumerate(entries):
-                if turn < MIN_RUNS or sum(times[number]) < ENOUGH_SECONDS:
+                if turn < turns or sum(times[number]) < ENOUGH_SECONDS:
                     seconds, size, megabytes = runners[number]()
                     if size != entry.size:
                         sys.exit(f"{entry.name} gave a result of size {size}, not {entry.size}")

@@ -5,6 +5,8 @@ all of its few records goes as (k, records), which Beam encodes far faster than 
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
+from operator import length_hint
 from typing import Any
 
 import apache_beam as beam
@@ -59,18 +61,21 @@ class _FillOne(beam.DoFn):
     def start_bundle(self) -> None:
         # Made here, so that a bundle that is retried starts from nothing.
         self._intake = Intake(self._options.reservoir())
+        self._waits = repeat(None, 0)
 
     def process(self, record: Any) -> Any:
+        for _ in self._waits:  # Counts the wait down in C, which is quicker than `-= 1`.
+            return _NO_OUTPUT
         intake = self._intake
+        intake.take(record, self._options)
         if intake.wait:
-            intake.wait -= 1
-        else:
-            intake.take(record, self._options)
+            self._waits = repeat(None, intake.wait)
         return _NO_OUTPUT
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
+        self._intake.wait = length_hint(self._waits)
         reservoir = self._intake.read()
-        del self._intake
+        del self._intake, self._waits
         if reservoir.seen:
             yield _IN_GLOBAL_WINDOW(("", (None, reservoir)))
 
