@@ -8,6 +8,8 @@ from shardsample_jobs import arguments
 API = """
 Balanced(k)
     sizes(populations)
+Percent(p)
+    of(n)
 PriorityReservoir(k, *, seed=None, shard=0)
     add(item, weight=1.0, row_id=None)
     extend(items, weights=None, row_ids=None)

@@ -7,11 +7,12 @@ Every other module is private.
 from shardsample.core.one_pass import choice, sample, select
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir
-from shardsample.core.sizes import Balanced, Proportional
+from shardsample.core.sizes import Balanced, Percent, Proportional
 
 __version__ = "1.0.0"
 __all__ = [
     "Balanced",
+    "Percent",
     "PriorityReservoir",
     "Proportional",
     "Reservoir",

@@ -32,4 +32,6 @@ def _whole(value: Any, name: str) -> int:
     # NumPy's boolean is named "bool" or "bool_", and older releases let it pass as an index.
     if type(value).__name__ not in ("bool", "bool_") and hasattr(value, "__index__"):
         return operator.index(value)
+    if type(value).__name__ == "Percent":
+        raise TypeError(f"{name} cannot be a Percent here; give it as a whole number")
     raise TypeError(f"{name} must be a whole number, not {value!r}")

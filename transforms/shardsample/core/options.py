@@ -13,14 +13,27 @@ from shardsample.core.draws import UNSEEDED, derive, derive_seed, new_seed
 from shardsample.core.keys import group_name
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir
-from shardsample.core.sizes import Balanced, Proportional, Sizes, unlisted_warning
+from shardsample.core.sizes import (
+    Balanced,
+    Percent,
+    Proportional,
+    Sizes,
+    apportion,
+    unlisted_warning,
+)
 
 AnyReservoir: TypeAlias = Reservoir[Any] | PriorityReservoir[Any]
+
+_NOT_WITH_UNIT = {
+    "weight": "every unit is equally likely",
+    "row_id": "a unit is its own id, and a seed already picks the same units everywhere",
+    "replace": "a unit has one chance, not many",
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """`weight` and `row_id` are functions of a record or, where there are columns, their names.
+    """`weight`, `row_id` and `unit` are functions of a record or, with columns, their names.
 
     Groups are given by their `group_name` throughout.
     """
@@ -31,6 +44,7 @@ class Options:
     row_id: Any = None
     replace: bool = False
     grouped: bool = False
+    unit: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", self._checked_k())
@@ -41,9 +55,15 @@ class Options:
             raise ValueError(
                 "replace cannot be combined with row_id: an id gives a row one chance, not many"
             )
+        if self.unit is not None:
+            for name, reason in _NOT_WITH_UNIT.items():
+                if (value := getattr(self, name)) is not None and value is not False:
+                    raise ValueError(f"unit cannot be combined with {name}: {reason}")
 
     def _checked_k(self) -> Sizes:
         k = self.k
+        if isinstance(k, Percent):
+            return k
         if not isinstance(k, Mapping | Proportional | Balanced):
             return check_count(k)
         if not self.grouped:
@@ -57,10 +77,25 @@ class Options:
 
     def require_functions(self) -> Self:
         """For the APIs that have records rather than columns."""
-        for name, value in (("weight", self.weight), ("row_id", self.row_id)):
-            if value is not None and not callable(value):
+        for name in ("weight", "row_id", "unit"):
+            if (value := getattr(self, name)) is not None and not callable(value):
                 raise TypeError(f"{name} must be a function of the record, not {value!r}")
         return self
+
+    def require_no_count(self, where: str) -> Self:
+        """For whatever samples in one pass. `where` names it in the error."""
+        if isinstance(self.k, Percent):
+            raise ValueError(
+                f"{where} cannot take a Percent, which needs a count first; give k as a number"
+            )
+        return self
+
+    def counted(self, n: int) -> Self:
+        """These options with a `Percent` worked out. n counts all rows, or else all units."""
+        if not isinstance(self.k, Percent):
+            return self
+        total = self.k.of(n)
+        return dataclasses.replace(self, k=Proportional(total) if self.grouped else total)
 
     def seeded(self) -> Self:
         """These options, with a fresh seed if they have none."""
@@ -87,6 +122,7 @@ class Options:
             return k.total
         if isinstance(k, Balanced):
             return k.k
+        assert not isinstance(k, Percent), "a Percent is counted before anything is drawn"
         return (self.listed or {}).get(group or "", 0)
 
     def warn_if_unlisted(self, group: str, key: object) -> None:
@@ -138,6 +174,8 @@ class Options:
     def allocate(self, census: Iterable[tuple[float, str, int]]) -> dict[str, int]:
         """Each group's size, which is never above its capacity."""
         populations = {group: count for _, group, count in sorted(census)}
+        if isinstance(self.k, Proportional) and self.replace:
+            return apportion(self.k.total, populations)
         if isinstance(self.k, Proportional | Balanced):
             return self.k.sizes(populations)
         return {group: self.capacity(group) for group in populations}

@@ -1,12 +1,48 @@
-"""How many records each group gets: a number, a mapping, `Proportional` or `Balanced`."""
+"""The ways to give a size: a number, a mapping, `Percent`, `Proportional` or `Balanced`."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from shardsample.core.checks import check_count
 
+if TYPE_CHECKING:
+    from decimal import Decimal
+    from fractions import Fraction
+
 K = TypeVar("K")
+
+
+@dataclass(frozen=True)
+class Percent:
+    """`p` in every hundred records, from 0 to 100. With groups, it is shared as `Proportional`.
+
+    The records must be counted first, so whatever samples in one pass refuses it.
+    """
+
+    p: "float | Decimal | Fraction"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.p, numbers.Number) or isinstance(self.p, bool | complex):
+            raise TypeError(f"a percentage must be a number, not {self.p!r}")
+        if self.p != self.p or not 0 <= self.p <= 100:
+            raise ValueError(f"a percentage must be from 0 to 100, not {self.p}")
+
+    def of(self, n: int) -> int:
+        """That share of n, to the nearest whole number, with halves rounded up.
+
+        >>> Percent(10).of(25), Percent(0.1).of(1000)
+        (3, 1)
+        """
+        return nearest(self._share * check_count(n, "n"))
+
+    @property
+    def _share(self) -> "Fraction":
+        from fractions import Fraction
+
+        # Through text, so that 0.1 is one tenth and not the float that is nearest to it.
+        return Fraction(str(self.p)) / 100
 
 
 @dataclass(frozen=True)
@@ -29,14 +65,7 @@ class Proportional:
         {'a': 7, 'b': 3, 'c': 0}
         """
         counts = _checked(populations)
-        everyone = sum(counts.values())
-        if everyone <= self.total:
-            return counts
-        sizes = {key: self.total * count // everyone for key, count in counts.items()}
-        by_remainder = sorted(counts, key=lambda key: -(self.total * counts[key] % everyone))
-        for key in by_remainder[: self.total - sum(sizes.values())]:
-            sizes[key] += 1
-        return sizes
+        return apportion(min(self.total, sum(counts.values())), counts)
 
 
 @dataclass(frozen=True)
@@ -59,7 +88,24 @@ class Balanced:
         return {key: each if count else 0 for key, count in counts.items()}
 
 
-Sizes: TypeAlias = int | Mapping[Any, int] | Proportional | Balanced
+Sizes: TypeAlias = int | Mapping[Any, int] | Percent | Proportional | Balanced
+
+
+def apportion(total: int, counts: Mapping[K, int]) -> dict[K, int]:
+    """Share `total` by the largest remainders. It may be more than the counts add up to."""
+    everyone = sum(counts.values())
+    if not everyone:
+        return dict(counts)
+    sizes = {key: total * count // everyone for key, count in counts.items()}
+    by_remainder = sorted(counts, key=lambda key: -(total * counts[key] % everyone))
+    for key in by_remainder[: total - sum(sizes.values())]:
+        sizes[key] += 1
+    return sizes
+
+
+def nearest(value: "Fraction | int") -> int:
+    """The nearest whole number, with halves rounded up."""
+    return (2 * value + 1) // 2
 
 
 def _checked(populations: Mapping[K, int]) -> dict[K, int]:
