@@ -8,9 +8,9 @@ from benchmarks import data
 from benchmarks.growth import MERGES, ONE_CORE
 from shardsample import Reservoir
 from shardsample.core.options import Options
-from shardsample.files import listing, splits
+from shardsample.files import splits, storage
+from shardsample.files.formats.request import Request
 from shardsample.files.part import Part
-from shardsample.files.request import Request
 
 ROWS, PARTITIONS, K = 10**12, 100_000, 1000
 HEADINGS = ["Estimate", "Sent per partition", "Shuffled", "Merge levels", "Driver receives", "CPU"]
@@ -20,7 +20,7 @@ def rows(results: list[dict]) -> list[list[str]]:
     seconds = {result["name"]: result["ours"]["seconds"] for result in results}
     with open(data.CSV / "lineitem.1.csv") as file:
         reservoir = len(pickle.dumps(Reservoir(K, seed=1).extend(islice(file, 10**5))))
-    planned = splits.plan(listing.find([str(data.TENTH)]), 1 << 30)
+    planned = splits.cut(storage.find([str(data.TENTH)]), 1 << 30)
     part = len(pickle.dumps(Part(Request(Options(K, 1))).scan(planned)))
     merging = seconds[MERGES.format(10_000)] * PARTITIONS / 10_000
     scanning = seconds[ONE_CORE] * ROWS / data.CSV_ROWS / 3600

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks import data
-from shardsample.files import footers
+from shardsample.files.formats.parquet import footers
 
 
 def groups(k):

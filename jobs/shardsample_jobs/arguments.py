@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from shardsample import __version__
-from shardsample.files.request import FORMATS
+from shardsample.files import formats
 from shardsample_jobs import settings
 from shardsample_jobs.settings import Settings, UsageError
 
@@ -65,7 +65,7 @@ def parser() -> argparse.ArgumentParser:
     add("--row-id", metavar="COLS", help="the same rows for a seed in any layout or format")
     add("--replace", action="store_true", help="K independent draws, so records may repeat")
     add = result.add_argument_group("how to read (default: tell from each file)").add_argument
-    add("--format", choices=FORMATS, help="the format of the input")
+    add("--format", choices=formats.FORMATS, help="the format of the input")
     add("--delimiter", metavar="C", help="one character, or tab")
     add("--encoding", metavar="E", help="such as cp1252 or shift_jis")
     add("--no-header", action="store_true", help="the first row is data; columns are 1, 2, ...")

@@ -16,9 +16,8 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options import pipeline_options
 
-from shardsample.beam.files import SampleTasks, tasks
-from shardsample.files import stores
-from shardsample.files.errors import InputError, reason
+from shardsample.beam.files import SampleTasks, numbered_tasks
+from shardsample.files import InputError, reason, storage
 from shardsample_jobs import engines, shipping
 from shardsample_jobs.console import muted, say, watching
 from shardsample_jobs.job import Job
@@ -126,14 +125,14 @@ def _check_remote(settings: Settings, is_dataflow: bool) -> None:
     if not settings.output:
         raise UsageError("a remote runner cannot write to standard output; give -o")
     for path in _paths(settings):
-        if not stores.is_remote(path) and (is_dataflow or not os.path.isabs(path)):
+        if not storage.is_remote(path) and (is_dataflow or not os.path.isabs(path)):
             shared = "" if is_dataflow else ", or an absolute path that they share"
             raise UsageError(f"{path}: the runner's workers need a gs:// or s3:// URL{shared}")
 
 
 def _store_clients(settings: Settings) -> list[str]:
     clients = {"gs": "gcsfs", "s3": "s3fs"}
-    return sorted({clients[s] for s in map(stores.scheme, _paths(settings)) if s in clients})
+    return sorted({clients[s] for s in map(storage.scheme, _paths(settings)) if s in clients})
 
 
 def _start(start: Any) -> Any:
@@ -141,11 +140,11 @@ def _start(start: Any) -> Any:
 
 
 def _tasks(job: Any) -> Iterator[Any]:
-    return tasks(job.request, job.splits)
+    return numbered_tasks(job.plan)
 
 
 def _select(part: Any, job: Any) -> Any:
-    return job.select(part)
+    return job.plan.select(part)
 
 
 def _publish(selection: Any, job: Any) -> Any:

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from shardsample.files.errors import InputError, reason
+from shardsample.files import InputError, reason
 from shardsample_jobs import arguments, engines
 from shardsample_jobs.console import say
 from shardsample_jobs.settings import UsageError

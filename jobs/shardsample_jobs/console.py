@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any, NamedTuple
 
-from shardsample.files.errors import InputError, reason
+from shardsample.files import InputError, reason
 
 _QUIET_SECONDS = 0.5  # Shorter work shows no bar, and does not pay for importing one.
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
-from shardsample.files.errors import InputError
+from shardsample.files import InputError
 from shardsample_jobs.settings import Settings, UsageError
 
 _PACKAGES = {"beam": "apache_beam", "spark": "pyspark"}

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 
-from shardsample.files.request import Request
+from shardsample.files import Request
 
 GroupCounts = tuple[Sequence[str | None], int, int]  # key, seen, sampled
 

@@ -8,8 +8,7 @@ from typing import Any
 
 from shardsample.core.options import Options
 from shardsample.core.sizes import Balanced, Proportional, Sizes
-from shardsample.files import stores
-from shardsample.files.request import SPLIT_SIZE, Reading, Request
+from shardsample.files import SPLIT_SIZE, Reading, Request, storage
 
 ENGINES = ("local", "beam", "spark")
 ALLOCATIONS = ("each", "proportional", "balanced")
@@ -62,14 +61,14 @@ class Settings:
     @property
     def spark_reads(self) -> bool:
         """Whether the input is something that only Spark can open."""
-        return bool(self.table or self.spark_format or any(map(stores.needs_spark, self.inputs)))
+        return bool(self.table or self.spark_format or any(map(storage.needs_spark, self.inputs)))
 
 
 def read_config(path: str) -> dict[str, Any]:
     import tomllib
 
     try:
-        document = tomllib.loads(stores.read_all(path).decode("utf-8-sig"))
+        document = tomllib.loads(storage.read_all(path).decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise UsageError(f"{path}: not valid TOML: {error}") from None
     config = {}
@@ -105,7 +104,7 @@ def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Sett
         raise UsageError(f"workers must be 1 or more, not {values['workers']}")
     inputs = values.get("input", ())
     paths = {
-        key: stores.as_path(values[key])
+        key: storage.as_path(values[key])
         for key in ("output", "state", "summary", "config")
         if key in values and (key != "output" or values[key] not in ("-", "/dev/stdout"))
     }
@@ -205,13 +204,13 @@ def _check_combination(settings: Settings) -> None:
         raise UsageError("give at least one INPUT: a file, folder, glob or URL, or - for stdin")
     if "" in settings.inputs:
         raise UsageError("an INPUT is empty")
-    if settings.state and stores.STDIN in settings.inputs:
+    if settings.state and storage.STDIN in settings.inputs:
         raise UsageError("--state cannot be combined with standard input, which has no identity")
     if settings.spark_reads and settings.engine != "spark":
-        url = next(filter(stores.needs_spark, settings.inputs), "--spark-format")
+        url = next(filter(storage.needs_spark, settings.inputs), "--spark-format")
         raise UsageError(f"{'--table' if settings.table else url} needs --engine spark")
     if settings.spark_reads and settings.state:
         raise UsageError("--state cannot be combined with --table, --spark-format or Hadoop URLs")
     for path in (settings.output, settings.state, settings.summary):
-        if path and stores.needs_spark(path) and not settings.spark_reads:
+        if path and storage.needs_spark(path) and not settings.spark_reads:
             raise UsageError(f"{path}: write to a local path, s3:// or gs://")

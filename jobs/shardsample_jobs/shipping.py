@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from shardsample import __version__
-from shardsample.files.writing import Staged
+from shardsample.files import storage
 
 WHEEL_NAME = f"shardsample-{__version__}-py3-none-any.whl"
 _SPARK_SCRIPT = '''\
@@ -27,7 +27,7 @@ def export(folder: str) -> list[str]:
     """Write the script to submit, and the archive for `--py-files`."""
     files = {"spark_sample.py": _SPARK_SCRIPT.encode(), "shardsample.zip": wheel()}
     for name, data in files.items():
-        Staged(f"{folder}/{name}", data).commit()
+        storage.Staged(f"{folder}/{name}", data).commit()
     return [f"{folder}/{name}" for name in files]
 
 

@@ -4,10 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from shardsample.files import splits, stores
-from shardsample.files.part import Part
-from shardsample.files.request import Request
-from shardsample.files.selection import Fetch
+from shardsample.files import Fetch, Part, Request, Split, storage, tasks
 from shardsample_jobs import spark_session
 from shardsample_jobs.console import watching
 from shardsample_jobs.job import Job
@@ -17,23 +14,24 @@ _FAN_IN = 16
 
 
 def run(settings: Settings) -> None:
-    if spark_session.is_submitted() and stores.STDIN in settings.inputs:
+    if spark_session.is_submitted() and storage.STDIN in settings.inputs:
         raise UsageError("spark-submit does not pass on standard input; use `shardsample -`")
     job = Job(settings)
+    plan = job.plan
     with spark_session.session(settings) as spark:
         context = spark.sparkContext
-        tasks = list(splits.tasks(job.splits, at_least=context.defaultParallelism)) or [[]]
+        work = list(tasks(plan.splits, at_least=context.defaultParallelism)) or [[]]
         done = context.accumulator(0)
-        with watching(job.size, lambda: done.value):
-            parts = context.parallelize(tasks, len(tasks)).map(partial(_scan, job.request, done))
-            depth = max(2, math.ceil(math.log(len(tasks), _FAN_IN)))
-            selection = job.select(parts.treeReduce(Part.merge, depth))
+        with watching(plan.size, lambda: done.value):
+            parts = context.parallelize(work, len(work)).map(partial(_scan, plan.request, done))
+            depth = max(2, math.ceil(math.log(len(work), _FAN_IN)))
+            selection = plan.select(parts.treeReduce(Part.merge, depth))
+            rows = []
             if fetches := selection.fetches():
                 count = min(len(fetches), 4 * context.defaultParallelism)
                 rows = context.parallelize(fetches, count).map(Fetch.run).collect()
-                selection = selection.filled(rows)
-    job.publish(selection).show()
+    job.publish(selection.filled(rows)).show()
 
 
-def _scan(request: Request, done: Any, task: list[splits.Split]) -> Part:
+def _scan(request: Request, done: Any, task: list[Split]) -> Part:
     return Part(request).scan(task, done.add)

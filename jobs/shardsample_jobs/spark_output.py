@@ -8,11 +8,7 @@ from typing import Any
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from shardsample.files import compression, stores
-from shardsample.files.errors import InputError
-from shardsample.files.layout import format_of
-from shardsample.files.request import Reading
-from shardsample.files.writing import Staged
+from shardsample.files import InputError, Reading, formats, storage
 from shardsample_jobs.console import write_standard_output
 from shardsample_jobs.settings import Settings
 
@@ -39,9 +35,9 @@ def write(sample: DataFrame, kind: str, settings: Settings) -> None:
     if output is None:
         _print(sample, is_lines, csv_options(kind, reading))
         return
-    plain = compression.strip_suffix(output)
+    plain = storage.strip_suffix(output)
     suffix, packed = os.path.splitext(plain)[1].lower(), output[len(plain) :].lower()
-    wanted = format_of(plain) or {".orc": "orc", ".avro": "avro"}.get(suffix)
+    wanted = formats.format_of(plain) or {".orc": "orc", ".avro": "avro"}.get(suffix)
     if packed not in _CODECS:
         raise InputError(f"{output}: Spark cannot write {packed}; use .gz or .bz2")
     if is_lines and wanted in (None, kind):
@@ -60,8 +56,8 @@ def write(sample: DataFrame, kind: str, settings: Settings) -> None:
 
 
 def write_bytes(spark: SparkSession, path: str, data: bytes) -> None:
-    if not stores.needs_spark(path):
-        Staged(path, data).commit()
+    if not storage.needs_spark(path):
+        storage.Staged(path, data).commit()
         return
     with _Beside(spark, path) as staging:
         stream = staging.store.create(staging.path.suffix("/part-0"))
@@ -78,7 +74,7 @@ class _Beside:
         path = spark._jvm.org.apache.hadoop.fs.Path
         # Without a scheme Hadoop would take its default file system, which may not be this disk.
         self._target = path(
-            target if stores.scheme(target) else f"file://{os.path.abspath(target)}"
+            target if storage.scheme(target) else f"file://{os.path.abspath(target)}"
         )
         self.store = self._target.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
         if self.store.getScheme() == "file":

@@ -11,10 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from shardsample.files import compression, headers, stores
-from shardsample.files.errors import InputError
-from shardsample.files.layout import format_of
-from shardsample.files.request import Request
+from shardsample.files import InputError, Request, formats, match_column, storage
 from shardsample.spark import dataframe
 from shardsample_jobs import destinations, report, spark_output, spark_session
 from shardsample_jobs.console import say, watching
@@ -56,7 +53,7 @@ def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
     if settings.table:
         return spark.read.table(settings.table), "parquet"
     paths, reading = list(map(_anchored, settings.inputs)), settings.request.reading
-    named = format_of(compression.strip_suffix(paths[0]))
+    named = formats.format_of(storage.strip_suffix(paths[0]))
     kind = settings.spark_format or reading.format or named
     if kind is None:
         raise UsageError(f"{paths[0]}: the name does not tell the format; give --spark-format")
@@ -71,12 +68,12 @@ def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
 
 def _anchored(path: str) -> str:
     """A path that is on this disk means this disk. Spark would try its default file system."""
-    is_local = not stores.scheme(path) and (os.path.exists(path) or glob.glob(path))
+    is_local = not storage.scheme(path) and (os.path.exists(path) or glob.glob(path))
     return f"file://{os.path.abspath(path)}" if is_local else path
 
 
 def _check_destinations(df: DataFrame, settings: Settings) -> None:
-    files = [stores.as_path(path) for path in df.inputFiles()]
+    files = [storage.as_path(path) for path in df.inputFiles()]
     folders = settings.inputs
     if settings.table and files:
         # The table's folder is the one above any column=value folders.
@@ -117,7 +114,7 @@ def _sample(df: DataFrame, kind: str, request: Request) -> tuple[DataFrame, Data
 def _column(name: str, own: list[str], kind: str) -> Any:
     if kind == "jsonl":
         return F.from_json("c0", StructType([StructField(name, StringType())])).getField(name)
-    index = headers.match_column(name, own, "the input")
+    index = match_column(name, own, "the input")
     if index is None:
         raise ValueError(f"no column {name!r}; the columns are {', '.join(map(repr, own))}")
     return F.col(f"c{index}")

@@ -11,7 +11,7 @@ from typing import Any
 from pyspark import SparkContext
 from pyspark.sql import SparkSession
 
-from shardsample.files.errors import InputError
+from shardsample.files import InputError
 from shardsample_jobs import engines
 from shardsample_jobs.console import muted
 from shardsample_jobs.settings import Settings, UsageError

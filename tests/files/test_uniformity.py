@@ -9,9 +9,10 @@ import pytest
 
 from shardsample import Proportional
 from shardsample.core.options import Options
-from shardsample.files import listing, splits, text
+from shardsample.files import splits, storage
+from shardsample.files.formats.request import Reading, Request
+from shardsample.files.formats.text import reader
 from shardsample.files.part import Part
-from shardsample.files.request import Reading, Request
 from shardsample.files.selection import Selection
 from tests.command import ids_in, job, numbered, write
 from tests.uniformity import (
@@ -25,7 +26,7 @@ from tests.uniformity import (
 
 def places(folder, trials, split_size):
     """The (file, position) of each chosen record, for each seed."""
-    planned = splits.plan(listing.find([str(folder)]), split_size)
+    planned = splits.cut(storage.find([str(folder)]), split_size)
     for seed in range(trials):
         held = Selection(Part(Request(Options(2, seed), reading=Reading())).scan(planned)).held
         yield list(zip(held.file.tolist(), held.position.tolist(), strict=True))
@@ -42,7 +43,7 @@ def test_text_over_unequal_files(tmp_path):
 
 
 def test_splits_that_share_a_stream_are_rejected(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "derive", lambda _, seed, file, index: seed)
+    monkeypatch.setattr(reader, "derive", lambda _, seed, file, index: seed)
     with rejected():
         assert_uniform(*text_trials(tmp_path), 2)
 
@@ -94,7 +95,7 @@ def test_the_same_seed_every_day_stays_uniform(here):
 
 
 def test_a_proportional_tie_favours_no_group_and_no_record(here):
-    planned = splits.plan(listing.find([str(write("a.csv", numbered(range(6))))]), 999)
+    planned = splits.cut(storage.find([str(write("a.csv", numbered(range(6))))]), 999)
 
     def draw(seed):
         request = Request(Options(Proportional(1), seed, grouped=True), ("group",))
@@ -106,7 +107,7 @@ def test_a_proportional_tie_favours_no_group_and_no_record(here):
 def test_parts_merge_to_the_same_sample_in_any_order(here):
     write("a.csv", numbered(range(3000)))
     request = Request(Options(20, 1, grouped=True), ("group",))
-    planned = splits.plan(listing.find(["a.csv"]), 2000)
+    planned = splits.cut(storage.find(["a.csv"]), 2000)
     random.Random(0).shuffle(planned)
     merged = Part(request)
     for split in planned:

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 from shardsample.core import strata
-from shardsample.files.blocks import Block
+from shardsample.files.formats.text.blocks import Block
 from tests.command import BIN, Result, job, numbered, one_line, process, refusal, write
 
 FLAGS = ["in", "-k", "50", "--seed", "1", "--state", "out/state", "-o", "out/sample.csv"]
@@ -47,7 +47,7 @@ def finish(running):
 
 # Each worker reports its process id and then waits, in the middle of a split.
 STALL = """
-from shardsample.files.blocks import Block
+from shardsample.files.formats.text.blocks import Block
 Block.cut = lambda *_: (os.write(1, b"%9d" % os.getpid()), time.sleep(120))
 """
 TWO_WORKERS = ["--workers", "2", "--split-size", "9000"]
@@ -92,8 +92,8 @@ def test_ctrl_c(earlier):
 
 def test_workers_do_not_outlive_a_killed_job(earlier):
     patch = """
-from shardsample_jobs.job import Job
-Job.select = lambda *_: os.kill(os.getpid(), 9)
+from shardsample.files import Plan
+Plan.select = lambda *_: os.kill(os.getpid(), 9)
 """
     # The workers share the output pipes, so these close only once every worker has gone.
     assert finish(start_with(patch, *TWO_WORKERS)).code == -9

@@ -8,11 +8,18 @@ from typing import Any
 import apache_beam as beam
 
 from shardsample.core.options import Options
-from shardsample.files import listing, rendering, splits
-from shardsample.files.errors import InputError
-from shardsample.files.part import Part
-from shardsample.files.request import SPLIT_SIZE, Reading, Request
-from shardsample.files.selection import Fetch, Selection
+from shardsample.files import (
+    SPLIT_SIZE,
+    Fetch,
+    InputError,
+    Part,
+    Plan,
+    Reading,
+    Request,
+    Selection,
+    storage,
+    tasks,
+)
 
 _FANOUT = 256  # Parts are merged on so many keys first, so that no worker receives them all.
 
@@ -70,9 +77,9 @@ class SampleFiles(beam.PTransform):
         return {"pattern": ", ".join(self._patterns), "k": options.k, **seed}
 
 
-def tasks(request: Request, planned: Sequence[splits.Split]) -> Iterator[Any]:
+def numbered_tasks(plan: Plan) -> Iterator[Any]:
     """With no splits, one empty task still carries the run through to its output."""
-    return enumerate((request, task) for task in list(splits.tasks(planned)) or [[]])
+    return enumerate((plan.request, task) for task in list(tasks(plan.splits)) or [[]])
 
 
 class SampleTasks(beam.PTransform):
@@ -119,11 +126,13 @@ class _Scan(beam.DoFn):
 
 
 def _plan(_: Any, request: Any, patterns: Any) -> Iterator[Any]:
-    sources = listing.find(patterns)
+    return numbered_tasks(Plan(patterns, request, check=_refuse_pipes))
+
+
+def _refuse_pipes(sources: Sequence[storage.Source], _: object) -> None:
     for source in sources:
         if source.size is None:
             raise InputError(f"{source.name}: workers cannot read a pipe; save it to a file")
-    return tasks(request.seeded(), splits.plan(sources, request.reading.split_size))
 
 
 def _merge(group: Any) -> Any:
@@ -155,4 +164,4 @@ def _select_all(part: Part, _: None) -> Selection:
 def _records(selection: Any) -> list[Any]:
     for note in selection.notes:
         warnings.warn(note, stacklevel=1)
-    return rendering.as_records(selection)
+    return list(selection.records())

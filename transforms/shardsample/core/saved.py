@@ -9,15 +9,15 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 MAGIC = b"SHRDSMPL"
-VERSION = 1
+VERSION = 2  # The newest. Each kind is saved under the version that last changed it.
 _HEAD = struct.Struct("<8sIQ")  # magic, version, length of the JSON
 _DIGEST_SIZE = 32
 
 
-def pack(kind: str, body: dict[str, Any], blobs: Sequence[bytes] = ()) -> bytes:
+def pack(kind: str, body: dict[str, Any], blobs: Sequence[bytes] = (), version: int = 1) -> bytes:
     document = {"kind": kind, "blobs": [len(blob) for blob in blobs], **body}
     text = json.dumps(document, separators=(",", ":"), allow_nan=False).encode("ascii")
-    parts = [_HEAD.pack(MAGIC, VERSION, len(text)), text, *blobs]
+    parts = [_HEAD.pack(MAGIC, version, len(text)), text, *blobs]
     digest = hashlib.sha256()
     for part in parts:
         digest.update(part)

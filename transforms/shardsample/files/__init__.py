@@ -1,6 +1,34 @@
-"""Private. Files to splits to a sample, with no engine.
+"""Private. From files to a sample, with no engine. Other packages use only the names listed here.
 
-    listing.find -> splits.plan -> Part.scan -> Part.merge -> Selection -> fetch -> rendering
+    Plan -> Part.scan -> Part.merge -> Selection -> Fetch.run -> Selection.write
 
-pyarrow, fsspec and DuckDB are imported only by a run that needs them.
+pyarrow, fsspec and the libraries of the extras are imported only by a run that needs them.
 """
+
+from shardsample.files import formats, storage
+from shardsample.files.errors import InputError, reason
+from shardsample.files.formats.names import match_column
+from shardsample.files.formats.request import SPLIT_SIZE, Reading, Request
+from shardsample.files.local import run_locally
+from shardsample.files.part import Part
+from shardsample.files.plan import Plan
+from shardsample.files.selection import Fetch, Selection
+from shardsample.files.splits import Split, tasks
+
+__all__ = [
+    "SPLIT_SIZE",
+    "Fetch",
+    "InputError",
+    "Part",
+    "Plan",
+    "Reading",
+    "Request",
+    "Selection",
+    "Split",
+    "formats",
+    "match_column",
+    "reason",
+    "run_locally",
+    "storage",
+    "tasks",
+]

@@ -1,19 +1,16 @@
 """The sample of some splits. Workers fill parts, and parts merge in any order."""
 
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
-from typing import Any, BinaryIO, Self
+from typing import Self
 
 import numpy as np
 
 from shardsample.core.strata import Strata, TooManyGroupsError
-from shardsample.files import compression, stores
 from shardsample.files.errors import InputError
-from shardsample.files.layout import Layout, format_of, unify
-from shardsample.files.request import NOT_FOR_PARQUET, Request
-from shardsample.files.sniffing import sniff
+from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.request import Request
+from shardsample.files.readers import open_reader
 from shardsample.files.splits import Split
-from shardsample.files.text import TextSplit
 
 Progress = Callable[[int], None]
 
@@ -31,17 +28,15 @@ class Part:
         # the system after every use, which would cost more than the scan itself.
         np.empty(24 << 20, np.uint8)
         for split in splits:
-            with stores.open_source(split.source) as file, ExitStack() as cleanup:
-                meter = _Meter(file, split, progress)
-                try:
-                    self._scan(file, split, cleanup, meter.tick)
-                except TooManyGroupsError as error:
-                    raise InputError(f"{split.source.name}: {error}") from None
-            meter.advance_to(split.stop - split.start)
+            try:
+                self._scan(split, progress)
+            except TooManyGroupsError as error:
+                raise InputError(f"{split.source.name}: {error}") from None
         return self
 
     def merge(self, other: "Part") -> Self:
-        self.layout = unify(self.layout, other.layout)
+        if other.layout is not None:
+            self.layout = other.layout.unify(self.layout)
         try:
             self.strata.merge(other.strata)
         except TooManyGroupsError as error:
@@ -50,70 +45,32 @@ class Part:
             self._note(note, file)
         return self
 
+    def _scan(self, split: Split, progress: Progress) -> None:
+        with open_reader(split, self.request) as (reader, tell):
+            meter = _Meter(tell, split, progress)
+            if reader is not None:
+                if reader.layout is not None:
+                    self.layout = reader.layout.unify(self.layout)
+                    reader.scan(self.strata, meter.tick)
+                for note in reader.notes:
+                    self._note(note, (split.file, split.source.name))
+        meter.advance_to(split.stop - split.start)
+
     def _note(self, note: str, file: tuple[int, str]) -> None:
         self.notes[note] = min(file, self.notes.get(note, file))
-
-    def _scan(
-        self, file: BinaryIO, split: Split, cleanup: ExitStack, tick: Callable[[], None]
-    ) -> None:
-        source, request = split.source, self.request
-        content = compression.open_content(file, source.name, source.size is not None, cleanup)
-        if not content.magic:
-            return
-        kind = request.reading.format
-        is_parquet = content.magic[:5] in (b"PAR1\x15", b"PAR1\x19")
-        if is_parquet and kind not in (None, "parquet"):
-            raise InputError(f"{source.name}: this is Parquet, not {kind}; leave out --format")
-        if is_parquet or (kind or format_of(content.name)) == "parquet":
-            self._scan_parquet(content.stream, split, cleanup, tick)
-            return
-        text = sniff(content, split, request)
-        self.layout = unify(self.layout, text.layout)
-        if text.layout is not None:
-            TextSplit(text, split, request).scan(self.strata, tick)
-        for note in text.notes:
-            self._note(note, (split.file, source.name))
-
-    def _scan_parquet(
-        self, stream: BinaryIO, split: Split, cleanup: ExitStack, tick: Callable[[], None]
-    ) -> None:
-        from shardsample.files import tables
-        from shardsample.files.parquet import ParquetSplit
-
-        if self.request.reading.is_for_text:
-            raise InputError(f"{split.source.name}: {NOT_FOR_PARQUET}")
-        if stream.seekable():
-            reader = ParquetSplit(stream, split)
-            self.layout = unify(self.layout, reader.layout)
-            reader.scan(self.request, self.strata, tick)
-        elif split.index == 0:
-            # A pipe cannot be opened again, so its rows are fetched at once.
-            whole, strata = Split(split.source, split.file), Strata(self.request.options)
-            reader = ParquetSplit(compression.spool(stream, cleanup), whole, is_original=False)
-            self.layout = unify(self.layout, reader.layout)
-            reader.scan(self.request, strata, tick)
-            held = strata.held()
-            if len(order := np.argsort(held.position)):
-                held.item[order] = tables.as_items(reader.fetch(held.position[order]))
-            self.strata.merge(strata)
 
 
 class _Meter:
     """Turns the file's position into progress through one split."""
 
-    def __init__(self, file: Any, split: Split, progress: Progress) -> None:
-        self._file, self._split, self._progress = file, split, progress
+    def __init__(self, tell: Callable[[], int], split: Split, progress: Progress) -> None:
+        self._tell, self._split, self._progress = tell, split, progress
         self._done = self._ticks = 0
 
     def tick(self) -> None:
         self._ticks += 1
-        split = self._split
-        if self._ticks % 32:
-            return
-        if split.source.size is None:
-            self._progress(0)
-        else:
-            self.advance_to(min(self._file.tell(), split.stop) - split.start)
+        if self._ticks % 32 == 0:
+            self.advance_to(min(self._tell(), self._split.stop) - self._split.start)
 
     def advance_to(self, done: int) -> None:
         self._progress(max(0, done - self._done))

@@ -11,9 +11,11 @@ from shardsample.core import priorities
 from shardsample.core.keys import group_name
 from shardsample.core.sizes import unlisted_warning
 from shardsample.core.strata import Ints, Key
-from shardsample.files import headers, stores
-from shardsample.files.errors import InputError
+from shardsample.files import formats, storage
+from shardsample.files.formats.names import loose
+from shardsample.files.formats.request import Request
 from shardsample.files.part import Part
+from shardsample.files.readers import open_reader
 from shardsample.files.splits import Split
 
 _COMPARED_VALUES = 10_000
@@ -21,17 +23,17 @@ _COMPARED_VALUES = 10_000
 
 @dataclass(frozen=True)
 class Fetch:
-    """Rows of one Parquet split. Unlike the scan, this needs all parts to be merged first."""
+    """Records of one split that the scan did not read, and their slots in the selection."""
 
     split: Split
+    request: Request
     rows: Ints
     slots: Ints
 
-    def run(self) -> tuple[Ints, Any]:
-        from shardsample.files.parquet import ParquetSplit
-
-        with stores.open_source(self.split.source) as file:
-            return self.slots, ParquetSplit(file, self.split).fetch(self.rows)
+    def run(self) -> tuple[Ints, Iterable[Any]]:
+        with open_reader(self.split, self.request) as (reader, _):
+            assert reader is not None
+            return self.slots, reader.fetch(self.rows)
 
 
 class Group(NamedTuple):
@@ -67,23 +69,25 @@ class Selection:
         self._check()
 
     def fetches(self) -> list[Fetch]:
-        if self.layout is None or self.layout.format != "parquet":
-            return []
         slots: dict[tuple[int, int], list[int]] = {}
         for slot, item in enumerate(self.held.item):
             if isinstance(item, Split):
                 slots.setdefault((item.file, item.index), []).append(slot)
         held = self.held
-        return [Fetch(held.item[s[0]], held.position[s], np.array(s)) for s in slots.values()]
+        return [
+            Fetch(held.item[s[0]], self.request, held.position[s], np.array(s))
+            for s in slots.values()
+        ]
 
-    def filled(self, fetched: Iterable[tuple[Ints, Any]]) -> "Selection":
-        """A copy that has the results of `fetches`."""
+    def filled(self, fetched: Iterable[tuple[Ints, Iterable[Any]]]) -> "Selection":
+        """A copy that has the results of `fetches`, and the notes of an audit of the sample."""
         result = copy.copy(self)
         result.held, result.notes = self.held._replace(item=self.held.item.copy()), [*self.notes]
-        for slots, table in fetched:
-            from shardsample.files import tables
-
-            result.held.item[slots] = tables.as_items(table)
+        for slots, items in fetched:
+            result.held.item[slots] = np.fromiter(items, object, len(slots))
+        if self.layout is not None:
+            keys = [group.key for group in self.groups]
+            result.notes += self.layout.audit(result.items(), keys, self.request)
         return result
 
     def items(self, shuffled: bool = False) -> list[Any]:
@@ -93,6 +97,26 @@ class Selection:
             best = np.sort(self.held.draw)[:4].tolist()
             return priorities.order_generator(best).shuffled(items)
         return items
+
+    def write(self, output: str | None) -> bytes:
+        """The bytes of a file of this name, or of standard output, that holds the sample."""
+        layout, name = self.layout, storage.strip_suffix(output or "")
+        format = formats.FORMATS[
+            formats.for_output(output, name, layout.format if layout else None)
+        ]
+        if layout is not None:
+            data = layout.write(self.items(), format.name)
+        elif format.is_typed:  # Only empty files, but the output must still open.
+            import pyarrow as pa
+
+            data = format.load().write_table(pa.table({}), format.name)
+        else:
+            data = b""
+        return storage.compress(data, output or "")
+
+    def records(self) -> list[Any]:
+        """The sample as Python values, in random order."""
+        return self.layout.records(self.items(shuffled=True)) if self.layout else []
 
     def _check(self) -> None:
         request, options = self.request, self.request.options
@@ -108,11 +132,9 @@ class Selection:
                 self.notes.append(unlisted_warning(key[0] if len(key) == 1 else key))
         for index, name in enumerate(request.by):
             values = sorted({group.key[index] or "" for group in self.groups})
-            if values == [""] and self.layout and self.layout.format == "jsonl":
-                raise InputError(f"{self.layout.name}: no record has a value for {name!r}")
             spellings: dict[str, str] = {}
             for value in values[:_COMPARED_VALUES]:
-                if (other := spellings.setdefault(headers.loose(value), value)) != value:
+                if (other := spellings.setdefault(loose(value), value)) != value:
                     self.notes.append(
                         f"{other!a} and {value!a} in {name!r} are two groups: values count as typed"
                     )

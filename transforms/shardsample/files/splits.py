@@ -3,8 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from shardsample.files.compression import SUFFIXES
-from shardsample.files.stores import Source
+from shardsample.files.storage import SUFFIXES, Source
 
 _TASK_BYTES = 32 << 20
 _TASK_SPLITS = 200
@@ -28,7 +27,7 @@ class Split:
         return (self.source.size or 0) * (self.index + 1) // self.pieces
 
 
-def plan(sources: Sequence[Source], split_size: int, first_file: int = 0) -> list[Split]:
+def cut(sources: Sequence[Source], split_size: int, first_file: int = 0) -> list[Split]:
     """Empty files get no number, so that they change no other file's draws."""
     splits = []
     for file, source in enumerate((s for s in sources if s.size != 0), first_file):

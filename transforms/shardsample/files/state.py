@@ -3,23 +3,22 @@
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from shardsample.core import saved
 from shardsample.core.strata import Held
-from shardsample.files import compression, stores
+from shardsample.files import storage
 from shardsample.files.errors import InputError
-from shardsample.files.layout import Layout
+from shardsample.files.formats import FORMATS
+from shardsample.files.formats.request import Request
 from shardsample.files.part import Part
-from shardsample.files.request import Request
 from shardsample.files.selection import Selection
-from shardsample.files.stores import Source
+from shardsample.files.storage import Source
 
 MAX_SIZE = 1 << 30
-_KIND = "JobState"
+_KIND, _VERSION = "JobState", 2
 _COLUMNS = {"group": "<i8", "priority": "<f8", "draw": "<i8", "file": "<i8", "position": "<i8"}
 
 
@@ -44,8 +43,8 @@ def uncounted(sources: Sequence[Source], counted: Mapping[str, str], path: str) 
         if source.path in counted or not source.size:
             continue
         moved = by_looks.get((os.path.basename(source.path), source.version))
-        for old in (compression.strip_suffix(source.path), moved):
-            if old and old in counted and stores.current_version(old) is None:
+        for old in (storage.strip_suffix(source.path), moved):
+            if old and old in counted and storage.current_version(old) is None:
                 raise InputError(
                     f"{source.name} seems to be {old}, which {path} has counted, moved or "
                     "compressed; leave it out or, if its records are new, rename it"
@@ -57,15 +56,9 @@ def uncounted(sources: Sequence[Source], counted: Mapping[str, str], path: str) 
 def dump(selection: Selection, counted: Mapping[str, str], path: str) -> bytes:
     from shardsample.core import values
 
-    layout, items = selection.layout, selection.held.item.tolist()
-    if layout and layout.format == "parquet":
-        from shardsample.files import tables
-
-        records = [tables.to_bytes(tables.gather(items, layout))]
-    else:
-        lengths = np.array([len(item) for item in items], "<i8")
-        _check_size(int(lengths.sum()), path)
-        records = [lengths.tobytes(), b"".join(items)]
+    layout = selection.layout
+    records = layout.pack(selection.held.item.tolist()) if layout else []
+    _check_size(sum(map(len, records)), path)
     body = {
         "settings": _settings(selection.request),
         "files": list(counted.items()),
@@ -73,42 +66,35 @@ def dump(selection: Selection, counted: Mapping[str, str], path: str) -> bytes:
         "groups": [[group.key, group.seen, group.drawable] for group in selection.groups],
     }
     columns = [getattr(selection.held, name).astype(t).tobytes() for name, t in _COLUMNS.items()]
-    data = saved.pack(_KIND, body, [*columns, *records])
+    data = saved.pack(_KIND, body, [*columns, *records], _VERSION)
     _check_size(len(data), path)
     return data
 
 
 def load(path: str | None, request: Request) -> State:
     """Empty if there is no state yet. A request without a seed takes the state's, or a new one."""
-    version = path and stores.current_version(path)
+    version = path and storage.current_version(path)
     if not path or not version:
         return State(Part(request.seeded()), {}, None)
     from shardsample.core import values
 
-    _check_size(stores.size_in(version), path)
-    data = stores.read_all(path)
+    _check_size(storage.size_in(version), path)
+    data = storage.read_all(path)
     try:
         with saved.unpack(_KIND, data) as (body, blobs):
             part = Part(_same_request(request, body["settings"]))
             if body["layout"]:
-                part.layout = Layout(**{k: values.decode(v) for k, v in body["layout"].items()})
+                fields = {name: values.decode(value) for name, value in body["layout"].items()}
+                part.layout = FORMATS[fields["format"]].load().LAYOUT.load(fields)
             keys = [tuple(key) for key, _, _ in body["groups"]]
             counts = np.array([group[1:] for group in body["groups"]], np.int64).reshape(-1, 2)
             columns: list[Any] = list(map(np.frombuffer, blobs, _COLUMNS.values()))
-            columns.append(_items(blobs[len(_COLUMNS) :], part.layout))
+            items = part.layout.unpack(blobs[len(_COLUMNS) :]) if part.layout else ()
+            columns.append(np.fromiter(items, object))
             part.strata.absorb(keys, counts[:, 0], counts[:, 1], Held(*columns))
             return State(part, dict(body["files"]), version)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
-
-
-def _items(blobs: list[memoryview], layout: Layout | None) -> Any:
-    if layout and layout.format == "parquet":
-        from shardsample.files import tables
-
-        return tables.as_items(tables.from_bytes(blobs[0]))
-    edges = accumulate(np.frombuffer(blobs[0], "<i8").tolist(), initial=0)
-    return np.fromiter((bytes(blobs[1][a:b]) for a, b in pairwise(edges)), object)
 
 
 def _settings(request: Request) -> dict[str, Any]:
@@ -139,9 +125,9 @@ def _same_request(request: Request, before: dict[str, Any]) -> Request:
         options = dataclasses.replace(request.options, seed=before["seed"])
         request = dataclasses.replace(request, options=options)
     for name, value in _settings(request).items():
-        if before[name] != value:
+        if before.get(name) != value:  # A setting that is newer than the state was not given.
             raise ValueError(
-                f"this state was made with {name} = {before[name]!r}, not {value!r}; "
+                f"this state was made with {name} = {before.get(name)!r}, not {value!r}; "
                 "keep the settings, or start a new state file"
             )
     return request

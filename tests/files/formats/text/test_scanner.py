@@ -1,0 +1,155 @@
+"""The block scanner against Python's `csv` module, which is the reference."""
+
+import csv
+import io
+import random
+
+import pytest
+
+from shardsample.core.options import Options
+from shardsample.files import splits, storage
+from shardsample.files.errors import InputError
+from shardsample.files.formats.request import Reading, Request
+from shardsample.files.formats.text import bitmaps, quotes, reader, scanner
+from shardsample.files.part import Part
+from shardsample.files.selection import Selection
+from tests.command import write
+
+
+def scan(path, reading, by=()):
+    request = Request(Options(10**6, 1, grouped=bool(by)), by, reading)
+    part = Part(request)
+    for split in splits.cut(storage.find([str(path)]), reading.split_size):
+        part.merge(Part(request).scan([split]))
+    return Selection(part)
+
+
+def reference(data, delimiter):
+    """Each record's bytes and fields, or None if a quote is never closed."""
+    stream = io.StringIO(data, newline="")
+    found, start = [], 0
+    for row in csv.reader(iter(stream.readline, ""), delimiter=delimiter):
+        record, start = data[start : stream.tell()], stream.tell()
+        if record.strip(delimiter + "\r\n"):
+            found.append((record.encode(), row))
+    closed = list(csv.reader(io.StringIO(data + "\nend", newline=""), delimiter=delimiter))
+    return found if closed[-1] == ["end"] else None
+
+
+def random_text(rng, delimiter):
+    if rng.random() < 0.6:
+        alphabet = ["a", "bc", " ", '"', '""', delimiter, "\n", "\r\n", "\r", ",", "é"]
+        weights = [rng.random() ** 2 for _ in alphabet]
+        return "".join(rng.choices(alphabet, weights, k=rng.randrange(120)))
+    out = io.StringIO()
+    writer = csv.writer(
+        out,
+        delimiter=delimiter,
+        lineterminator=rng.choice(["\n", "\r\n", "\r"]),
+        quoting=rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    )
+    cells = ["", "x", "long " * 9, '"', "a\nb", "\r\n", delimiter, f'{delimiter}"\n', "\n" * 30]
+    width = rng.randint(1, 4)
+    writer.writerows(rng.choices(cells, k=width) for _ in range(rng.randrange(15)))
+    return out.getvalue()
+
+
+@pytest.mark.parametrize("batch", range(8))
+def test_records_and_fields_equal_those_of_the_csv_module(tmp_path, monkeypatch, batch):
+    for seed in range(batch * 100, batch * 100 + 100):
+        rng = random.Random(seed)
+        delimiter = rng.choice(",;\t|")
+        data = random_text(rng, delimiter)
+        monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([1, 2, 3, 7, 16, 64, 4096]))
+        monkeypatch.setattr(reader, "_NEAR", rng.choice([1, 5, 1 << 16]))
+        monkeypatch.setattr(quotes, "_FIRST_STEP", rng.choice([1, 2, 9, 4096]))
+        header = delimiter.join("pq") + "\n"
+        path = write(tmp_path / "a.csv", header + data)
+        size = rng.choice([1, 3, 8, 21, 55, 1000] if len(data) < 100 else [8, 21, 55, 1000])
+        reading = Reading("csv", delimiter, skip_rows=0, split_size=size)
+        by = ("q",) if seed % 2 else ()
+        expected = reference(data, delimiter)
+        if expected is None:
+            with pytest.raises(InputError, match="never closed"):
+                scan(path, reading, by)
+            continue
+        found = scan(path, reading, by)
+        assert found.items() == [record for record, _ in expected], seed
+        if by:
+            keys = [found.groups[number].key[0] for number in found.held.group]
+            assert keys == [[*row, "", ""][1] or None for _, row in expected], seed
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
+    rng, out = random.Random(seed), io.StringIO()
+    writer = csv.writer(out, lineterminator=rng.choice(["\n", "\r\n"]))
+    cells = ["", "x", "long " * 20, '"', 'a"b"', "a\nb", ",", '",\n"', "\n" * 70]
+    for number in range(2000):
+        writer.writerow([number, *rng.choices(cells, k=rng.randrange(3))])
+        out.write(rng.choice(['5" pipe\n', "\n", ",,\n", "a\rb\n"]) if rng.random() < 0.01 else "")
+    path, expected = write(tmp_path / "a.csv", out.getvalue()), reference(out.getvalue(), ",")
+    monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([64, 200, 1024]))
+    monkeypatch.setattr(scanner, "_REST", 0)
+    monkeypatch.setattr(bitmaps, "_FEW", rng.choice([0, 200]))
+    blocks, real = [], bitmaps.count_records
+    monkeypatch.setattr(bitmaps, "count_records", lambda *a: blocks.append(real(*a)) or blocks[-1])
+    reading = Reading("csv", ",", header=False, split_size=20_000)
+    assert scan(path, reading).items() == [record for record, _ in expected]
+    assert any(blocks) == bitmaps.AVAILABLE
+    line = len(out.getvalue().splitlines()) + 1
+    with pytest.raises(InputError, match=f"line {line}:"):
+        scan(write(path, out.getvalue() + '"open'), reading)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("kind", ["text", "jsonl"])
+def test_lines_at_any_block_and_split_size(tmp_path, monkeypatch, kind, ending):
+    lines = ['{"a": "5\\" pipe"}', "", "1", " \t", '"x"', "", "", '{"b": [1, 2]}']
+    path = write(tmp_path / "a", ending.join(lines))
+    expected = [line for line in lines if line.strip() or kind == "text"]
+    for size in (1, 2, 3, 5, 11, 999):
+        for block in (1, 4, 4096):
+            monkeypatch.setattr(scanner, "BLOCK_SIZE", block)
+            found = scan(path, Reading(kind, split_size=size)).items()
+            assert [record.decode().rstrip("\r\n") for record in found] == expected
+
+
+def test_a_stray_carriage_return_does_not_end_a_line_of_text(tmp_path):
+    path = write(tmp_path / "a.log", "one\n1%\r2%\r3%\r4%\r5%\r6%\ntwo\n")
+    assert scan(path, Reading()).items() == [b"one\n", b"1%\r2%\r3%\r4%\r5%\r6%\n", b"two\n"]
+
+
+@pytest.mark.parametrize("size", [50_000, 150_000, 10**7])
+def test_splits_deep_inside_a_field_that_looks_like_rows(tmp_path, size):
+    field = '"' + "7,looks like a row\n" * 30_000 + '"'
+    path = write(tmp_path / "a.csv", f"id,note\n1,a\n2,{field}\n3,b\n")
+    found = scan(path, Reading(split_size=size), by=("id",))
+    assert [group.key for group in found.groups] == [("1",), ("2",), ("3",)]
+
+
+def test_a_file_without_quotes_is_read_about_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(quotes, "MAX_RECORD", 1 << 19)
+    reaches, real = [], quotes.quoted_at
+
+    def watched(file, first, position, *arguments):
+        answer = real(file, first, position, *arguments)
+        reaches.append(position - file.tell())
+        return answer
+
+    monkeypatch.setattr(quotes, "quoted_at", watched)
+    path = write(tmp_path / "a.csv", "id,note\n" + "1,some words\n" * 600_000)
+    assert scan(path, Reading(split_size=1 << 20)).seen == 600_000
+    assert 0 < max(reaches) < 1 << 17
+
+
+@pytest.mark.parametrize("size", [700, 10**6])
+@pytest.mark.parametrize(("opening", "problem"), [("", "longer than"), ('"', "not closed within")])
+def test_the_record_limit_names_the_line(tmp_path, monkeypatch, opening, problem, size):
+    monkeypatch.setattr(quotes, "MAX_RECORD", 1000)
+    rows = 'id,note\r\n1,"a\r\nb"\r\n' + "2,x\r\n" * 500
+    fits = write(tmp_path / "fits.csv", f"{rows}3,{opening}{'y' * 990}{opening}\r\n4,z\r\n")
+    assert scan(fits, Reading(split_size=size)).seen == 503
+    path = write(tmp_path / "a.csv", f"{rows}3,{opening}{'y' * 3000}{opening}\r\n")
+    with pytest.raises(InputError, match=rf"a\.csv, line 504: .*{problem}"):
+        scan(path, Reading(split_size=size))

@@ -1,0 +1,157 @@
+"""A sample that rolls forward with --state."""
+
+import gzip
+import os
+import shutil
+import subprocess
+
+import pyarrow.parquet as pq
+import pytest
+from pyarrow import csv
+
+from shardsample.files import run_locally, state
+from shardsample.files.errors import InputError
+from shardsample_jobs import arguments
+from shardsample_jobs.job import Job
+from tests.command import BIN, ROOT, ids_in, job, numbered, refusal, write
+
+pytestmark = pytest.mark.usefixtures("here")
+
+MODES = [
+    "",
+    "--replace",
+    "--weight weight",
+    "--row-id id",
+    "--by group",
+    "--by group --allocate proportional --weight weight --row-id id",
+    "--by group --allocate balanced --replace",
+]
+
+
+def add_day(day, kind="csv"):
+    path = write(f"in/{day}.csv", numbered(range(100 * day, 100 * day + 20 * day), groups=day + 1))
+    if kind == "parquet":
+        table = csv.read_csv(path, parse_options=csv.ParseOptions(newlines_in_values=True))
+        path.unlink()
+        pq.write_table(table, path := path.with_suffix(".parquet"))
+    return path
+
+
+def spoil(path):
+    """Same size and time, so that only reading it again would show."""
+    before = os.stat(path)
+    write(path, b"\0" * before.st_size)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+@pytest.mark.parametrize("mode", MODES)
+def test_day_by_day_equals_all_at_once_and_reads_no_old_file(mode, kind):
+    flags = ["in", "-k", 7, "--seed", 1, *mode.split()]
+    for day in (1, 2, 3):
+        path = add_day(day, kind)
+        rolled = job(*flags, "--state", "state")
+        spoil(path)
+    assert "of 120 records" in rolled.err
+    assert "2 files already counted" in rolled.err
+    assert job(*flags, "--state", "state").out == rolled.out
+    for day in (1, 2, 3):
+        add_day(day, kind)
+    assert job(*flags).out == rolled.out
+
+
+def test_any_engine_continues_a_state_and_takes_its_seed(here, engine):
+    add_day(1)
+    first = job("in", "-k", 7, "--state", "state")
+    add_day(2)
+    shutil.copy("state", "copy")
+    os.remove("in/1.csv")
+    result = job("in", "-k", 7, "--state", "state", engine=engine)
+    assert result.err.split()[-1] == first.err.split()[-1]
+    assert result.out == job("in", "-k", 7, "--state", "copy").out
+    assert (here / "state").read_bytes() == (here / "copy").read_bytes()
+    assert job("in", "-k", 7, "--state", "state", engine=engine).out == result.out
+
+
+def test_changes_are_refused_and_leave_the_state_alone(here, monkeypatch):
+    add_day(1)
+    flags = ["in", "-k", 7, "--state", "state"]
+    job(*flags, "--seed", 1)
+    before = (here / "state").read_bytes()
+    assert "made with k = 7, not 8" in refusal(*flags, "-k", 8)
+    assert "made with seed = 1, not 2" in refusal(*flags, "--seed", 2)
+    assert "made with by = [], not ['group']" in refusal(*flags, "--by", "group")
+    write("in/2.csv", "other,header\n1,2\n")
+    assert "in/1.csv and in/2.csv differ in header" in refusal(*flags)
+    add_day(2)
+    with monkeypatch.context() as patch:
+        patch.setattr(state, "MAX_SIZE", len(before))
+        assert "above the limit" in refusal(*flags)
+    write("in/1.csv", numbered(range(3)))
+    assert "in/1.csv has changed since state counted it" in refusal(*flags)
+    assert (here / "state").read_bytes() == before
+    write("state", before[:-1])
+    assert "state: saved data is damaged" in refusal(*flags)
+    write("state", "my notes")
+    assert "state: not data that shardsample saved" in refusal(*flags)
+
+
+def test_files_that_come_and_go(here):
+    flags = ["in", "-k", 7, "--state", "state"]
+    first = add_day(1)
+    write("in/2.csv", "")
+    job(*flags)
+    second = add_day(2)
+    assert "of 60 records" in job(*flags).err
+    write("in/1.csv.gz", gzip.compress(first.read_bytes()))
+    first.unlink()
+    assert "in/1.csv.gz seems to be" in refusal(*flags)
+    os.remove("in/1.csv.gz")
+    os.renames(second, "in/old/2.csv")
+    assert "in/old/2.csv seems to be" in refusal(*flags)
+    os.remove("in/old/2.csv")
+    assert "7 of 60 records" in job(*flags).err
+
+
+def race(state_path):
+    """Two runs load one state; the second to finish must not undo the first."""
+    job(add_day(1), "-k", 99, "--state", state_path)
+    slow = Job(arguments.parse([str(add_day(2)), "-k", "99", "--state", state_path, "-o", "slow"]))
+    job(add_day(3), "-k", 99, "--state", state_path)
+    with pytest.raises(InputError, match="another run updated it"):
+        slow.publish(run_locally(slow.plan, 1, print))
+    assert not os.path.exists("slow")
+    assert "of 120 records; 2 files" in job("in", "-k", 99, "--state", state_path).err.replace(
+        f", seed {slow.plan.request.seed}", ""
+    )
+
+
+def test_a_run_that_loses_a_race_writes_nothing():
+    race("state")
+
+
+def test_a_retried_publication_is_no_conflict():
+    once = Job(arguments.parse([str(add_day(1)), "-k", "5", "--state", "state", "-o", "out"]))
+    for _ in range(2):
+        once.publish(run_locally(once.plan, 1, print))
+    assert "of 20 records" in job("in", "-k", 5, "--state", "state").err
+
+
+def test_runs_at_once_lose_no_update():
+    words = [BIN / "shardsample", "-k", "999", "--seed", "1", "--state", "state", "-o", os.devnull]
+    runs = {day: subprocess.Popen([*words, add_day(day)]) for day in range(1, 6)}
+    succeeded = [day for day, run in runs.items() if run.wait() == 0]
+    held = ids_in(job(write("none.csv", ""), *words[1:-2]).out)
+    assert sorted({i // 100 for i in held}) == succeeded != []
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+def test_a_state_of_version_1_opens_and_goes_on(kind):
+    """The fixtures hold the first two days. Never regenerate them."""
+    shutil.copy(ROOT / f"tests/fixtures/v1/job-{kind}.state", "state")
+    flags = ["-k", 7, "--seed", 1, *MODES[5].split()]
+    rolled = job(add_day(3, kind), *flags, "--state", "state")
+    add_day(1, kind)
+    add_day(2, kind)
+    assert "7 of 120 records in 4 groups" in rolled.err
+    assert rolled.out == job("in", *flags).out

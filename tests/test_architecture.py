@@ -1,0 +1,100 @@
+"""The direction of imports, including those inside functions."""
+
+import ast
+import graphlib
+import re
+
+from shardsample import files
+from tests.command import ROOT
+
+SOURCES = {
+    ".".join(path.relative_to(ROOT / root).with_suffix("").parts).removesuffix(".__init__"): path
+    for root, package in (("transforms", "shardsample"), ("jobs", "shardsample_jobs"))
+    for path in (ROOT / root / package).rglob("*.py")
+}
+FILES = "shardsample.files"
+# What each package may import besides itself. A name that ends in a dot stands for all below it.
+ALLOWED = {
+    "shardsample.core": (),
+    f"{FILES}.errors": (),
+    f"{FILES}.storage": (f"{FILES}.errors",),
+    f"{FILES}.splits": (f"{FILES}.storage",),
+    f"{FILES}.formats": (
+        "shardsample.core.",
+        f"{FILES}.errors",
+        f"{FILES}.splits",
+        f"{FILES}.storage.content",
+    ),
+    f"{FILES}.tables": (
+        "shardsample.core.",
+        f"{FILES}.errors",
+        f"{FILES}.splits",
+        f"{FILES}.storage.",
+        f"{FILES}.formats.",
+    ),
+    FILES: ("shardsample.core.",),
+    "shardsample.beam": ("shardsample.core.", FILES),
+    "shardsample.spark": ("shardsample.core.",),
+    "shardsample_jobs": (
+        "shardsample",
+        "shardsample.core.",
+        "shardsample.beam.",
+        "shardsample.spark.",
+        FILES,
+    ),
+}
+
+
+def within(name, package):
+    return f"{name}.".startswith(package.rstrip(".") + ".")
+
+
+def imports(module):
+    """Those that run, and so not those under `if TYPE_CHECKING`."""
+    nodes = [ast.parse(SOURCES[module].read_text())]
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                by_the_door = node.module == FILES and not within(module, FILES)
+                is_module = inner in SOURCES and not (by_the_door and alias.name in files.__all__)
+                yield inner if is_module else node.module
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            nodes += ast.iter_child_nodes(node)
+
+
+GRAPH = {module: set(imports(module)) for module in SOURCES}
+
+
+def test_imports_go_one_way():
+    wrong = []
+    for module, imported in GRAPH.items():
+        package = next((package for package in ALLOWED if within(module, package)), None)
+        for name in imported & SOURCES.keys() if package else ():
+            allowed = (within(name, a) if a.endswith(".") else name == a for a in ALLOWED[package])
+            if not within(name, package) and not any(allowed):
+                wrong.append(f"{module} imports {name}")
+    assert len(GRAPH) > 80
+    assert wrong == []
+
+
+def test_there_is_no_cycle():
+    ours = {module: imported & SOURCES.keys() for module, imported in GRAPH.items()}
+    assert len(list(graphlib.TopologicalSorter(ours).static_order())) == len(SOURCES)
+
+
+def test_only_the_adapters_import_an_engine():
+    for module, imported in GRAPH.items():
+        if within(module, "shardsample.core") or within(module, FILES):
+            assert not {name.split(".")[0] for name in imported} & {"apache_beam", "pyspark"}
+
+
+def test_only_formats_and_tables_name_a_format():
+    pattern = re.compile("|".join(f'"{name}"' for name in files.formats.FORMATS))
+    for module, path in SOURCES.items():
+        exempt = within(module, f"{FILES}.formats") or within(module, f"{FILES}.tables")
+        if within(module, FILES) and not exempt:
+            assert not pattern.search(path.read_text()), module

@@ -1,0 +1,1 @@
+"""What the formats with typed rows share. An item is a row of an Arrow table."""

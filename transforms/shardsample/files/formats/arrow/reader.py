@@ -1,0 +1,106 @@
+"""Sampling a file whose chunks have known counts: choose row numbers, then fetch only those rows.
+
+A chunk is whatever a format can read by itself, such as a row group of Parquet.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shardsample.core.draws import derive
+from shardsample.core.priorities import DrawStream
+from shardsample.core.strata import Ints, Strata
+from shardsample.files.errors import InputError, RecordError
+from shardsample.files.formats.arrow.layout import ArrowLayout
+from shardsample.files.formats.arrow.rows import Rows, pick
+from shardsample.files.formats.interface import Reader
+from shardsample.files.formats.request import Request
+from shardsample.files.splits import Split
+
+BATCH = 1 << 16
+
+
+class ChunkReader(Reader):
+    """A subclass gives the count of each chunk, sets `layout`, and decodes chunks in `batches`."""
+
+    layout: ArrowLayout
+
+    def __init__(self, split: Split, request: Request, counts: Sequence[int]) -> None:
+        self.split, self.request = split, request
+        self.edges = list(accumulate(counts, initial=0))
+
+    @abstractmethod
+    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
+        """The rows of a chunk as Arrow batches, with those columns or all of them."""
+
+    def folders_beside(self, columns: Sequence[str]) -> tuple[str, ...]:
+        """The folder columns that the file does not have itself."""
+        own = {name.casefold() for name in columns}
+        return tuple(name for name, _ in self.split.source.folders if name.casefold() not in own)
+
+    def scan(self, strata: Strata, tick: Callable[[], None]) -> None:
+        split, request, total = self.split, self.request, len(self.edges) - 1
+        chunks = range(
+            total * split.index // split.pieces, total * (split.index + 1) // split.pieces
+        )
+        fields, names = None, {}
+        if request.columns:
+            from shardsample.files.formats.fields import Fields
+
+            fields = Fields(self.layout.columns, self.layout.folders, split, request)
+            names = {name: self.layout.columns[i] for name, i in fields.positions.items()}
+        stream = DrawStream(derive("file", request.seed, split.file, 0), self.edges[chunks.start])
+        for chunk in chunks:
+            for row, count, batch in self._numbered(chunk, sorted(set(names.values()))):
+                members = weights = draws = None
+                if fields:
+                    parsed = {name: batch.column(column) for name, column in names.items()}
+                    try:
+                        members, weights, draws = fields.convert(parsed, count, strata)
+                    except RecordError as error:
+                        place = f"{split.source.name}, row {row + error.index + 1}"
+                        raise InputError(f"{place}: {error.problem}") from None
+                draws = stream.take(count) if draws is None else draws
+                strata.offer(members, draws, weights, (split.file, row), lambda _: split)
+            tick()
+
+    def fetch(self, rows: Ints) -> Rows:
+        table, values = self.take(rows), dict(self.split.source.folders)
+        for name in self.layout.folders:
+            table = table.append_column(name, pa.array([values[name]] * len(rows), pa.string()))
+        return Rows(table)
+
+    def take(self, rows: Ints) -> Any:
+        """A table of the rows with these ascending numbers. Only their chunks are decoded."""
+        parts = []
+        for chunk in self.chunks_of(rows):
+            last = rows[np.searchsorted(rows, self.edges[chunk + 1]) - 1]
+            for row, count, batch in self._numbered(chunk, None):
+                low, high = np.searchsorted(rows, [row, row + count])
+                if high > low:
+                    parts.append(pick(pa.Table.from_batches([batch]), rows[low:high] - row))
+                if last < row + count:
+                    break
+        return pa.concat_tables(parts).combine_chunks()
+
+    def chunks_of(self, rows: Ints) -> list[int]:
+        return sorted(set((np.searchsorted(self.edges, rows, "right") - 1).tolist()))
+
+    def _numbered(self, chunk: int, columns: list[str] | None) -> Iterator[tuple[int, int, Any]]:
+        """(first row, count, batch) through a chunk. With no columns, nothing is read."""
+        row, end = self.edges[chunk : chunk + 2]
+        if columns == [] or row == end:
+            yield from ((at, min(BATCH, end - at), None) for at in range(row, end, BATCH))
+            return
+        for batch in self.batches(chunk, columns):
+            yield row, batch.num_rows, batch
+            row += batch.num_rows
+        if row != end:
+            raise InputError(
+                f"{self.split.source.name}: the file is damaged: it does not hold as many rows "
+                "as its own count says"
+            )

@@ -1,0 +1,178 @@
+"""From Arrow columns to what the core needs of each record: its group, weight and draw.
+
+A key is compared as text, so that `7` in CSV, JSON Lines and Parquet is one group.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shardsample.core import priorities
+from shardsample.core.strata import Ints, Key, Strata
+from shardsample.files.errors import InputError, RecordError
+from shardsample.files.formats.arrow import rows
+from shardsample.files.formats.names import match_column
+from shardsample.files.formats.request import Request
+from shardsample.files.splits import Split
+
+_THOUSANDS = r"[1-9]\d{{0,2}}(\{}\d{{3}})+"
+COMMA_THOUSANDS, DOT_THOUSANDS = _THOUSANDS.format(","), _THOUSANDS.format(".")
+
+
+class Fields:
+    """`positions` says which of the file's columns the request names; folders give the rest."""
+
+    def __init__(
+        self, names: Sequence[str], folders: Sequence[str], split: Split, request: Request
+    ) -> None:
+        self._request, self._file = request, split.source.name
+        self.positions: dict[str, int] = {}
+        self._constants: dict[str, str | None] = {}
+        self.decimal_comma = False  # Whether weights are written as in `12,5`.
+        every = [*names, *folders]
+        for wanted in request.columns:
+            index = match_column(wanted, every, self._file)
+            if index is None:
+                known = ", ".join(map(repr, every[:40])) + ", ..." * (len(every) > 40)
+                hint = "" if known.isascii() else "; if those look garbled, give --encoding"
+                raise InputError(
+                    f"{self._file}: no column {wanted!r}; the columns are {known}{hint}"
+                )
+            if index < len(names):
+                self.positions[wanted] = index
+            else:
+                self._constants[wanted] = dict(split.source.folders)[every[index]]
+
+    def convert(self, parsed: Mapping[str, Any], count: int, strata: Strata) -> tuple[Any, ...]:
+        """(groups, weights, draws) of `count` records, each None unless the request has it."""
+        columns = {name: _plain(column) for name, column in parsed.items()}
+        for name, value in self._constants.items():
+            columns[name] = pa.repeat(pa.scalar(value, pa.string()), count)
+        request, options = self._request, self._request.options
+        groups = weights = draws = None
+        if request.by:
+            codes, keys = self._keys(columns)
+            groups = strata.number(keys)[codes]
+        if options.weight is not None:
+            weights = self._weights(options.weight, columns[options.weight])
+        if options.row_id:
+            texts = [self._id_texts(name, columns[name]) for name in options.row_id]
+            draws = priorities.id_draws(request.seed, texts)
+        return groups, weights, draws
+
+    def _keys(self, columns: Mapping[str, Any]) -> tuple[Ints, list[Key]]:
+        """Only the distinct keys of a block become Python objects."""
+        codes: Any = None
+        keys: list[Key] = []
+        for name in self._request.by:
+            column = columns[name]
+            if pa.types.is_nested(column.type):
+                raise InputError(f"{self._file}: cannot group by {name!r}, of type {column.type}")
+            encoded = column.dictionary_encode(null_encoding="encode")
+            labels, own = _labels(encoded.dictionary), encoded.indices.to_numpy()
+            if codes is None:
+                codes, keys = own, [(label,) for label in labels]
+            else:
+                width = len(labels)
+                pairs, codes = np.unique(codes.astype(np.int64) * width + own, return_inverse=True)
+                keys = [(*keys[pair // width], labels[pair % width]) for pair in pairs.tolist()]
+        return codes, keys
+
+    def _weights(self, name: str, column: Any) -> Any:
+        kind = column.type
+        if _is_text(kind):
+            numbers = self._parse_numbers(column)
+        elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+            numbers = column.cast(pa.float64(), safe=False)
+        else:
+            raise InputError(f"{self._file}: the weight {name!r} is of type {kind}, not a number")
+        try:
+            return priorities.check_weights(numbers.to_numpy(zero_copy_only=False))
+        except priorities.BadWeightError as error:
+            value = column[error.position].as_py()
+            shown = "a missing weight" if value is None else f"bad weight {value!r}"
+            problem = f"{shown} in column {name!r}: {priorities.WEIGHT_RULE}"
+            if not self.decimal_comma and "," in str(value):
+                problem += "; a comma here could mark decimals or thousands, so remove it"
+            elif self.decimal_comma and "." in str(value):
+                problem += (
+                    "; in this file a point could mark thousands, so remove it or use a comma"
+                )
+            raise RecordError(error.position, problem) from None
+
+    def _parse_numbers(self, column: Any) -> Any:
+        """Text that is no number, or could be two different ones, becomes null."""
+        if not (self.decimal_comma and pc.any(pc.match_substring(column, ".")).as_py()):
+            try:
+                return column.cast(pa.float64())
+            except pa.ArrowInvalid:
+                pass
+        text = pc.utf8_trim_whitespace(column)
+
+        def matches(pattern: str) -> Any:
+            return pc.match_substring_regex(text, f"^({pattern})$")
+
+        unclear = matches(DOT_THOUSANDS if self.decimal_comma else COMMA_THOUSANDS)
+        text = pc.if_else(unclear, None, text)
+        text = pc.if_else(matches(COMMA_THOUSANDS + r"\.\d+"), _without(text, ","), text)
+        text = pc.if_else(matches(DOT_THOUSANDS + r",\d+"), _without(text, "."), text)
+        text = pc.replace_substring(text, ",", ".")
+        number = matches(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+        return pc.if_else(number, text, None).cast(pa.float64())
+
+    def _id_texts(self, name: str, column: Any) -> Any:
+        if column.null_count:
+            index = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
+            raise RecordError(index, f"column {name!r} is empty: {priorities.NULL_ID}")
+        kind = column.type
+        if pa.types.is_integer(kind) or pa.types.is_date32(kind):
+            column = column.cast(pa.string())
+        elif not (_is_text(kind) or _is_bytes(kind)):
+            raise InputError(f"{self._file}: {priorities.bad_id_type(f'{kind} ({name!r})')}")
+        return column.cast(pa.large_binary()).to_numpy(zero_copy_only=False)
+
+
+def label(value: object) -> str:
+    """The text of a key that is a number, a boolean or bytes."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return "NaN" if value != value else str(int(value) if value.is_integer() else value)
+    return value.hex() if isinstance(value, bytes) else str(value)
+
+
+def _labels(values: Any) -> list[str | None]:
+    if pa.types.is_temporal(values.type):  # Python's types hold no nanoseconds.
+        values = values.cast(pa.string())
+    found: list[Any] = values.to_pylist()
+    return found if _is_text(values.type) else [v if v is None else label(v) for v in found]
+
+
+def _plain(column: Any) -> Any:
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return _plain(column.dictionary_decode())
+    if pa.types.is_null(kind):
+        return column.cast(pa.string())
+    return column.cast(pa.float32() if pa.types.is_float16(kind) else rows.workable(kind))
+
+
+def _without(text: Any, mark: str) -> Any:
+    return pc.replace_substring(text, mark, "")
+
+
+def _is_text(kind: Any) -> bool:
+    return kind in (pa.string(), pa.large_string())
+
+
+def _is_bytes(kind: Any) -> bool:
+    return kind in (pa.binary(), pa.large_binary()) or (
+        isinstance(kind, pa.FixedSizeBinaryType) and not pa.types.is_decimal(kind)
+    )

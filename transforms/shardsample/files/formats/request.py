@@ -1,0 +1,87 @@
+"""What to read and what to draw from it, as one value that travels to every worker."""
+
+import codecs
+from dataclasses import dataclass, field, replace
+
+from shardsample.core.checks import check_count
+from shardsample.core.options import Options
+from shardsample.files.formats import FORMATS, Format
+
+# Files are cut evenly, so no split of a large file is under half of this. That half is the longest
+# record allowed, which lets a split without quotes prove by itself that it began outside one.
+SPLIT_SIZE = 128 << 20
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the files. None means: tell from each file."""
+
+    format: str | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    header: bool = True
+    skip_rows: int | None = None
+    split_size: int = SPLIT_SIZE
+    quotes: bool = True
+
+    def __post_init__(self) -> None:
+        if self.format not in (None, *FORMATS):
+            raise ValueError(f"format must be one of {', '.join(FORMATS)}, not {self.format!r}")
+        if check_count(self.split_size, "the split size") == 0:
+            raise ValueError("the split size must be 1 byte or more")
+        if self.skip_rows is not None:
+            check_count(self.skip_rows, "the number of rows to skip")
+        mark = self.delimiter
+        if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
+            raise ValueError(
+                f"the delimiter must be one ASCII character, not a quote or line end; got {mark!r}"
+            )
+        if mark is not None and self.format not in (None, "csv", "tsv"):
+            raise ValueError(f"a delimiter has no meaning for the format {self.format}")
+        if self.format is not None:
+            self.check_for(FORMATS[self.format])
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except LookupError:
+                raise ValueError(f"unknown encoding {self.encoding!r}") from None
+            object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
+
+    def check_for(self, format: Format) -> None:
+        for_text = (self.delimiter, self.encoding, self.skip_rows, not self.header, not self.quotes)
+        if format.is_typed and any(for_text):
+            raise ValueError(
+                f"{format.title} takes no --delimiter, --encoding, --skip-rows, --no-header "
+                "or --no-quotes"
+            )
+
+
+@dataclass(frozen=True)
+class Request:
+    """`options.weight` is a column name, and `options.row_id` a tuple of them."""
+
+    options: Options
+    by: tuple[str, ...] = ()
+    reading: Reading = field(default_factory=Reading)
+
+    def __post_init__(self) -> None:
+        if self.columns and self.reading.format == "text":
+            raise ValueError("plain text has no columns for --by, --weight or --row-id")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that must be parsed."""
+        weight = () if self.options.weight is None else (self.options.weight,)
+        return tuple(dict.fromkeys([*self.by, *weight, *(self.options.row_id or ())]))
+
+    @property
+    def allocation(self) -> str:
+        return type(self.options.k).__name__.lower() if self.options.needs_populations else "each"
+
+    def seeded(self) -> "Request":
+        return replace(self, options=self.options.seeded())
+
+    @property
+    def seed(self) -> int:
+        assert self.options.seed is not None, "a seed is picked before any split is read"
+        return self.options.seed

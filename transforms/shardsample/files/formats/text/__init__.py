@@ -1,0 +1,14 @@
+"""Plain lines, CSV, TSV and JSON Lines. An item is a record's bytes, with its line end."""
+
+from typing import Any
+
+from shardsample.files.formats.text.layout import TextLayout
+from shardsample.files.formats.text.reader import TextReader
+
+READER, LAYOUT = TextReader, TextLayout
+
+
+def write_table(table: Any, format: str) -> bytes:
+    from shardsample.files.formats.arrow import as_text
+
+    return as_text.write(table, format)

@@ -1,0 +1,112 @@
+"""The scanner's fast path: one bit per byte, so that most work is on 64 bytes at a time.
+
+Records are counted here, and found only when they are cut out. It takes only regular blocks. One
+with a stray quote, a bare CR or a line that may be blank is left to the scanner's general path.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from shardsample.files.formats.text.blocks import Block, Dialect
+from shardsample.files.formats.text.quotes import CR, LF, QUOTE, Bytes, Ints
+
+AVAILABLE = hasattr(np, "bitwise_count")  # NumPy 2
+_FEW = 1000
+_SLICE = 1 << 18  # A mask of so many bytes stays in a core's cache.
+
+
+class CountedBlock:
+    """Like a `Block`, for a reader that parses no columns. A set bit is a record's last byte."""
+
+    def __init__(self, buffer: bytearray, ends: Any, line_ends: Any, filled: int) -> None:
+        self._buffer, self._bits = buffer, ends
+        self._counts = np.bitwise_count(ends).cumsum(dtype=np.int32)
+        self.size = self._ends(np.array([len(self) - 1]))[0]
+        self.lines = len(self)
+        if line_ends is not ends:
+            unfinished = buffer.count(b"\n", self.size, filled)
+            self.lines = int(np.bitwise_count(line_ends).sum()) - unfinished
+
+    def __len__(self) -> int:
+        return int(self._counts[-1])
+
+    def cut(self, index: Ints) -> list[bytes]:
+        data = memoryview(self._buffer)
+        if len(index) > _FEW:
+            flags = np.unpackbits(self._bits.view(np.uint8), bitorder="little").view(bool)
+            edges = np.append(0, flags.nonzero()[0] + 1)
+            return Block(data, edges[:-1], edges[1:], 0).cut(index)
+        ends = self._ends(np.concatenate([index - 1, index]))
+        return [data[a:b].tobytes() for a, b in zip(ends, ends[len(index) :], strict=False)]
+
+    def _ends(self, index: Ints) -> list[int]:
+        """The offset after each of these records. That of record -1 is 0."""
+        words = self._counts.searchsorted(index.astype(np.int32), "right")
+        words[index < 0] = 0
+        later = self._counts[words] - index - 1  # How many records end after it in its word.
+        ends = []
+        for word, bits, count in zip(
+            *(a.tolist() for a in (words, self._bits[words], later)), strict=True
+        ):
+            for _ in range(count):
+                bits ^= 1 << bits.bit_length() - 1
+            ends.append(64 * word + bits.bit_length())
+        return ends
+
+
+def count_records(buffer: bytearray, filled: int, dialect: Dialect) -> CountedBlock | None:
+    """The whole records in `buffer[:filled]`, which begins with one; None if it is not regular."""
+    data = np.frombuffer(buffer, np.uint8, filled)
+    ends = line_ends = _bitmap(data, LF)
+    returns = 0
+    if dialect.bare_cr and buffer.find(b"\r", 0, filled) >= 0:
+        returns = _bitmap(data, CR)
+        if (_next(returns, 0) & ~line_ends).any():
+            return None
+    blanks = None
+    if dialect.delimiter is not None:
+        blanks = _bitmap(data, dialect.delimiter) | line_ends | returns
+        if buffer.find(b'"', 0, filled) >= 0:
+            quotes = _bitmap(data, QUOTE)
+            inside = _parity(quotes)
+            # Parity is right if each quote that it takes to open a field follows a separator, or
+            # another quote.
+            if (quotes & inside & ~_next(blanks | quotes, 1)).any():
+                return None
+            ends = line_ends & ~inside
+    elif dialect.blank:
+        blanks = _bitmap(data, ord(" "), np.less_equal)
+        if dialect.blank[0] > ord(" "):  # The delimiter of a file without quoting.
+            blanks |= _bitmap(data, dialect.blank[0])
+    if blanks is not None and (_next(ends, 1) & blanks).any():
+        return None
+    return CountedBlock(buffer, ends, line_ends, filled)
+
+
+def _bitmap(data: Bytes, value: int, test: Any = np.equal) -> Any:
+    words = np.empty(len(data) // 64 + 1, "<u8")
+    words[-1] = 0
+    octets = words.view(np.uint8)
+    for start in range(0, len(data), _SLICE):
+        packed = np.packbits(test(data[start : start + _SLICE], value), bitorder="little")
+        octets[start // 8 : start // 8 + len(packed)] = packed
+    return words
+
+
+def _next(bits: Any, first: int) -> Any:
+    """The bytes that follow those of `bits`, and the first byte if `first` is 1."""
+    result = bits << 1
+    result[1:] |= bits[:-1] >> 63
+    result[0] |= first
+    return result
+
+
+def _parity(bits: Any) -> Any:
+    """For each byte, whether an odd number of bits are set up to and including its own."""
+    result = bits ^ (bits << 1)
+    for shift in (2, 4, 8, 16, 32):
+        result ^= result << shift
+    odd_so_far = np.bitwise_xor.accumulate(result.view("<i8") >> 63)  # All ones, or all zeros.
+    result[1:] ^= odd_so_far[:-1].view("<u8")
+    return result

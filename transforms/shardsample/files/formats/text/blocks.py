@@ -1,0 +1,45 @@
+"""What ends a record, and a run of whole records within the scanner's buffer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from shardsample.files.formats.text.quotes import Ints
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: int | None = None  # If set, quotes count too.
+    bare_cr: bool = False  # Whether CR alone ends a line. LF and CRLF always do.
+    blank: bytes = b""  # A line made only of these bytes is not a record.
+
+    @classmethod
+    def delimited(cls, delimiter: str, quoted: bool) -> "Dialect":
+        return cls(ord(delimiter) if quoted else None, True, f"{delimiter}\r\n".encode())
+
+    @classmethod
+    def lines(cls, json: bool, bare_cr: bool) -> "Dialect":
+        return cls(None, bare_cr, b" \t\r\n" if json else b"")
+
+
+class Block:
+    """Whole records, line ends included. It is valid only until the next block is read."""
+
+    def __init__(self, data: memoryview, starts: Ints, ends: Ints, line: int) -> None:
+        self.data, self.starts, self.ends, self.line = data, starts, ends, line
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def cut(self, index: Ints) -> list[bytes]:
+        spans = zip(self.starts[index].tolist(), self.ends[index].tolist(), strict=True)
+        return [self.data[start:end].tobytes() for start, end in spans]
+
+    def packed(self) -> memoryview:
+        """The records back to back, without the blank lines between them."""
+        lengths = self.ends - self.starts
+        if lengths.sum() == self.ends[-1] - self.starts[0]:
+            return self.data[self.starts[0] : self.ends[-1]]
+        edges = np.column_stack([self.starts, self.ends]).ravel()
+        keep = np.repeat(np.arange(len(edges)) % 2 == 1, np.diff(edges, prepend=0))
+        return memoryview(np.frombuffer(self.data, np.uint8)[: len(keep)][keep])

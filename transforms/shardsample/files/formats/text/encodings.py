@@ -1,0 +1,108 @@
+"""Which encoding a file has. Most are scanned as they are; the rest go through UTF-8."""
+
+import codecs
+import re
+from typing import BinaryIO
+
+from shardsample.files.errors import InputError
+from shardsample.files.storage.content import stream_of
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+# The second byte of a character in these can look like `|`, `\` or a letter.
+_DOUBLE_BYTE = re.compile("shift_jis|cp932|cp949|cp950|big5|gb|johab")
+
+
+def detect(head: bytes, given: str | None) -> tuple[bytes, str | None, str | None]:
+    """The byte-order mark, the encoding (None while all is ASCII), and a note if it is a guess."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return mark, encoding, None
+    if given is not None:
+        unmarked = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
+        return b"", unmarked.get(given, given), None
+    if b"\0" in head:
+        for encoding, zeros, others in (
+            ("utf-16-le", head[1::2], head[::2]),
+            ("utf-16-be", head[::2], head[1::2]),
+        ):
+            if zeros.count(0) > len(zeros) / 2 and others.count(0) <= len(others) / 50:
+                return b"", encoding, _guessed("UTF-16")
+    if head.isascii():
+        return b"", None, None
+    # The head of a long file may stop in the middle of a character.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head, final=len(head) < 1 << 16)
+    # Other encodings hardly ever form valid UTF-8, so a stray byte among it is just that.
+    if 4 * text.count("\ufffd") <= len(re.findall("[^\0-\x7f]", text)) + 4 * head.count(
+        b"\xef\xbf\xbd"
+    ):
+        return b"", "utf-8", None
+    if _looks_japanese(head):
+        return b"", "cp932", _guessed("Shift-JIS")
+    return b"", "cp1252", _guessed("Windows-1252")
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """Decode a name or a value. A file that began in ASCII may go on in UTF-8 or Windows-1252."""
+    try:
+        return data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding is None:
+            return decode(data, "cp1252")
+        # Escapes keep different bytes different.
+        return data.decode(encoding, "backslashreplace")
+
+
+def needs_recoding(encoding: str | None, delimiter: str | None = None) -> bool:
+    """Whether a byte of some other character could pass for a line end, quote or delimiter."""
+    if encoding is None:
+        return False
+    if _DOUBLE_BYTE.match(encoding):
+        return delimiter is not None and delimiter >= "0"
+    stateful = encoding.startswith(("iso2022", "utf-7", "hz"))
+    return stateful or '\r\n",'.encode(encoding) != b'\r\n",'
+
+
+def recoded(stream: BinaryIO, first: bytes, encoding: str, name: str) -> BinaryIO:
+    """`first` and then `stream`, as UTF-8."""
+    source = stream_of(stream.read, first)
+    decoder = codecs.getincrementaldecoder(encoding)()
+    done = 0
+
+    def read(size: int) -> bytes:
+        nonlocal done
+        while True:
+            data = source.read(size)
+            try:
+                text = decoder.decode(data, final=not data)
+            except UnicodeError as error:
+                place = done + getattr(error, "start", 0)
+                raise InputError(
+                    f"{name}, near byte {place:,}: not valid {encoding}; "
+                    "the file is cut off, or needs another --encoding"
+                ) from error
+            done += len(data)
+            if text or not data:
+                return text.encode()
+
+    return stream_of(read)
+
+
+def _looks_japanese(head: bytes) -> bool:
+    """Accented Latin letters often decode as Shift-JIS too, but as lone signs inside words."""
+    try:
+        text = codecs.getincrementaldecoder("cp932")().decode(head)
+    except UnicodeDecodeError:
+        return False
+    wide = "[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff9f]"
+    standing = re.findall(f"(?<![A-Za-z]){wide}+(?![A-Za-z])|{wide}{{3,}}", text)
+    return 2 * sum(map(len, standing)) > sum(not char.isascii() for char in text)
+
+
+def _guessed(name: str) -> str:
+    return f"not UTF-8, so read as {name}; if that is wrong, give --encoding"

@@ -1,0 +1,76 @@
+"""How the records of a text file are spelled, so that a sample opens as its input did."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from shardsample.core.strata import Key
+from shardsample.files.errors import InputError
+from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.request import Request
+from shardsample.files.formats.text import encodings
+
+
+@dataclasses.dataclass(frozen=True)
+class TextLayout(Layout):
+    """`format` is text, jsonl or, whatever the delimiter, csv."""
+
+    delimiter: str | None = None
+    quotes: bool = True
+    encoding: str | None = None  # None: ASCII, as far as was read.
+    recoded: bool = False  # Whether `header` and the records are held as UTF-8 instead.
+    mark: bytes = b""  # The byte-order mark.
+    header: bytes = b""
+    newline: bytes = b"\n"
+
+    @property
+    def held_encoding(self) -> str | None:
+        return "utf-8" if self.recoded else self.encoding
+
+    def join(self, later: Self) -> Self:
+        known = self.encoding and later.encoding
+        if self.recoded != later.recoded or (known and self.encoding != later.encoding):
+            both = f"{self.encoding or 'ASCII'} and {later.encoding or 'ASCII'}"
+            raise self.differs(later, f"encoding ({both})")
+        if self.delimiter != later.delimiter:
+            raise self.differs(later, f"delimiter ({self.delimiter!r} and {later.delimiter!r})")
+        self.require_same_columns(later, "header")
+        return dataclasses.replace(self, encoding=self.encoding or later.encoding)
+
+    def audit(self, items: Sequence[bytes], keys: Sequence[Key], request: Request) -> list[str]:
+        for index, name in enumerate(request.by):
+            if self.format == "jsonl" and keys and not any(key[index] for key in keys):
+                raise InputError(f"{self.name}: no record has a value for {name!r}")
+        return []
+
+    def write(self, items: Sequence[bytes], format: str) -> bytes:
+        records = [self.with_fields(self.header, self.folders), *items] if self.header else items
+        # A file's last record may lack its line end, and must not be glued to the next.
+        endings = (b"\n", b"\r") if self.delimiter or self.newline == b"\r" else b"\n"
+        body = b"".join([r if r.endswith(endings) else r + self.newline for r in records])
+        return self.mark + (body.decode().encode(str(self.encoding)) if self.recoded else body)
+
+    def records(self, items: Sequence[bytes]) -> list[Any]:
+        """Each record's text, without its line end."""
+        lines = (item.removesuffix(b"\n").removesuffix(b"\r") for item in items)
+        return [encodings.decode(line, self.held_encoding) for line in lines]
+
+    def pack(self, items: Sequence[bytes]) -> list[bytes]:
+        return [np.array([len(item) for item in items], "<i8").tobytes(), b"".join(items)]
+
+    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[bytes]:
+        edges = accumulate(np.frombuffer(blobs[0], "<i8").tolist(), initial=0)
+        return (bytes(blobs[1][start:stop]) for start, stop in pairwise(edges))
+
+    def with_fields(self, record: bytes, cells: Iterable[str | None]) -> bytes:
+        """A delimited record with more fields at its end."""
+        text = ""
+        for cell in (cell or "" for cell in cells):
+            plain = not set(cell) & set(f'{self.delimiter}"\r\n')
+            text += str(self.delimiter) + (cell if plain else '"' + cell.replace('"', '""') + '"')
+        body = record.rstrip(b"\r\n")
+        fields = text.encode(self.held_encoding or "utf-8", "backslashreplace")
+        return body + fields + record[len(body) :]

@@ -1,0 +1,72 @@
+"""All that a format sees of storage: a listed file, and its unpacked bytes."""
+
+import io
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+WORKBOOK = "this is a workbook or office document, not rows of text; export the sheet as CSV"
+
+
+@dataclass(frozen=True)
+class Source:
+    """One input file, as it was when it was listed."""
+
+    path: str  # Absolute, or a URL, so that it means the same on every worker.
+    name: str  # As the user would write it.
+    size: int | None  # None for a pipe, which only the launcher can read, and only once.
+    version: str = ""
+    folders: tuple[tuple[str, str | None], ...] = ()  # From `column=value` folders.
+
+
+@dataclass(frozen=True)
+class Content:
+    """An open file, with any compression taken off."""
+
+    stream: BinaryIO  # At its start. It can seek only if it is the file itself, or a copy.
+    name: str  # The name whose suffix tells the format.
+    magic: bytes  # The first 16 bytes.
+    tell: Callable[[], int]  # How far into the stored file reading has come.
+    path: str | None = None  # Where a library may open these same bytes on this machine.
+    is_remote: bool = False  # Whether each read is a request, so that few large ones are best.
+
+    def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+        """The bytes of each (start, stop). The stream must be able to seek."""
+        found = []
+        for start, stop in ranges:
+            self.stream.seek(start)
+            found.append(self.stream.read(stop - start))
+        return found
+
+
+class _Stream(io.RawIOBase):
+    def __init__(self, read: Callable[[int], bytes], first: bytes) -> None:
+        self._read, self._ready = read, memoryview(first)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._ready:
+            self._ready = memoryview(self._read(len(buffer)))
+        count = min(len(buffer), len(self._ready))
+        buffer[:count] = self._ready[:count]
+        self._ready = self._ready[count:]
+        return count
+
+
+def stream_of(read: Callable[[int], bytes], first: bytes = b"", size: int = 1 << 16) -> BinaryIO:
+    """A stream of `first`, and then of whatever `read` gives."""
+    return io.BufferedReader(_Stream(read, first), size)
+
+
+def spool(stream: BinaryIO, cleanup: ExitStack) -> BinaryIO:
+    """A temporary copy, for formats whose index is at the end."""
+    import shutil
+    import tempfile
+
+    copy = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+    shutil.copyfileobj(stream, copy)
+    copy.seek(0)
+    return copy

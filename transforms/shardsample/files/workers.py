@@ -1,0 +1,111 @@
+"""Worker processes on this machine.
+
+The standard pools share one result pipe, and wait for ever if a worker is killed while it writes
+to it. Here each worker has a pipe of its own, so its death is an end of file. Each also keeps one
+`Part` for all its tasks, and sends it once.
+"""
+
+import multiprocessing
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from multiprocessing.connection import wait
+from typing import Any
+
+from shardsample.files.errors import InputError
+from shardsample.files.formats.request import Request
+from shardsample.files.part import Part, Progress
+from shardsample.files.selection import Fetch
+from shardsample.files.splits import Split
+
+_HAND_OVER = "hand over"
+
+
+class Workers:
+    def __init__(self, count: int, request: Request, can_fork: bool) -> None:
+        # A fork needs no imports, but the threads of an object store's client do not survive it.
+        self._fork = can_fork and sys.platform == "linux"
+        self._count, self._request = count, request
+        self._processes: dict[Any, Any] = {}
+
+    def __enter__(self) -> "Workers":
+        context: Any = multiprocessing.get_context("fork" if self._fork else "spawn")
+        for _ in range(self._count):
+            ours, theirs = context.Pipe()
+            inherited = [*self._processes, ours] if self._fork else []
+            arguments = (theirs, inherited, self._request)
+            self._processes[ours] = context.Process(target=_serve, args=arguments, daemon=True)
+            self._processes[ours].start()
+            theirs.close()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for process in self._processes.values():
+            process.kill()
+        for pipe, process in self._processes.items():
+            process.join()
+            pipe.close()
+
+    def scan(self, tasks: Sequence[list[Split]], progress: Progress) -> Part:
+        for _ in self._run(tasks, progress):
+            pass
+        merged = Part(self._request)
+        for part in self._run([_HAND_OVER] * self._count, progress):
+            merged.merge(part)
+        return merged
+
+    def fetch(self, fetches: Sequence[Fetch], progress: Progress) -> list[Any]:
+        return list(self._run(fetches, progress))
+
+    def _run(self, orders: Sequence[Any], progress: Progress) -> Iterator[Any]:
+        """Results as they come. Every worker is given one order before any is given a second."""
+        waiting, idle = list(reversed(orders)), list(self._processes)
+        busy: list[Any] = []
+        pipe: Any
+        try:
+            while waiting or busy:
+                while waiting and idle:
+                    busy.append(pipe := idle.pop())
+                    pipe.send(waiting.pop())
+                progress(0)
+                for pipe in wait(busy, timeout=0.5):
+                    kind, value = pipe.recv()
+                    if kind == "progress":
+                        progress(value)
+                    elif kind == "error":
+                        raise value
+                    else:
+                        busy.remove(pipe)
+                        idle.append(pipe)
+                        yield value
+        except (EOFError, OSError):
+            self._processes[pipe].join(1)
+            code = self._processes[pipe].exitcode
+            how = f"was killed by signal {-code}" if code and code < 0 else "stopped"
+            raise InputError(
+                f"a worker process {how}, so nothing was written; "
+                "if memory ran out, use fewer --workers or a smaller k"
+            ) from None
+
+
+def _serve(pipe: Any, inherited: list[Any], request: Request) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    for end in inherited:
+        end.close()  # Or this worker would not notice the parent's death.
+    part = Part(request)
+    with suppress(EOFError, OSError):
+        while True:
+            order = pipe.recv()
+            try:
+                if isinstance(order, Fetch):
+                    pipe.send(("done", order.run()))
+                elif order == _HAND_OVER:
+                    pipe.send(("done", part))
+                    part = Part(request)
+                else:
+                    part.scan(order, lambda count: pipe.send(("progress", count)))
+                    pipe.send(("done", None))
+            except (InputError, MemoryError) as error:
+                pipe.send(("error", error))
