@@ -14,7 +14,7 @@ MODULES = ["core", "command", "beam", "beam_files", "spark", "growth"]
 
 def main(words: list[str]) -> None:
     data.make()
-    data.read_through()
+    data.read_through(data.ROOT)
     for root in ("transforms", "jobs"):  # As pip does for the peers.
         compileall.compile_dir(data.ROOT.parent / root, quiet=1)
     turns = int(os.environ.get("TURNS", MIN_RUNS))
