@@ -11,7 +11,8 @@ os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 # Tests are many short queries, which the JVM's optimising compiler only slows down.
 os.environ["SPARK_SUBMIT_OPTS"] = (
-    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -Xms1g"
+    "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC -Xms1g "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"  # A tenth of its start-up.
 )
 
 

@@ -1,13 +1,20 @@
-"""Built here, installed into empty environments outside the checkout, and run as the docs say."""
+"""Built here, installed into empty environments outside the checkout, and run as the docs say.
 
+Other packages are not downloaded again. An environment gets links to this one's copies of just what
+the wheel declares, and pip, with no index, must find that enough.
+"""
+
+import ast
 import os
 import re
 import shlex
-import shutil
 import sys
 import tarfile
+import zipfile
+from importlib import metadata
 
 import pytest
+from packaging.requirements import Requirement
 
 from shardsample import __version__
 from shardsample_jobs import shipping
@@ -23,28 +30,51 @@ def succeed(*words, **options):
     return result
 
 
-def install(folder, *requirements):
+@pytest.fixture(autouse=True)
+def _nothing_from_the_checkout(monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+
+
+def environment_with(folder, requirements):
+    """Makes or extends an environment, and returns its folder of programs."""
     if not folder.exists():
         succeed(sys.executable, "-m", "venv", "--without-pip", folder)
-    pip = [
-        sys.executable,
-        "-m",
-        "pip",
-        "--python",
-        folder / "bin/python",
-        "install",
-        "--no-compile",
-    ]
-    succeed(*pip, "--constraint", ROOT / "conf/constraints.txt", *requirements)
+    [packages] = folder.glob("lib/*/site-packages")
+    waiting, done = list(requirements), set()
+    while waiting:
+        requirement = waiting.pop()
+        if (wanted := (requirement.name, frozenset(requirement.extras))) in done:
+            continue
+        done.add(wanted)
+        installed = metadata.distribution(requirement.name)
+        waiting += needs(installed, requirement.extras)
+        for file in installed.files:
+            if file.parts[0] != ".." and not os.path.lexists(link := packages / file):
+                link.parent.mkdir(parents=True, exist_ok=True)
+                link.symlink_to(file.locate())
     return folder / "bin"
+
+
+def needs(distribution, extras):
+    listed = map(Requirement, distribution.requires or [])
+    asked = [{"extra": extra} for extra in ("", *extras)]
+    return [one for one in listed if not one.marker or any(map(one.marker.evaluate, asked))]
+
+
+def install(folder, wheel, extra=""):
+    [info] = [path for path in zipfile.Path(wheel).iterdir() if path.name.endswith(".dist-info")]
+    tools = environment_with(folder, needs(metadata.PathDistribution(info), [extra]))
+    pip = [sys.executable, "-m", "pip", "--python", tools / "python"]
+    succeed(*pip, "install", "--no-index", "--no-compile", f"{wheel}[{extra}]" if extra else wheel)
+    return tools
 
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
+    """The sdist, and the wheel that `build` makes from it."""
     folder = tmp_path_factory.mktemp("dist")
     succeed(sys.executable, "-m", "build", "--outdir", folder, ROOT)
-    yield folder
-    shutil.rmtree(folder)  # The environments in it are large.
+    return folder
 
 
 @pytest.fixture
@@ -53,26 +83,48 @@ def expected():
     return job(*FLAGS).out
 
 
-@pytest.mark.parametrize("source", ["sdist", "git", "the wheel for remote workers"])
-def test_the_bare_package_runs_the_command(built, here, expected, source):
-    [requirement] = built.glob("*.tar.gz")
-    if source == "git":
-        with tarfile.open(requirement) as archive:
-            archive.extractall(here, filter="data")
-        [repository] = here.glob("shardsample-*")
-        git = ["git", "-C", repository, "-c", "user.name=test", "-c", "user.email=test@example.com"]
-        for step in (["init"], ["add", "."], ["commit", "-m", "all"]):
-            succeed(*git, *step)
-        requirement = f"git+{repository.as_uri()}"
-    elif source != "sdist":
-        requirement = write(here / shipping.WHEEL_NAME, shipping.wheel())
-    tools = install(built / source.split()[0], requirement)
+def test_a_git_url_gives_the_same_wheel_as_the_sdist(built, here):
+    [sdist], [wheel] = built.glob("*.tar.gz"), built.glob("*.whl")
+    with tarfile.open(sdist) as archive:
+        archive.extractall(here, filter="data")
+    [repository] = here.glob("shardsample-*")
+    git = ["git", "-C", repository, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for step in (["init"], ["add", "."], ["commit", "-m", "all"]):
+        succeed(*git, *step)
+    succeed(sys.executable, "-m", "pip", "wheel", "--no-deps", f"git+{repository.as_uri()}")
+    assert contents(here / wheel.name) == contents(wheel)
+
+
+def contents(wheel):
+    with zipfile.ZipFile(wheel) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def test_the_wheel_for_remote_workers_runs_the_command(here, expected):
+    tools = install(here / "environment", write(here / shipping.WHEEL_NAME, shipping.wheel()))
     assert succeed(tools / "shardsample", *FLAGS).out == expected
+
+
+def test_the_zip_names_what_is_missing(here):
+    """Nothing checks the version of Python, or the libraries, for a zip."""
+    script, archive = shipping.export("submit")
+    python = environment_with(here / "bare", []) / "python"
+    options = {"env": {**os.environ, "PYTHONPATH": archive}}
+    local = "from shardsample_jobs.command import main; main()"
+    assert "numpy" in one_line(process(python, "-c", local, *FLAGS, **options))
+    old = (
+        "import runpy, sys; sys.version_info = (3, 10); runpy.run_path(sys.argv[1], {}, '__main__')"
+    )
+    assert "needs Python 3.11" in one_line(process(python, "-c", old, script, **options))
+    files = contents(archive)
+    for name in ("shardsample/__init__", "shardsample_jobs/__init__", "shardsample_jobs/command"):
+        ast.parse(files[f"{name}.py"], feature_version=(3, 8))  # These run before that check.
+    assert b"from __future__ import annotations" in files["shardsample_jobs/command.py"]
 
 
 def test_the_wheel_and_each_extra(built, here, expected):
     [wheel] = built.glob("*.whl")
-    tools = install(built / "wheel", wheel)
+    tools = install(here / "environment", wheel)
     command = tools / "shardsample"
     assert succeed(command, "--version").lines == [f"shardsample {__version__}"]
     assert succeed(command, *FLAGS).out == expected
@@ -84,13 +136,13 @@ def test_the_wheel_and_each_extra(built, here, expected):
         extra = f"shardsample[{engine}]"
         assert extra in one_line(process(command, *FLAGS, "--engine", engine))
         assert extra in process(tools / "python", "-c", f"import shardsample.{engine}").err
-        install(tools.parent, f"{wheel}[{engine}]")
+        install(tools.parent, wheel, engine)
         environment = {**os.environ, "PYSPARK_PYTHON": str(tools / "python")}
         result = succeed(command, *FLAGS, "--engine", engine, "--workers", 2, env=environment)
         assert (result.out, result.err.count("\n")) == (expected, 1)
 
 
-def test_the_documented_spark_submit_on_executors_without_the_package(built, here):
+def test_the_documented_spark_submit_on_executors_without_the_package(here):
     [block] = re.findall(
         r"```sh\n(shardsample --export.*?)```", (ROOT / "docs/deploy.md").read_text(), re.DOTALL
     )
@@ -101,7 +153,7 @@ def test_the_documented_spark_submit_on_executors_without_the_package(built, her
     ).read_text()
     write("events/a.csv", numbered(range(5000)))
     # The executors get a Python with NumPy, as on any cluster, and nothing of ours.
-    python = install(built / "cluster", "numpy") / "python"
+    python = environment_with(here / "cluster", [Requirement("numpy")]) / "python"
     assert process(python, "-c", "import shardsample").code != 0
     submit[submit.index("--master") + 1] = "local-cluster[2,1,1024]"
     conf = ["--properties-file", ROOT / "conf/spark.properties", "--conf", "spark.ui.enabled=false"]
