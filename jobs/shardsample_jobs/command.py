@@ -1,4 +1,10 @@
-"""The `shardsample` command: run the job, and turn every foreseeable failure into one line."""
+"""The `shardsample` command: run the job, and turn every foreseeable failure into one line.
+
+The rest of the package is imported only once `main` can report what goes wrong in importing it: a
+Ctrl-C, a missing library, or a Python that is too old. So this file must also run on Python 3.8.
+"""
+
+from __future__ import annotations
 
 import gc
 import os
@@ -7,30 +13,51 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from shardsample.files import InputError, reason
-from shardsample_jobs import arguments, engines
-from shardsample_jobs.console import say
-from shardsample_jobs.settings import UsageError
-
 
 def main(engine: str | None = None) -> NoReturn:
     """The entry point of a process. What it sets up would be rude in someone else's program."""
     # No linear algebra is done here, and starting its threads takes as long as a small job.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    if "PYSPARK_GATEWAY_PORT" in os.environ:
-        from shardsample_jobs.spark_session import separate_standard_error
-
-        separate_standard_error()
+    interrupts = _watch_for_ctrl_c()
     # Importing NumPy and pyarrow makes many objects and no garbage, so look for it less often.
     gc.set_threshold(100_000)
-    status = run(sys.argv[1:], engine, own_process=True)
+    try:
+        if "PYSPARK_GATEWAY_PORT" in os.environ:
+            from shardsample_jobs.spark_session import separate_standard_error
+
+            separate_standard_error()
+        status = run(sys.argv[1:], engine, own_process=True)
+    except (KeyboardInterrupt, Exception) as error:
+        if not interrupts and not isinstance(error, ImportError):
+            raise
+        cause = "interrupted" if interrupts else " ".join(str(error).split())
+        print(f"shardsample: {cause}", file=sys.stderr)
+        status = 130 if interrupts else 1
     gc.freeze()  # And not at all on the way out.
     sys.exit(status)
 
 
+def _watch_for_ctrl_c() -> list[int]:
+    """A library that is interrupted while it loads may raise any error, so keep our own record."""
+    interrupts: list[int] = []
+
+    def interrupt(number: int, _: object) -> NoReturn:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # A script's `&` ignores it.
+        signal.signal(signal.SIGINT, interrupt)
+    return interrupts
+
+
 def run(argv: Sequence[str], engine: str | None = None, own_process: bool = False) -> int:
     """Returns the exit status: 0, 1 for bad input or a failure, or 2 for bad settings."""
+    from shardsample.files import InputError, reason
+    from shardsample_jobs import arguments, engines
+    from shardsample_jobs.console import say
+    from shardsample_jobs.settings import UsageError
+
     try:
         settings = arguments.parse(argv, engine)
         if own_process and settings.engine == "local":
@@ -52,8 +79,8 @@ def run(argv: Sequence[str], engine: str | None = None, own_process: bool = Fals
     except MemoryError:
         say("out of memory; use a smaller k, fewer groups or fewer --workers")
         return 1
-    except KeyboardInterrupt:
-        say("interrupted")
+    except KeyboardInterrupt as interrupt:
+        say("; ".join(["interrupted", *map(str, interrupt.args)]))
         return 130
     return 0
 

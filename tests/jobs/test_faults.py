@@ -90,6 +90,26 @@ def test_ctrl_c(earlier):
     assert not any(worker.is_running() for worker in workers)
 
 
+@pytest.mark.parametrize(
+    ("module", "raised"),
+    [("shardsample", "KeyboardInterrupt"), ("numpy", "ImportError"), ("argparse", "RuntimeError")],
+)
+def test_ctrl_c_during_start_up(here, module, raised):
+    """A library that is interrupted while it loads may raise an error of its own instead."""
+    patch = f"""
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "{module}":
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                raise {raised}
+sys.meta_path.insert(0, Interrupt())
+"""
+    result = finish(start_with(patch))
+    assert (result.code, result.err) == (130, "shardsample: interrupted\n")
+
+
 def test_workers_do_not_outlive_a_killed_job(earlier):
     patch = """
 from shardsample.files import Plan

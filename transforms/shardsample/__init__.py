@@ -4,6 +4,12 @@ The names in `__all__` here, in `shardsample.beam` and in `shardsample.spark` ar
 Every other module is private.
 """
 
+import sys
+
+# pip checks this, but nothing does for a zip that spark-submit ships.
+if sys.version_info < (3, 11):  # noqa: UP036
+    raise ImportError(f"this package needs Python 3.11 or newer, not {sys.version.split()[0]}")
+
 from shardsample.core.one_pass import choice, sample, select
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir
