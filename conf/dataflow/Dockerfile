@@ -16,6 +16,8 @@ WORKDIR /template
 COPY pyproject.toml README.md ./
 COPY transforms transforms
 COPY jobs jobs
-RUN pip install --no-cache-dir ".[dataflow]" "apache-beam==${BEAM_VERSION}"
+# Every extra that the template's parameters can need.
+RUN pip install --no-cache-dir ".[dataflow,gcs,s3,http,delta,iceberg,avro,isal]" \
+    "apache-beam==${BEAM_VERSION}"
 
 ENV FLEX_TEMPLATE_PYTHON_PY_FILE=/template/jobs/beam_sample.py

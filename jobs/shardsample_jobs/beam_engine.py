@@ -6,7 +6,6 @@ everything itself, from listing the inputs to writing the output.
 
 import dataclasses
 import logging
-import os
 import pickle
 import tempfile
 from collections.abc import Iterator
@@ -17,8 +16,7 @@ import apache_beam as beam
 from apache_beam.options import pipeline_options
 
 from shardsample.beam.files import SampleTasks, numbered_tasks
-from shardsample.files import InputError, reason, storage
-from shardsample_jobs import engines, shipping
+from shardsample_jobs import beam_remote, engines
 from shardsample_jobs.console import muted, say, watching
 from shardsample_jobs.job import Job
 from shardsample_jobs.settings import Settings, UsageError
@@ -52,14 +50,7 @@ def options_for(settings: Settings, scratch: Path) -> Any:
             direct.direct_num_workers = settings.workers
             direct.direct_running_mode = "multi_processing"
         return options
-    _check_remote(settings, "dataflow" in standard.runner.lower())
-    setup = options.view_as(pipeline_options.SetupOptions)
-    image = options.view_as(pipeline_options.WorkerOptions).sdk_container_image
-    packages = setup.extra_packages or []
-    if not image and not any(Path(path).name.startswith("shardsample-") for path in packages):
-        wheel = scratch / shipping.WHEEL_NAME
-        wheel.write_bytes(shipping.wheel(also_requires=_store_clients(settings)))
-        setup.extra_packages = [*packages, str(wheel)]
+    beam_remote.prepare(settings, options, scratch)
     return options
 
 
@@ -98,41 +89,15 @@ def _run_remotely(settings: Settings, options: Any) -> None:
         request = settings.request.seeded()
         settings = dataclasses.replace(settings, request=request)
         say(f"submitting with seed {request.seed}")
-    try:
-        with engines.unwrapped(), watching():
-            pipeline = beam.Pipeline(options=options)
-            _ = build(pipeline, settings) | "Log" >> beam.Map(_log)
-            result = pipeline.run()
-            # A template starts only once the program that built it has exited.
-            if not options.view_as(pipeline_options.GoogleCloudOptions).template_location:
-                result.wait_until_finish()
-    except InputError:
-        raise
-    except Exception as error:  # The runner refused the options, or the job failed there.
-        raise InputError(f"the pipeline failed: {reason(error)}") from error
+    with beam_remote.failures_as_one_line():
+        pipeline = beam.Pipeline(options=options)
+        _ = build(pipeline, settings) | "Log" >> beam.Map(_log)
+        beam_remote.submit(pipeline, options, settings)
 
 
 def _is_embedded(options: Any) -> bool:
     runner = options.view_as(pipeline_options.StandardOptions).runner.lower()
     return bool(runner.removesuffix("runner").endswith(("fnapi", "direct")))
-
-
-def _paths(settings: Settings) -> list[str]:
-    return list(filter(None, (*settings.inputs, settings.output, settings.state, settings.summary)))
-
-
-def _check_remote(settings: Settings, is_dataflow: bool) -> None:
-    if not settings.output:
-        raise UsageError("a remote runner cannot write to standard output; give -o")
-    for path in _paths(settings):
-        if not storage.is_remote(path) and (is_dataflow or not os.path.isabs(path)):
-            shared = "" if is_dataflow else ", or an absolute path that they share"
-            raise UsageError(f"{path}: the runner's workers need a gs:// or s3:// URL{shared}")
-
-
-def _store_clients(settings: Settings) -> list[str]:
-    clients = {"gs": "gcsfs", "s3": "s3fs"}
-    return sorted({clients[s] for s in map(storage.scheme, _paths(settings)) if s in clients})
 
 
 def _start(start: Any) -> Any:

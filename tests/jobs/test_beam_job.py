@@ -3,21 +3,30 @@
 import json
 import re
 import shlex
+import signal
+import subprocess
 import sys
+import threading
+import tomllib
 import zipfile
+from importlib import metadata
+from types import SimpleNamespace
 
 import apache_beam as beam
 import pytest
 from apache_beam.metrics import MetricsFilter
 from apache_beam.options.pipeline_options import GoogleCloudOptions, SetupOptions
+from apache_beam.portability.api import beam_job_api_pb2
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.runners.portability.local_job_service import BeamJob, LocalJobServicer
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from shardsample.files.part import Part
-from shardsample_jobs import arguments, beam_engine, settings
+from shardsample_jobs import arguments, beam_engine, beam_remote, settings
 from shardsample_jobs.settings import UsageError
-from tests.command import ROOT, job, numbered, one_line, process, write
+from tests.command import ROOT, job, numbered, one_line, process, refusal, write
 
+JobState = beam_job_api_pb2.JobState
 METADATA = json.loads((ROOT / "conf/dataflow/metadata.json").read_text())
 # These options are only parsed. No test runs them.
 DATAFLOW = [
@@ -87,12 +96,11 @@ def test_remote_workers_get_the_package(tmp_path):
     [wheel] = options.view_as(SetupOptions).extra_packages
     with zipfile.ZipFile(wheel) as archive:
         assert {"shardsample/beam/files.py", "shardsample_jobs/job.py"} < set(archive.namelist())
-        [metadata] = [
-            archive.read(n).decode() for n in archive.namelist() if n.endswith("METADATA")
-        ]
-    always = re.findall(r"^Requires-Dist: ([\w-]+)[^;\n]*$", metadata, re.MULTILINE)
-    assert "gcsfs" in always
-    assert "pyspark" not in always
+        [text] = [archive.read(n).decode() for n in archive.namelist() if n.endswith("METADATA")]
+    always = re.findall(r"^Requires-Dist: ([^;\n]*)$", text, re.MULTILINE)
+    assert {"gcsfs", f"apache-beam[gcp]=={beam.__version__}"} < set(always)
+    assert f"deltalake=={metadata.version('deltalake')}" in always
+    assert not [name for name in always if name.startswith(("pyspark", "s3fs"))]
     in_image = arguments.parse([*REMOTE, *DATAFLOW, "--sdk_container_image=image"], "beam")
     assert not beam_engine.options_for(in_image, tmp_path).view_as(SetupOptions).extra_packages
 
@@ -107,6 +115,64 @@ def test_remote_workers_get_the_package(tmp_path):
 def test_remote_runs_refuse_the_launchers_disk(tmp_path, words, message):
     with pytest.raises(UsageError, match=message):
         beam_engine.options_for(arguments.parse([*words, *DATAFLOW], "beam"), tmp_path)
+
+
+@pytest.fixture
+def runner(here):
+    """Beam's own job server, on loopback. It holds each job back until `go` is set."""
+    go, jobs = threading.Event(), []
+
+    class HeldJob(BeamJob):
+        def _run_job(self):
+            jobs.append(self)
+            go.wait()
+            if self.state != JobState.CANCELLED:
+                super()._run_job()
+
+    server = LocalJobServicer(beam_job_type=HeldJob)
+    write("a.csv", numbered(range(900)))
+    flags = [here / "a.csv", "-k", 9, "--seed", 1, "-o", here / "out.csv"]
+    flags += ["--runner=PortableRunner", f"--job_endpoint=localhost:{server.start_grpc_server()}"]
+    flags += ["--environment_type=beam:env:embedded_python:v1"]
+    yield SimpleNamespace(flags=flags, go=go, jobs=jobs)
+    go.set()
+    server.stop(0)
+
+
+def test_a_remote_job_is_named_and_waited_for(here, runner):
+    runner.go.set()
+    lines = job(*runner.flags, engine="beam").err.splitlines()
+    name = f"job {runner.jobs[0]._job_id}"
+    assert f"shardsample: submitted {name}" in lines
+    assert lines[-1] == f"shardsample: {name} is done, and the sample is in {here}/out.csv"
+    assert (here / "out.csv").read_bytes() == job(*runner.flags[:5]).out
+
+
+def test_a_remote_job_need_not_be_waited_for(here, runner):
+    assert "not waiting" in job(*runner.flags, "--no_wait_until_finish", engine="beam").err
+    assert not (here / "out.csv").exists()
+    runner.go.set()
+    runner.jobs[0]._run_thread.join()
+    assert (here / "out.csv").read_bytes() == job(*runner.flags[:5]).out
+    loopback = ["--no_wait_until_finish", "--environment_type=LOOPBACK"]
+    assert "LOOPBACK" in refusal(*runner.flags, *loopback, engine="beam")
+
+
+def test_ctrl_c_cancels_a_remote_job(runner):
+    words = [sys.executable, ROOT / "jobs/beam_sample.py", *map(str, runner.flags)]
+    with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as running:
+        name = next(line for line in running.stderr if "submitted job" in line).split()[-1]
+        running.send_signal(signal.SIGINT)
+        rest = running.stderr.read()
+    assert rest == f"shardsample: interrupted; the runner was told to cancel job {name}\n"
+    assert (running.returncode, runner.jobs[0].state) == (130, JobState.CANCELLED)
+
+
+def test_a_dataflow_job_has_a_link_to_the_console():
+    cloud = GoogleCloudOptions(DATAFLOW)
+    name, link = beam_remote.describe(SimpleNamespace(job_id=lambda: "2026-01"), cloud)
+    assert name == "job 2026-01"
+    assert link.endswith("/dataflow/jobs/europe-west1/2026-01?project=my-project")
 
 
 def test_every_template_parameter_reaches_the_job(here):
@@ -141,6 +207,14 @@ def test_every_template_parameter_reaches_the_job(here):
     request = parsed.request
     assert (request.by, request.options.row_id, request.seed) == (("a", "b"), ("id",), -1)
     assert (request.reading.header, request.reading.delimiter) == (False, "\t")
+
+
+def test_the_image_has_every_extra_that_a_parameter_can_need():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    [installed] = re.findall(r'"\.\[(.*)\]"', (ROOT / "conf/dataflow/Dockerfile").read_text())
+    assert set(installed.split(",")) == set(extras) - {"beam", "spark"}  # dataflow includes Beam.
 
 
 def test_the_dockerfile_names_files_that_exist():

@@ -1,0 +1,114 @@
+"""What a remote Beam runner needs: paths and packages for its workers, and a job to follow."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options import pipeline_options
+
+from shardsample.files import InputError, reason, storage
+from shardsample_jobs import engines, shipping
+from shardsample_jobs.console import say, watching
+from shardsample_jobs.settings import Settings, UsageError
+
+_STORE_CLIENTS = {"gs": "gcsfs", "s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
+# The launcher does not look at the inputs, so workers get each of these that it has itself.
+_READERS = ("deltalake", "pyiceberg", "fastavro[snappy,zstandard]", "isal")
+
+
+def prepare(settings: Settings, options: Any, scratch: Path) -> None:
+    """Refuse what cannot work remotely, and make sure that the workers get this package."""
+    is_dataflow = "dataflow" in options.view_as(pipeline_options.StandardOptions).runner.lower()
+    _check_paths(settings, is_dataflow)
+    environment = options.view_as(pipeline_options.PortableOptions).environment_type
+    if environment == "LOOPBACK" and _is_detached(options):
+        raise UsageError("--no_wait_until_finish would end the LOOPBACK workers with this process")
+    setup = options.view_as(pipeline_options.SetupOptions)
+    image = options.view_as(pipeline_options.WorkerOptions).sdk_container_image
+    packages = setup.extra_packages or []
+    if not image and not any(Path(path).name.startswith("shardsample-") for path in packages):
+        wheel = scratch / shipping.WHEEL_NAME
+        wheel.write_bytes(shipping.wheel(also_requires=_requirements(settings, is_dataflow)))
+        setup.extra_packages = [*packages, str(wheel)]
+
+
+def submit(pipeline: Any, options: Any, settings: Settings) -> None:
+    """Run the pipeline, say where it is, and wait for it unless the options say otherwise."""
+    with watching():
+        result = pipeline.run()
+    cloud = options.view_as(pipeline_options.GoogleCloudOptions)
+    if cloud.template_location:  # A template starts only once the program that built it has exited.
+        return
+    name, link = describe(result, cloud)
+    try:
+        say(f"submitted {name}{link}")
+        if _is_detached(options):
+            say(f"not waiting for {name}, which writes {settings.output} when it is done")
+            return
+        with watching():
+            state = result.wait_until_finish()
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(_cancel(result, name)) from None
+    if state not in ("DONE", None):  # Dataflow raises nothing for a job that was already cancelled.
+        raise InputError(f"{name} ended as {state}")
+    say(f"{name} is done, and the sample is in {settings.output}")
+
+
+def describe(result: Any, cloud: Any) -> tuple[str, str]:
+    """The job's name, and on Dataflow its page in the console. Beam logs both only as INFO."""
+    if hasattr(result, "job_id"):
+        job = result.job_id()
+        page = f"dataflow/jobs/{cloud.region}/{job}?project={cloud.project}"
+        return f"job {job}", f": https://console.cloud.google.com/{page}"
+    return (f"job {result._job_id}" if hasattr(result, "_job_id") else "the job"), ""
+
+
+@contextmanager
+def failures_as_one_line() -> Iterator[None]:
+    try:
+        with engines.unwrapped():
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # The runner refused the options, or the job failed there.
+        raise InputError(f"the pipeline failed: {reason(error)}") from error
+
+
+def _cancel(result: Any, name: str) -> str:
+    try:
+        result.cancel()
+    except (Exception, KeyboardInterrupt) as error:
+        return f"{name} may go on, since it could not be cancelled: {reason(error)}"
+    return f"the runner was told to cancel {name}"
+
+
+def _is_detached(options: Any) -> bool:
+    return bool(options.view_as(pipeline_options.StandardOptions).no_wait_until_finish)
+
+
+def _paths(settings: Settings) -> list[str]:
+    return list(filter(None, (*settings.inputs, settings.output, settings.state, settings.summary)))
+
+
+def _check_paths(settings: Settings, is_dataflow: bool) -> None:
+    if not settings.output:
+        raise UsageError("a remote runner cannot write to standard output; give -o")
+    for path in _paths(settings):
+        if not storage.is_remote(path) and (is_dataflow or not os.path.isabs(path)):
+            shared = "" if is_dataflow else ", or an absolute path that they share"
+            raise UsageError(f"{path}: the runner's workers need a gs:// or s3:// URL{shared}")
+
+
+def _requirements(settings: Settings, is_dataflow: bool) -> list[str]:
+    # Unless Beam is named, pip moves protobuf and the like past the versions that Beam allows.
+    needed = [f"apache-beam{'[gcp]' if is_dataflow else ''}=={beam.__version__}"]
+    schemes = set(map(storage.scheme, _paths(settings)))
+    needed += sorted({client for scheme, client in _STORE_CLIENTS.items() if scheme in schemes})
+    for reader in _READERS:
+        with suppress(metadata.PackageNotFoundError):
+            needed.append(f"{reader}=={metadata.version(reader.partition('[')[0])}")
+    return needed
