@@ -13,9 +13,12 @@ from pyspark.sql.types import StringType, StructField, StructType
 
 from shardsample.files import InputError, Request, formats, match_column, storage
 from shardsample.spark import dataframe
+from shardsample.spark.storage import is_lost_checkpoint
 from shardsample_jobs import destinations, report, spark_output, spark_session
 from shardsample_jobs.console import say, watching
 from shardsample_jobs.settings import Settings, UsageError
+
+_ATTEMPTS = 3
 
 
 def run(settings: Settings) -> None:
@@ -27,25 +30,40 @@ def run(settings: Settings) -> None:
     with spark_session.session(settings) as spark, watching():
         df, kind = _read(spark, settings)
         _check_destinations(df, settings)
+        spark_output.rehearse(df, kind, settings)
         with warnings.catch_warnings(record=True) as notes:
             warnings.simplefilter("always", UserWarning)
-            try:
-                chosen, groups = _sample(df, kind, request)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"{settings.table or settings.inputs[0]}: {error}") from error
-        if settings.summary:
-            counts = [(row[:-3], row[-3], row[-1]) for row in groups.collect()]
-            counts.sort(key=lambda group: [(part is not None, part or "") for part in group[0]])
-            totals = sum(c[1] for c in counts), sum(c[2] for c in counts), len(counts)
-        else:
-            totals = groups.agg(F.sum("seen"), F.sum("sampled"), F.count("seen")).collect()[0]
-        spark_output.write(chosen, kind, settings)
-        if settings.summary:
-            spark_output.write_bytes(spark, settings.summary, report.summary(request, counts))
-    for note in notes:
-        if note.category is UserWarning:
-            say(str(note.message))
-    say(report.closing_line(request, totals[0] or 0, totals[1] or 0, totals[2]))
+            for attempt in range(1, _ATTEMPTS + 1):
+                try:
+                    line = _sample_and_write(df, kind, request, settings)
+                    break
+                except Exception as error:
+                    # An executor took the sample with it before it was written, so draw again.
+                    if attempt == _ATTEMPTS or not is_lost_checkpoint(error):
+                        raise
+    for note in dict.fromkeys(str(note.message) for note in notes if note.category is UserWarning):
+        say(note)
+    say(line)
+
+
+def _sample_and_write(df: DataFrame, kind: str, request: Request, settings: Settings) -> str:
+    """Returns the closing line."""
+    try:
+        chosen, groups = _sample(df, kind, request)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{settings.table or settings.inputs[0]}: {error}") from error
+    if settings.summary:
+        counts = [(row[:-3], row[-3], row[-1]) for row in groups.collect()]
+        counts.sort(key=lambda group: [(part is not None, part or "") for part in group[0]])
+        totals = sum(c[1] for c in counts), sum(c[2] for c in counts), len(counts)
+    else:
+        totals = groups.agg(F.sum("seen"), F.sum("sampled"), F.count("seen")).collect()[0]
+    seen, sampled, group_count = (total or 0 for total in totals)
+    spark_output.write(chosen, sampled, kind, settings)
+    if settings.summary:
+        summary = report.summary(request, counts)
+        spark_output.write_bytes(df.sparkSession, settings.summary, summary)
+    return report.closing_line(request, seen, sampled, group_count)
 
 
 def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
@@ -53,6 +71,9 @@ def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
     if settings.table:
         return spark.read.table(settings.table), "parquet"
     paths, reading = list(map(_anchored, settings.inputs)), settings.request.reading
+    if any(path.startswith("file:") for path in paths):
+        # Executors would list many paths, and silently drop those that their own disks lack.
+        spark.conf.set("spark.sql.sources.parallelPartitionDiscovery.threshold", 2**31 - 1)
     named = formats.format_of(storage.strip_suffix(paths[0]))
     kind = settings.spark_format or reading.format or named
     if kind is None:

@@ -1,11 +1,15 @@
 """What only Spark can open: catalog tables, its own formats and Hadoop URLs."""
 
+import csv
 import json
+import os
 
 import pyarrow.parquet as pq
 import pytest
+from pyspark.sql import DataFrameWriter
 
 from shardsample import PriorityReservoir
+from shardsample_jobs import spark_output
 from tests.command import ids_in, job, numbered, refusal, write
 
 IDS = range(200)
@@ -72,6 +76,66 @@ def test_hadoop_urls_give_the_rows_of_the_file_layer(here, hadoop):
     assert sorted(job(f"{hadoop}/a.jsonl", *FLAGS).lines) == sorted(job("a.jsonl", *FLAGS).lines)
 
 
+# As S3A does, it throws where the local file system would replace the target.
+STRICT_FILE_SYSTEM = """
+import java.io.IOException;
+import org.apache.hadoop.fs.*;
+public class Strict extends RawLocalFileSystem {
+    public String getScheme() { return "strict"; }
+    public java.net.URI getUri() { return java.net.URI.create("strict:///"); }
+    public boolean rename(Path source, Path target) throws IOException {
+        if (exists(target)) throw new FileAlreadyExistsException(target.toString());
+        if (target.getName().equals("locked.csv")) throw new IOException("access denied");
+        return super.rename(source, target);
+    }
+}
+"""
+
+
+def test_a_rerun_replaces_its_output_where_rename_throws(here, spark, table):
+    jvm = spark._jvm
+    compiler = jvm.org.codehaus.janino.SimpleCompiler()  # Spark's own, so no JDK is needed.
+    compiler.cook(STRICT_FILE_SYSTEM)
+    conf = jvm.org.apache.hadoop.conf.Configuration()
+    conf.setClassLoader(compiler.getClassLoader())
+    conf.set("fs.strict.impl", "Strict")
+    jvm.org.apache.hadoop.fs.FileSystem.get(jvm.java.net.URI("strict:///"), conf)  # Now cached.
+    url = f"strict://{here}"
+    for name in ("sample.csv", "s.json"):
+        write(name, "old")
+    job("--table", table, *FLAGS, "-o", f"{url}/sample.csv", "--summary", f"{url}/s.json")
+    assert sorted(ids_in((here / "sample.csv").read_bytes())) == BY_ID
+    assert json.loads((here / "s.json").read_text())["seen"] == 200
+    assert "access denied" in refusal("--table", table, *FLAGS, "-o", f"{url}/locked.csv")
+    assert sorted(os.listdir()) == ["s.json", "sample.csv"]
+
+
+def test_a_folder_that_lacks_some_rows_is_not_kept(here, table, monkeypatch):
+    save = DataFrameWriter.save
+
+    def save_and_lose_a_part(writer, path):
+        save(writer, path)
+        parts = sorted(here.glob(".shardsample-*/part-*"))
+        if len(parts) > 1:  # As if one executor of several had a disk of its own.
+            parts[-1].unlink()
+
+    def write_in_two_parts(sample, *others, write=spark_output.write):
+        write(sample.repartition(2), *others)
+
+    monkeypatch.setattr(DataFrameWriter, "save", save_and_lose_a_part)
+    monkeypatch.setattr(spark_output, "write", write_in_two_parts)
+    assert "rows, not 6" in refusal("--table", table, *FLAGS, "-o", "out")
+    assert os.listdir() == []
+
+
+def test_awkward_rows_all_arrive_under_an_awkward_name(here, spark):
+    values = ["a\rb", None, "", " ", "#c", 'd"\n,', "\\"]
+    spark.createDataFrame([(v,) for v in values], "`a.b` string").createTempView("awkward")
+    job("--table", "awkward", "--engine", "spark", "-k", 9, "-o", "[x]{y}/sample.csv")
+    with open("[x]{y}/sample.csv", newline="") as file:
+        assert sorted(csv.reader(file)) == sorted([value or ""] for value in ["a.b", *values])
+
+
 def test_mistakes(here, spark, table):
     spark_job = ["--engine", "spark", "-k", 1]
     assert "TABLE_OR_VIEW_NOT_FOUND" in refusal("--table", "missing", *spark_job)
@@ -79,5 +143,7 @@ def test_mistakes(here, spark, table):
     assert "no column 'x'" in refusal("--table", table, "--by", "x", *spark_job)
     inside = spark.table(table).inputFiles()[0].rpartition("/")[0] + "/sample.parquet"
     assert "would become part" in refusal("--table", table, "-o", inside, *spark_job)
+    os.mkfifo("pipe")
+    assert "a device or a pipe" in refusal("--table", table, "-o", "pipe", *spark_job)
     write("a.csv", "id,w\n1,many\n")
     assert "bad weight" in refusal("a.csv", "--spark-format", "csv", "--weight", "w", *spark_job)

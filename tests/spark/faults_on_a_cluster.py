@@ -1,41 +1,57 @@
-"""Run by test_faults.py: samples on a real executor process, with and without faults, as JSON."""
+"""Submitted by test_faults.py: samples on a real executor process, with and without faults.
+
+The executor sees FOLDER, except that OWN is another disk there. What happened goes to results.json.
+"""
 
 import json
 import os
 import signal
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from pyspark.sql import SparkSession
+import psutil
+import pyarrow.parquet as pq
 
 from shardsample.files.part import Part
 from shardsample.spark import aggregate, aggregate_by_key, sample
-from shardsample_jobs import command, spark_engine
+from shardsample_jobs import arguments, command, spark_engine, spark_output, spark_session
+from tests.command import attempt, write
 
 FOLDER = Path(sys.argv[1])
+OWN = FOLDER / "own"
+LINES = "".join(f"{number}\n" for number in range(4000))
+TABLE = ["--table", "orders", "-k", 10, "--seed", 1]
 
 
-def fail():
+def fail(_):
     raise OSError("this task fails once")
 
 
-def kill_executor():
-    """Ends the JVM that runs this task: the parent of the daemon that forked this worker."""
-    import psutil
-
+def lose_executor(name):
+    """Waits for `kill_executor`. A new executor is slow to start, so one loss serves every case."""
     executor = next(process for process in psutil.Process().parents() if process.name() == "java")
     assert "CoarseGrainedExecutorBackend" in " ".join(executor.cmdline())
-    os.kill(executor.pid, signal.SIGKILL)
-    os._exit(1)
+    (FOLDER / f"{name}.waits-in.{executor.pid}").touch()
+    time.sleep(200)
+
+
+def kill_executor(running):
+    while len(waiting := list(FOLDER.glob("*.waits-in.*"))) < len(running):
+        for future in running:
+            assert not future.done(), future.result()
+        time.sleep(0.05)
+    [pid] = {int(path.suffix[1:]) for path in waiting}
+    os.kill(pid, signal.SIGKILL)
 
 
 def suffer(name, fault, on_read=1):
     """Counts the reads that come here, and lets `fault` strike the `on_read`-th."""
-    if fault:
-        with (FOLDER / name).open("a") as reads:
-            reads.write(".")
-        if (FOLDER / name).stat().st_size == on_read:
-            fault()
+    with (FOLDER / name).open("a") as reads:
+        reads.write(".")
+    if fault and (FOLDER / name).stat().st_size == on_read:
+        fault(name)
 
 
 def numbers(sc, name, fault, on_read=1):
@@ -67,8 +83,6 @@ def of_dataframe(spark, name, fault):
 
 def of_job(_, name, fault):
     """The task that holds the file's first split suffers `fault` after it has read it."""
-    source, output, summary = (FOLDER / f"job.{suffix}" for suffix in ("txt", "out", "json"))
-    source.write_text("".join(f"{number}\n" for number in range(4000)))
 
     def scan(request, done, task):
         part = Part(request).scan(task, done.add)
@@ -77,35 +91,82 @@ def of_job(_, name, fault):
         return part
 
     spark_engine._scan = scan
-    words = [source, "-k", 10, "--seed", 1, "--split-size", 4096, "-o", output]
+    output = FOLDER / f"{name}.txt"
+    seen = succeed(
+        name, FOLDER / "a.txt", "-k", 10, "--seed", 1, "--split-size", 4096, "-o", output
+    )
+    return seen, output.read_text().split()
+
+
+def of_table(_, name, fault, write=spark_output.write):
+    """A task suffers `fault` while it writes the sample, which only the executor holds."""
+
+    def write_with_fault(chosen, *others):
+        last = max(chosen.collect())
+        rows = chosen.rdd.map(lambda row: (row == last and suffer(name, fault)) or row)
+        write(rows.toDF(chosen.schema), *others)
+
+    spark_output.write = write_with_fault
+    try:
+        seen = succeed(name, *TABLE, "-o", FOLDER / f"{name}-out")
+    finally:
+        spark_output.write = write
+    return seen, sorted(pq.read_table(FOLDER / f"{name}-out")["id"].to_pylist())
+
+
+def succeed(name, *words):
+    summary = FOLDER / f"{name}.json"
     assert command.run([*map(str, words), "--summary", str(summary)], "spark") == 0
-    return json.loads(summary.read_text())["seen"], output.read_text()
+    return json.loads(summary.read_text())["seen"]
+
+
+def under_faults(spark):
+    cases = [of_rdd, of_keys, of_dataframe, of_job, of_table]
+    results = {case.__name__: [] for case in cases}
+    with ThreadPoolExecutor(len(cases)) as pool:
+        for number, fault in enumerate([None, fail, lose_executor]):
+            running = [pool.submit(c, spark, f"{c.__name__}.{number}", fault) for c in cases]
+            if fault is lose_executor:
+                kill_executor(running)
+            for outcomes, future in zip(results.values(), running, strict=True):
+                outcomes.append(future.result())
+    return results
+
+
+def with_disks_of_their_own(spark):
+    def job(*words):
+        result = attempt(*words, engine="spark")
+        return {"code": result.code, "err": result.err, "lines": len(result.lines)}
+
+    shared = [FOLDER / "a.txt", "-k", 10]
+    # So many that Spark would have the executors list them.
+    many = [write(OWN / f"in/{number}.txt", "a\n") for number in range(40)]
+    results = {
+        "table to a folder": job(*TABLE, "-o", OWN / "folder"),
+        "table to a file": job(*TABLE, "-o", OWN / "table.csv"),
+        "table to standard output": job(*TABLE),
+        "files to a file": job(*shared, "-o", OWN / "files.txt"),
+        "from files": job(many[0], "-k", 1),
+        "from Spark's reader": job(*many, "--spark-format", "text", "-k", 1),
+    }
+    # Only YARN and Kubernetes run Python in this mode, so here it is just the setting.
+    spark.sparkContext._conf.set("spark.submit.deployMode", "cluster")
+    return results | {
+        "cluster mode, files": job(*shared, "-o", OWN / "lost.txt"),
+        "cluster mode, state": job(*shared, "--state", OWN / "lost.state"),
+        "cluster mode, summary": job(*TABLE, "--summary", OWN / "lost.json"),
+        "cluster mode, shared": job(*shared, "-o", FOLDER / "new/kept.txt"),
+    }
 
 
 def main():
-    settings = {
-        "spark.ui.enabled": "false",
-        "spark.driver.host": "127.0.0.1",
-        "spark.sql.shuffle.partitions": "2",
-        "spark.sql.warehouse.dir": str(FOLDER / "warehouse"),
-        "spark.shuffle.io.maxRetries": "0",
-        "spark.executor.extraJavaOptions": os.environ["SPARK_SUBMIT_OPTS"],
-    }
-    builder = SparkSession.builder.master("local-cluster[1,2,1024]").config(map=settings)
-    spark = builder.getOrCreate()
-    spark.sparkContext.setLogLevel("OFF")
-    runs = [
-        (of_rdd, [None, fail, kill_executor]),
-        (of_keys, [None, fail]),
-        (of_dataframe, [None, fail, kill_executor]),
-        (of_job, [None, fail, kill_executor]),
-    ]
-    results = {
-        run.__name__: [run(spark, f"{run.__name__}.{n}", fault) for n, fault in enumerate(faults)]
-        for run, faults in runs
-    }
-    (FOLDER / "results.json").write_text(json.dumps(results))
-    spark.stop()
+    write(FOLDER / "a.txt", LINES)
+    # The session that the job itself starts for a table. Only Hive's catalog takes `STORED AS`.
+    with spark_session.session(arguments.parse(list(map(str, TABLE)), "spark")) as spark:
+        spark.sparkContext.setLogLevel("OFF")
+        spark.sql("CREATE TABLE orders STORED AS PARQUET AS SELECT id FROM range(0, 4000, 1, 1)")
+        results = {"faults": under_faults(spark), "disks": with_disks_of_their_own(spark)}
+    write(FOLDER / "results.json", json.dumps(results))
 
 
 if __name__ == "__main__":
