@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import warnings
 from collections.abc import Sequence
 
 from shardsample_jobs.engines import require
@@ -13,7 +14,8 @@ def separate(words: Sequence[str], our_flags: list[str]) -> tuple[list[str], lis
     require("beam")
     # On import, Beam warns of optional parts that the job does not use.
     logging.disable(logging.WARNING)
-    from apache_beam.options.pipeline_options import PipelineOptions
+    with warnings.catch_warnings(action="ignore"):
+        from apache_beam.options.pipeline_options import PipelineOptions
 
     logging.disable(logging.NOTSET)
 
