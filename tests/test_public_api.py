@@ -55,6 +55,7 @@ FLAGS = """
 --weight --row-id --replace --format --delimiter --encoding --no-header
 --no-quotes --skip-rows --engine
 --workers --split-size --table --spark-format --export
+--unit
 """
 
 

@@ -51,7 +51,7 @@ def parser() -> argparse.ArgumentParser:
     add = result.add_argument
     add("paths", metavar="INPUT", nargs="*", help="a file, folder, glob or URL, or - for stdin")
     add("--input", action="append", metavar="INPUT", help="the same as a flag, for templates")
-    add("-k", "--k", type=int, help="how many records (per group, with --by)")
+    add("-k", "--k", type=_size, help="how many records (per group, with --by), or a share: 10%%")
     add("-o", "--output", help="where to write the sample (default: standard output)")
     add("--seed", type=int, metavar="N", help="repeat a sample (default: pick one and print it)")
     add("--config", metavar="FILE.toml", help="settings from a file; flags override it")
@@ -63,6 +63,7 @@ def parser() -> argparse.ArgumentParser:
     add("--allocate", choices=settings.ALLOCATIONS, help="K from each, K in all, or equal sizes")
     add("--weight", metavar="COL", help="draw in proportion to this column")
     add("--row-id", metavar="COLS", help="the same rows for a seed in any layout or format")
+    add("--unit", metavar="COLS", help="K whole units, such as users, with all their rows")
     add("--replace", action="store_true", help="K independent draws, so records may repeat")
     add = result.add_argument_group("how to read (default: tell from each file)").add_argument
     add("--format", choices=formats.FORMATS, help="the format of the input")
@@ -100,6 +101,14 @@ def parse(argv: Sequence[str], engine: str | None = None) -> Settings:
         raise UsageError(f"unknown option {flag}{settings.did_you_mean(flag, flags)}")
     fixed = {"engine": engine} if engine else {}
     return settings.build({**values, **switches, **fixed}, tuple(beam_options))
+
+
+def _size(given: str) -> int | str:
+    """Anything but a whole number is checked later, as it would be in a config file."""
+    try:
+        return int(given)
+    except ValueError:
+        return given
 
 
 def _values(ours: argparse.ArgumentParser, words: list[str]) -> tuple[dict[str, Any], list[str]]:

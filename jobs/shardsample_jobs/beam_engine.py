@@ -8,14 +8,13 @@ import dataclasses
 import logging
 import pickle
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options import pipeline_options
 
-from shardsample.beam.files import SampleTasks, numbered_tasks
+from shardsample.beam.files import RunPlan
 from shardsample_jobs import beam_remote, engines
 from shardsample_jobs.console import muted, say, watching
 from shardsample_jobs.job import Job
@@ -63,12 +62,12 @@ def build(pipeline: Any, start: Settings | Job) -> Any:
         # A retry of any later step must see the same files and the same seed.
         | "KeepPlan" >> beam.Reshuffle()
     )
-    plan = beam.pvalue.AsSingleton(job)
+    settings = start.settings if isinstance(start, Job) else start
     return (
         job
-        | "Tasks" >> beam.FlatMap(_tasks)
-        | "Sample" >> SampleTasks(_select, plan)
-        | "Publish" >> beam.Map(_publish, plan)
+        | "Plan" >> beam.Map(_plan)
+        | "Sample" >> RunPlan(settings.request.needs_two_passes)
+        | "Publish" >> beam.Map(_publish, beam.pvalue.AsSingleton(job))
     )
 
 
@@ -104,12 +103,8 @@ def _start(start: Any) -> Any:
     return start if isinstance(start, Job) else Job(start)
 
 
-def _tasks(job: Any) -> Iterator[Any]:
-    return numbered_tasks(job.plan)
-
-
-def _select(part: Any, job: Any) -> Any:
-    return job.plan.select(part)
+def _plan(job: Any) -> Any:
+    return job.plan
 
 
 def _publish(selection: Any, job: Any) -> Any:

@@ -17,14 +17,20 @@ class Job:
                 settings.inputs, settings.request, settings.state, self._check, progress.advance
             )
 
+    @property
+    def bytes_to_read(self) -> int:
+        return self.plan.size * (2 if self.plan.is_first_pass else 1)
+
     def publish(self, selection: Selection) -> Outcome:
         """Write the files. What is meant for the console is returned."""
         settings, plan = self.settings, self.plan
+        request = selection.request
+        units = selection.units if request.options.unit else None
         sample = selection.write(settings.output)
         files = {settings.output: sample} if settings.output else {}
         if settings.summary:
             counts = [(group.key, group.seen, group.sampled) for group in selection.groups]
-            files[settings.summary] = report.summary(plan.request, counts)
+            files[settings.summary] = report.summary(request, counts, units)
         if settings.state:
             files[settings.state] = plan.new_state(selection)
         with ExitStack() as cleanup:
@@ -38,7 +44,7 @@ class Job:
             for file in staged.values():
                 file.commit()
         groups, skipped = len(selection.groups), plan.already_counted
-        line = report.closing_line(plan.request, selection.seen, selection.sampled, groups)
+        line = report.closing_line(request, selection.seen, selection.sampled, groups, units)
         line += f"; {skipped:,} file{'s' * (skipped > 1)} already counted" if skipped else ""
         return Outcome(b"" if settings.output else sample, [*selection.notes, line])
 

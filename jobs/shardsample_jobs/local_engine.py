@@ -8,6 +8,6 @@ from shardsample_jobs.settings import Settings
 
 def run(settings: Settings) -> None:
     job = Job(settings)
-    with Progress(job.plan.size) as progress:
-        selection = run_locally(job.plan, settings.workers, progress.advance)
+    with Progress(job.bytes_to_read) as progress:
+        selection = run_locally(job.plan, settings.workers, progress.advance, may_fork=True)
     job.publish(selection).show()

@@ -8,7 +8,7 @@ from shardsample.files import Request
 GroupCounts = tuple[Sequence[str | None], int, int]  # key, seen, sampled
 
 
-def summary(request: Request, groups: Iterable[GroupCounts]) -> bytes:
+def summary(request: Request, groups: Iterable[GroupCounts], units: int | None = None) -> bytes:
     options, counts = request.options, list(groups)
     document: dict[str, object] = {
         "k": None if isinstance(options.k, Mapping) else options.capacity(),
@@ -21,6 +21,8 @@ def summary(request: Request, groups: Iterable[GroupCounts]) -> bytes:
         "row_id": options.row_id or (),
         "replace": options.replace,
     }
+    if options.unit:
+        document |= {"unit": options.unit, "units": units}
     if request.by:
         document["groups"] = [
             {"key": dict(zip(request.by, key, strict=True)), "seen": seen, "sampled": sampled}
@@ -29,6 +31,10 @@ def summary(request: Request, groups: Iterable[GroupCounts]) -> bytes:
     return json.dumps(document, indent=2).encode() + b"\n"
 
 
-def closing_line(request: Request, seen: int, sampled: int, groups: int) -> str:
+def closing_line(
+    request: Request, seen: int, sampled: int, groups: int, units: int | None = None
+) -> str:
     within = f" in {groups:,} group{'s' * (groups != 1)}" if request.by else ""
+    if units is not None:
+        within += f", all the rows of {units:,} unit{'s' * (units != 1)}"
     return f"sampled {sampled:,} of {seen:,} records{within}, seed {request.seed}"

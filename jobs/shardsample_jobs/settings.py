@@ -7,7 +7,7 @@ from itertools import product
 from typing import Any
 
 from shardsample.core.options import Options
-from shardsample.core.sizes import Balanced, Proportional, Sizes
+from shardsample.core.sizes import Balanced, Percent, Proportional, Sizes
 from shardsample.files import SPLIT_SIZE, Reading, Request, storage
 
 ENGINES = ("local", "beam", "spark")
@@ -15,7 +15,7 @@ ALLOCATIONS = ("each", "proportional", "balanced")
 # Each key of a config file, and the types of its value. Every key is also a flag.
 KEYS: dict[str, tuple[type, ...]] = {
     "input": (str, list),
-    "k": (int, dict),
+    "k": (int, str, dict),
     "output": (str,),
     "seed": (int,),
     "engine": (str,),
@@ -23,6 +23,7 @@ KEYS: dict[str, tuple[type, ...]] = {
     "allocate": (str,),
     "weight": (str,),
     "row_id": (str, list),
+    "unit": (str, list),
     "replace": (bool,),
     "format": (str,),
     "delimiter": (str,),
@@ -135,6 +136,7 @@ def _request(values: Mapping[str, Any]) -> Request:
         row_id=_columns(values, "row_id") or None,
         replace=values.get("replace", False),
         grouped=bool(by),
+        unit=_columns(values, "unit") or None,
     )
     delimiter = values.get("delimiter")
     reading = Reading(
@@ -173,9 +175,21 @@ def _sizes(values: Mapping[str, Any], by: tuple[str, ...]) -> Sizes:
         if allocate not in (None, "each"):
             raise UsageError(f"--allocate {allocate} cannot be combined with a table of sizes")
         return dict(_listed(k, len(by)))
+    if isinstance(k, str):
+        if allocate not in (None, "proportional"):
+            raise UsageError(f"--allocate {allocate} cannot be combined with a percentage")
+        return _percent(k)
     if allocate == "proportional":
         return Proportional(k)
     return Balanced(k) if allocate == "balanced" else int(k)
+
+
+def _percent(given: str) -> Percent:
+    from decimal import Decimal
+
+    if not re.fullmatch(r"(\d+\.?\d*|\.\d+) ?%", given, re.ASCII):
+        raise UsageError(f"k must be a whole number, or a percentage such as 10%, not {given!r}")
+    return Percent(Decimal(given[:-1]))
 
 
 def _listed(table: Any, depth: int, above: tuple[str, ...] = ()) -> Iterator[tuple[Any, int]]:
@@ -206,6 +220,11 @@ def _check_combination(settings: Settings) -> None:
         raise UsageError("an INPUT is empty")
     if settings.state and storage.STDIN in settings.inputs:
         raise UsageError("--state cannot be combined with standard input, which has no identity")
+    if settings.state and isinstance(settings.request.options.k, Percent):
+        raise UsageError(
+            "--state cannot be combined with a percentage: the sample would have to grow, "
+            "and the old files are not read again"
+        )
     if settings.spark_reads and settings.engine != "spark":
         url = next(filter(storage.needs_spark, settings.inputs), "--spark-format")
         raise UsageError(f"{'--table' if settings.table else url} needs --engine spark")

@@ -22,10 +22,15 @@ def run(settings: Settings) -> None:
         context = spark.sparkContext
         work = list(tasks(plan.splits, at_least=context.defaultParallelism)) or [[]]
         done = context.accumulator(0)
-        with watching(plan.size, lambda: done.value):
-            parts = context.parallelize(work, len(work)).map(partial(_scan, plan.request, done))
-            depth = max(2, math.ceil(math.log(len(work), _FAN_IN)))
-            selection = plan.select(parts.treeReduce(Part.merge, depth))
+
+        def scan(request: Request) -> Part:
+            parts = context.parallelize(work, len(work)).map(partial(_scan, request, done))
+            return parts.treeReduce(Part.merge, max(2, math.ceil(math.log(len(work), _FAN_IN))))
+
+        with watching(job.bytes_to_read, lambda: done.value):
+            if plan.is_first_pass:
+                plan = plan.second_pass(scan(plan.request))
+            selection = plan.select(scan(plan.request))
             rows = []
             if fetches := selection.fetches():
                 count = min(len(fetches), 4 * context.defaultParallelism)

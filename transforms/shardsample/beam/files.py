@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -62,11 +62,9 @@ class SampleFiles(beam.PTransform):
         self._request = Request(Options(k, seed), reading=reading)
 
     def expand(self, begin: Any) -> Any:
-        planned = (
-            begin | beam.Impulse() | "Plan" >> beam.FlatMap(_plan, self._request, self._patterns)
-        )
+        plan = begin | beam.Impulse() | "Plan" >> beam.Map(_plan, self._request, self._patterns)
         records = beam.Map(_records).with_output_types(list[Any])
-        return planned | "Sample" >> SampleTasks(_select_all) | "Records" >> records
+        return plan | "Sample" >> RunPlan(two_passes=False) | "Records" >> records
 
     def default_label(self) -> str:
         return f"SampleFiles({self._request.options.k})"
@@ -77,30 +75,33 @@ class SampleFiles(beam.PTransform):
         return {"pattern": ", ".join(self._patterns), "k": options.k, **seed}
 
 
-def numbered_tasks(plan: Plan) -> Iterator[Any]:
-    """With no splits, one empty task still carries the run through to its output."""
-    return enumerate((plan.request, task) for task in list(tasks(plan.splits)) or [[]])
-
-
-class SampleTasks(beam.PTransform):
-    """From `tasks` to one filled `Selection`, which `select(part, context)` makes.
+class RunPlan(beam.PTransform):
+    """From one `Plan` to one filled `Selection`.
 
     It is built from bare `GroupByKey`s. `Reshuffle` and `CombineGlobally` expand to five times as
-    many steps, and those cost more than scanning a file of 200 MB.
+    many steps, and those cost more than scanning a file of 200 MB. What the end of a step needs,
+    the plan or the selection, travels through it beside the work.
     """
 
-    def __init__(self, select: Callable[[Part, Any], Selection], context: Any = None) -> None:
+    def __init__(self, two_passes: bool) -> None:
         super().__init__()
-        self._select, self._context = select, context
+        self._two_passes = two_passes
 
-    def expand(self, keyed: Any) -> Any:
+    def expand(self, plan: Any) -> Any:
+        first_pass = {
+            "FirstScan": beam.ParDo(_Scan()),
+            "FirstMerge": beam.FlatMap(_merge),
+            "Replan": beam.FlatMap(_replan),
+        }
         steps = {
+            **(first_pass if self._two_passes else {}),
             "Scan": beam.ParDo(_Scan()),
-            "Merge": beam.Map(_merge),
-            "Select": beam.FlatMap(_select, self._select, self._context),
+            "Merge": beam.FlatMap(_merge),
+            "Select": beam.FlatMap(_select),
             "Fetch": beam.FlatMap(_fetch),
             "Fill": beam.Map(_fill),
         }
+        keyed = plan | "Tasks" >> beam.FlatMap(_tasks)
         for name, step in steps.items():
             keyed.element_type = beam.typehints.KV[int, Any]
             keyed = keyed | f"To{name}" >> beam.GroupByKey() | name >> step
@@ -114,19 +115,22 @@ class _Scan(beam.DoFn):
         self._key = 0
         self._part: Part | None = None
 
-    def process(self, group: Any) -> Iterable[Any]:
+    def process(self, group: Any) -> Iterator[Any]:
         self._key = group[0] % _FANOUT
-        for request, task in group[1]:
-            self._part = (self._part or Part(request)).scan(task)
-        return ()
+        for work in group[1]:
+            if isinstance(work, Plan):
+                yield 0, work
+            else:
+                request, task = work
+                self._part = (self._part or Part(request)).scan(task)
 
     def finish_bundle(self) -> Iterator[Any]:
         if self._part is not None:
             yield beam.window.GlobalWindows.windowed_value((self._key, self._part))
 
 
-def _plan(_: Any, request: Any, patterns: Any) -> Iterator[Any]:
-    return numbered_tasks(Plan(patterns, request, check=_refuse_pipes))
+def _plan(_: Any, request: Any, patterns: Any) -> Any:
+    return Plan(patterns, request, check=_refuse_pipes)
 
 
 def _refuse_pipes(sources: Sequence[storage.Source], _: object) -> None:
@@ -135,15 +139,32 @@ def _refuse_pipes(sources: Sequence[storage.Source], _: object) -> None:
             raise InputError(f"{source.name}: workers cannot read a pipe; save it to a file")
 
 
-def _merge(group: Any) -> Any:
-    merged = None
-    for part in group[1]:
-        merged = (merged or Part(part.request)).merge(part)  # An input may not be changed.
-    return 0, merged
+def _tasks(plan: Any) -> Iterator[Any]:
+    """With no splits, one empty task still gives a part."""
+    return enumerate([plan, *((plan.request, task) for task in list(tasks(plan.splits)) or [[]])])
 
 
-def _select(group: Any, select: Any, context: Any) -> Iterator[Any]:
-    selection = select(_merge(group)[1], context)
+def _gather(group: Any) -> tuple[Any, Any]:
+    """The plan, if it is in this group, and the group's parts merged into one."""
+    plan = merged = None
+    for item in group[1]:
+        if isinstance(item, Plan):
+            plan = item
+        else:
+            merged = (merged or Part(item.request)).merge(item)  # An input may not be changed.
+    return plan, merged
+
+
+def _merge(group: Any) -> Iterator[Any]:
+    return ((0, item) for item in _gather(group) if item is not None)
+
+
+def _replan(group: Any) -> Iterator[Any]:
+    return _tasks(Plan.second_pass(*_gather(group)))
+
+
+def _select(group: Any) -> Iterator[Any]:
+    selection = Plan.select(*_gather(group))
     return enumerate([selection, *selection.fetches()])
 
 
@@ -155,10 +176,6 @@ def _fill(group: Any) -> Any:
     items = list(group[1])
     [selection] = [item for item in items if isinstance(item, Selection)]
     return selection.filled(item for item in items if item is not selection)
-
-
-def _select_all(part: Part, _: None) -> Selection:
-    return Selection(part)
 
 
 def _records(selection: Any) -> list[Any]:

@@ -45,6 +45,7 @@ class Options:
     replace: bool = False
     grouped: bool = False
     unit: Any = None
+    last_unit: int | None = None  # The draw of the last unit, once a first pass has found it.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", self._checked_k())

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardsample.core import priorities
+from shardsample.core.checks import MAX_COUNT
 from shardsample.core.keys import group_name
 from shardsample.core.options import Options
 
@@ -39,7 +40,11 @@ class Held(NamedTuple):
 
 
 class Strata:
-    """Groups are numbered as they are met. A sample without groups has one, whose key is ()."""
+    """Groups are numbered as they are met. A sample without groups has one, whose key is ().
+
+    With `unit`, it holds one record of each of the best k units or, once `last_unit` is known, all
+    the records of those units.
+    """
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -47,6 +52,7 @@ class Strata:
         self.seen: Ints = np.zeros(0, np.int64)
         self.drawable: Ints = np.zeros(0, np.int64)
         self._capacity: Ints = np.zeros(0, np.int64)
+        self._ceiling = np.inf if options.last_unit is None else float(options.last_unit)
         self._bar = np.zeros(0)  # No record above its group's bar can be in the sample.
         none = np.zeros(0, np.int64)
         self._held = Held(none, np.zeros(0), none, none, none, np.zeros(0, object))
@@ -67,7 +73,7 @@ class Strata:
             capacity = np.zeros(len(numbers) - before, np.int64)
             capacity[result[new] - before] = self._capacities([keys[i] for i in new.tolist()])
             self._capacity = np.append(self._capacity, capacity)
-            self._bar = np.append(self._bar, np.where(capacity > 0, np.inf, -np.inf))
+            self._bar = np.append(self._bar, np.where(capacity > 0, self._ceiling, -np.inf))
             self.seen = np.append(self.seen, np.zeros_like(capacity))
             self.drawable = np.append(self.drawable, np.zeros_like(capacity))
         return result
@@ -130,6 +136,8 @@ class Strata:
             census = zip(lots.tolist(), names, self.drawable.tolist(), strict=True)
             allocation = self.options.allocate(census)
             return np.array([allocation[name] for name in names], np.int64)
+        if self.options.unit is not None:
+            return np.full(len(self.numbers), len(self.held().group))
         if self.options.replace:
             return np.where(self.drawable > 0, self._capacity, 0)
         return np.minimum(self._capacity, self.drawable)
@@ -149,6 +157,8 @@ class Strata:
         return np.array(picks, np.int64)
 
     def _capacities(self, keys: list[Key]) -> int | list[int]:
+        if self.options.last_unit is not None and self.options.k:
+            return MAX_COUNT
         if self.options.listed is None:
             return self.options.capacity()
         return [self.options.capacity(group_name(key)) for key in keys]
@@ -165,6 +175,10 @@ class Strata:
         order = np.argsort(held.priority)
         if (np.diff(held.priority[order]) == 0).any():
             order = np.lexsort((held.position, held.file, held.draw, held.priority))
+        if self.options.last_unit is not None:
+            order = order[held.draw[order] <= self.options.last_unit]
+        elif self.options.unit is not None:
+            order = order[np.unique(held.draw[order], return_index=True)[1]]
         if len(self.numbers) > 1:
             order = order[np.argsort(held.group[order], kind="stable")]
         groups = held.group[order]

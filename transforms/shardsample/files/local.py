@@ -2,29 +2,40 @@
 
 import importlib
 import os
+import sys
 
 from shardsample.files import formats, splits, storage
 from shardsample.files.part import Part, Progress
 from shardsample.files.plan import Plan
 from shardsample.files.selection import Selection
 
-_WORTH_A_PROCESS = 8 << 20
+# So many bytes of work pay for a worker that is forked, and for one that must start Python anew.
+_WORTH_A_FORK, _WORTH_A_START = 8 << 20, 96 << 20
 _SPLIT_COST = 64 << 10  # Opening a file takes about as long as scanning so many bytes.
 
 
-def run_locally(plan: Plan, workers: int | None, progress: Progress) -> Selection:
+def run_locally(
+    plan: Plan, workers: int | None, progress: Progress = lambda _: None, may_fork: bool = False
+) -> Selection:
+    """`may_fork` is for a process of our own, since a user's may have threads that hold locks."""
     work = plan.size + _SPLIT_COST * len(plan.splits)
-    count = workers or min(_cores(), 1 + work // _WORTH_A_PROCESS)
+    worth = _WORTH_A_FORK if may_fork else _WORTH_A_START
+    count = workers or min(_cores(), 1 + work // worth)
     tasks = list(splits.tasks(plan.splits, at_least=4 * count))
     if min(count, len(tasks)) <= 1:
+        if plan.is_first_pass:
+            plan = plan.second_pass(Part(plan.request).scan(plan.splits, progress))
         selection = plan.select(Part(plan.request).scan(plan.splits, progress))
         return selection.filled(fetch.run() for fetch in selection.fetches())
     from shardsample.files.workers import Workers
 
     _import_before_forking(plan.splits[0].source.name)
-    remote = any(map(storage.is_remote, plan.paths))
-    with Workers(min(count, len(tasks)), plan.request, can_fork=not remote) as pool:
-        selection = plan.select(pool.scan(tasks, progress))
+    # The threads of an object store's client do not survive a fork.
+    can_fork = may_fork and not any(map(storage.is_remote, plan.paths))
+    with Workers(min(count, len(tasks)), can_fork) as pool:
+        if plan.is_first_pass:
+            plan = plan.second_pass(pool.scan(plan.request, tasks, progress))
+        selection = plan.select(pool.scan(plan.request, tasks, progress))
         fetched = pool.fetch(selection.fetches(), progress)
     return selection.filled(fetched)
 
@@ -39,4 +50,7 @@ def _import_before_forking(name: str) -> None:
 
 
 def _cores() -> int:
+    started = sys.modules.get("multiprocessing")
+    if started and started.current_process().daemon:  # A pool's worker may have no children.
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

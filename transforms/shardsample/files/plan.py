@@ -1,16 +1,25 @@
 """What one run reads. It is made once, so that every worker and every retry sees the same files."""
 
+import copy
+import dataclasses
+import os
+import weakref
 from collections.abc import Callable, Sequence
 
+from shardsample.core.checks import MAX_COUNT
 from shardsample.files import splits, state, storage
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
 from shardsample.files.selection import Selection
 from shardsample.files.storage import Source
+from shardsample.files.storage.stores import open_source
 
 
 class Plan:
-    """An engine scans `splits` with `request`, and gives the merged part to `select`."""
+    """An engine scans `splits` with `request`, and gives the merged part to `select`.
+
+    If `is_first_pass`, it gives the part to `second_pass` instead, and goes on with that plan.
+    """
 
     def __init__(
         self,
@@ -25,24 +34,69 @@ class Plan:
         `check` may refuse the listed files, and the paths that the state has counted.
         """
         self.state_path = state_path
-        self._known, self._counted, self.state_version = state.load(state_path, request)
-        self.request = self._known.request
+        self.is_first_pass = request.needs_two_passes
+        if request.options.unit:  # A state has all the rows of its units.
+            request = request.with_options(last_unit=MAX_COUNT)
+        self._saved, self._counted, self.state_version = state.load(state_path, request)
+        self._wanted = self._saved.request
         sources = storage.find(inputs, allow_empty_folders=bool(self._counted))
         check(sources, list(self._counted))
         new = state.uncounted(sources, self._counted, state_path) if state_path else sources
         self.already_counted = sum(source.path in self._counted for source in sources)
-        pieces = splits.cut(new, self.request.reading.split_size, len(self._counted))
+        pieces = splits.cut(new, request.reading.split_size, len(self._counted))
         self._counted |= {source.path: source.version for source in new}
         self.splits = [split for split in pieces if split.source.size is not None]
         self.size = sum(source.size or 0 for source in new)
         self.paths = [*inputs, *filter(None, [state_path])]
-        self._known.scan([split for split in pieces if split.source.size is None], progress)
+        self._pipes = [split for split in pieces if split.source.size is None]
+        if self.is_first_pass:
+            self._pipes = [self._copied(pipe) for pipe in self._pipes]
+        self._begin(self._first_request(), progress)
+
+    def second_pass(self, scanned: Part) -> "Plan":
+        """The plan that draws the sample, given what the first pass found."""
+        wanted, found = self._wanted, self._whole(scanned).strata
+        if wanted.options.unit:
+            request = wanted.with_options(last_unit=int(found.held().draw.max(initial=-MAX_COUNT)))
+        else:
+            options = wanted.options.counted(int(found.seen.sum()))
+            request = dataclasses.replace(wanted, options=options)
+        plan = copy.copy(self)
+        plan.is_first_pass = False
+        plan._begin(request, lambda _: None)
+        return plan
 
     def select(self, scanned: Part) -> Selection:
-        whole = scanned
-        if self._known.layout is not None:
-            whole = Part(self.request).merge(self._known).merge(scanned)
-        return Selection(whole, keep_all=bool(self.state_path))
+        return Selection(self._whole(scanned), keep_all=bool(self.state_path))
 
     def new_state(self, selection: Selection) -> bytes:
         return state.dump(selection, self._counted, str(self.state_path))
+
+    def _first_request(self) -> Request:
+        if self._wanted.options.unit:
+            return self._wanted.with_options(last_unit=None)
+        return self._wanted.with_options(k=0) if self.is_first_pass else self._wanted
+
+    def _begin(self, request: Request, progress: Progress) -> None:
+        self.request = request
+        self._piped = Part(request).scan(self._pipes, progress) if self._pipes else None
+
+    def _whole(self, scanned: Part) -> Part:
+        others = [part for part in (self._saved, self._piped) if part and part.layout]
+        if not others:
+            return scanned
+        whole = Part(self.request)  # An engine's part may not be changed.
+        for part in (*others, scanned):
+            whole.merge(part)
+        return whole
+
+    def _copied(self, pipe: splits.Split) -> splits.Split:
+        """The pipe's bytes in a temporary file, which lasts as long as this plan."""
+        import shutil
+        import tempfile
+
+        with tempfile.NamedTemporaryFile(prefix="shardsample-", delete=False) as file:
+            weakref.finalize(self, os.remove, file.name)
+            with open_source(pipe.source) as stream:
+                shutil.copyfileobj(stream, file, 1 << 20)
+        return dataclasses.replace(pipe, source=dataclasses.replace(pipe.source, path=file.name))

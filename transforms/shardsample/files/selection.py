@@ -68,6 +68,10 @@ class Selection:
         self.notes = [f"{file[1]}: {note}" for note, file in sorted(part.notes.items())]
         self._check()
 
+    @property
+    def units(self) -> int:
+        return len(np.unique(self.held.draw))
+
     def fetches(self) -> list[Fetch]:
         slots: dict[tuple[int, int], list[int]] = {}
         for slot, item in enumerate(self.held.item):

@@ -110,6 +110,7 @@ def _settings(request: Request) -> dict[str, Any]:
         "by": list(request.by),
         "weight": options.weight,
         "row_id": list(options.row_id or ()),
+        "unit": options.unit and list(options.unit),
         "replace": options.replace,
         "format": reading.format,
         "delimiter": reading.delimiter,
@@ -122,8 +123,7 @@ def _settings(request: Request) -> dict[str, Any]:
 
 def _same_request(request: Request, before: dict[str, Any]) -> Request:
     if request.options.seed is None:
-        options = dataclasses.replace(request.options, seed=before["seed"])
-        request = dataclasses.replace(request, options=options)
+        request = request.with_options(seed=before["seed"])
     for name, value in _settings(request).items():
         if before.get(name) != value:  # A setting that is newer than the state was not given.
             raise ValueError(

@@ -9,8 +9,10 @@ import multiprocessing
 import signal
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from functools import reduce
 from multiprocessing.connection import wait
+from types import ModuleType
 from typing import Any
 
 from shardsample.files.errors import InputError
@@ -23,21 +25,19 @@ _HAND_OVER = "hand over"
 
 
 class Workers:
-    def __init__(self, count: int, request: Request, can_fork: bool) -> None:
-        # A fork needs no imports, but the threads of an object store's client do not survive it.
-        self._fork = can_fork and sys.platform == "linux"
-        self._count, self._request = count, request
+    def __init__(self, count: int, can_fork: bool) -> None:
+        self._count, self._fork = count, can_fork and sys.platform == "linux"
         self._processes: dict[Any, Any] = {}
 
     def __enter__(self) -> "Workers":
         context: Any = multiprocessing.get_context("fork" if self._fork else "spawn")
-        for _ in range(self._count):
-            ours, theirs = context.Pipe()
-            inherited = [*self._processes, ours] if self._fork else []
-            arguments = (theirs, inherited, self._request)
-            self._processes[ours] = context.Process(target=_serve, args=arguments, daemon=True)
-            self._processes[ours].start()
-            theirs.close()
+        with _main_hidden():
+            for _ in range(self._count):
+                ours, theirs = context.Pipe()
+                arguments = (theirs, [*self._processes, ours] if self._fork else [])
+                self._processes[ours] = context.Process(target=_serve, args=arguments, daemon=True)
+                self._processes[ours].start()
+                theirs.close()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -47,13 +47,11 @@ class Workers:
             process.join()
             pipe.close()
 
-    def scan(self, tasks: Sequence[list[Split]], progress: Progress) -> Part:
-        for _ in self._run(tasks, progress):
-            pass
-        merged = Part(self._request)
-        for part in self._run([_HAND_OVER] * self._count, progress):
-            merged.merge(part)
-        return merged
+    def scan(self, request: Request, tasks: Sequence[list[Split]], progress: Progress) -> Part:
+        for orders in ([request] * self._count, tasks):
+            list(self._run(orders, progress))
+        parts: Iterator[Part] = self._run([_HAND_OVER] * self._count, progress)
+        return reduce(Part.merge, parts)
 
     def fetch(self, fetches: Sequence[Fetch], progress: Progress) -> list[Any]:
         return list(self._run(fetches, progress))
@@ -89,12 +87,22 @@ class Workers:
             ) from None
 
 
-def _serve(pipe: Any, inherited: list[Any], request: Request) -> None:
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Or each new worker would run the user's script again. Nothing in it is needed there."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def _serve(pipe: Any, inherited: list[Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent answers Ctrl-C for all.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     for end in inherited:
         end.close()  # Or this worker would not notice the parent's death.
-    part = Part(request)
+    parts: list[Part] = []
     with suppress(EOFError, OSError):
         while True:
             order = pipe.recv()
@@ -102,10 +110,12 @@ def _serve(pipe: Any, inherited: list[Any], request: Request) -> None:
                 if isinstance(order, Fetch):
                     pipe.send(("done", order.run()))
                 elif order == _HAND_OVER:
-                    pipe.send(("done", part))
-                    part = Part(request)
+                    pipe.send(("done", parts.pop()))
+                elif isinstance(order, Request):
+                    parts.append(Part(order))
+                    pipe.send(("done", None))
                 else:
-                    part.scan(order, lambda count: pipe.send(("progress", count)))
+                    parts[0].scan(order, lambda count: pipe.send(("progress", count)))
                     pipe.send(("done", None))
             except (InputError, MemoryError) as error:
                 pipe.send(("error", error))

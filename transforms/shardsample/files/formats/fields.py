@@ -58,8 +58,8 @@ class Fields:
             groups = strata.number(keys)[codes]
         if options.weight is not None:
             weights = self._weights(options.weight, columns[options.weight])
-        if options.row_id:
-            texts = [self._id_texts(name, columns[name]) for name in options.row_id]
+        if request.ids:
+            texts = [self._id_texts(name, columns[name]) for name in request.ids]
             draws = priorities.id_draws(request.seed, texts)
         return groups, weights, draws
 

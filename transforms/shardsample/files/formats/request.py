@@ -2,9 +2,11 @@
 
 import codecs
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from shardsample.core.checks import check_count
 from shardsample.core.options import Options
+from shardsample.core.sizes import Percent
 from shardsample.files.formats import FORMATS, Format
 
 # Files are cut evenly, so no split of a large file is under half of this. That half is the longest
@@ -58,7 +60,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class Request:
-    """`options.weight` is a column name, and `options.row_id` a tuple of them."""
+    """`options.weight` is a column name, and `options.row_id` and `unit` are tuples of them."""
 
     options: Options
     by: tuple[str, ...] = ()
@@ -66,17 +68,35 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.columns and self.reading.format == "text":
-            raise ValueError("plain text has no columns for --by, --weight or --row-id")
+            raise ValueError("plain text has no columns for --by, --weight, --row-id or --unit")
+        if self.options.unit and (self.by or not isinstance(self.options.k, int)):
+            raise ValueError(
+                "on files, --unit takes a plain number for k, and no --by; "
+                "DataFrames and SampleElements take percentages and groups of units"
+            )
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that must be parsed."""
         weight = () if self.options.weight is None else (self.options.weight,)
-        return tuple(dict.fromkeys([*self.by, *weight, *(self.options.row_id or ())]))
+        return tuple(dict.fromkeys([*self.by, *weight, *self.ids]))
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        """The columns whose hash is a record's draw."""
+        return tuple(self.options.row_id or self.options.unit or ())
 
     @property
     def allocation(self) -> str:
         return type(self.options.k).__name__.lower() if self.options.needs_populations else "each"
+
+    @property
+    def needs_two_passes(self) -> bool:
+        """Whether a first pass must count the records, or choose the units."""
+        return isinstance(self.options.k, Percent) or self.options.unit is not None
+
+    def with_options(self, **changes: Any) -> "Request":
+        return replace(self, options=replace(self.options, **changes))
 
     def seeded(self) -> "Request":
         return replace(self, options=self.options.seeded())

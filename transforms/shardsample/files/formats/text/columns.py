@@ -109,7 +109,7 @@ class TextColumns:
         types = {}
         for name, key in keys.items():
             kinds = {type(record[key]) for record in some if record.get(key) is not None}
-            if name not in (*self._request.by, *(self._request.options.row_id or ())):
+            if name not in (*self._request.by, *self._request.ids):
                 kinds = {float if kind is int else kind for kind in kinds}
             types[key] = _JSON_TYPES.get(float if float in kinds else next(iter(kinds), str))
         data = block.packed()
@@ -133,7 +133,7 @@ class TextColumns:
     def _is_exact(self, named: tuple[str, Any]) -> bool:
         """False where Arrow may have rounded a key, or the slow path has a better error."""
         name, column = named
-        if name in (self._request.options.row_id or ()):
+        if name in self._request.ids:
             return column.type in (pa.string(), pa.int64())
         if name == self._request.options.weight and column.type == pa.bool_():
             return False
@@ -155,7 +155,7 @@ class TextColumns:
         return records
 
     def _json_texts(self, records: list[dict[str, Any]], name: str, key: str) -> Any:
-        is_id = name in (self._request.options.row_id or ())
+        is_id = name in self._request.ids
         texts = []
         for index, value in enumerate(record.get(key) for record in records):
             if isinstance(value, list | dict):
