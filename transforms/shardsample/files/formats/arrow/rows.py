@@ -53,9 +53,9 @@ def workable(kind: Any) -> Any:
     def change(leaf: Any) -> Any:
         if pa.types.is_dictionary(leaf):
             return pa.dictionary(pa.int32(), change(leaf.value_type), leaf.ordered)
-        if pa.types.is_string_view(leaf):
-            return pa.large_string()
-        return pa.large_binary() if pa.types.is_binary_view(leaf) else leaf
+        # By name, because pyarrow 14 has no views.
+        large = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+        return large.get(str(leaf), leaf)
 
     changed = with_leaves(kind, change)
     return kind if changed == kind else changed
