@@ -1,6 +1,11 @@
 """Where bytes live: listing, ranged reads, codecs, whole-or-nothing writes. It knows no format."""
 
-from shardsample.files.storage.compression import SUFFIXES, compress, open_content, strip_suffix
+from shardsample.files.storage.compression import (
+    compress,
+    is_named_as_packed,
+    open_content,
+    strip_suffix,
+)
 from shardsample.files.storage.content import Source
 from shardsample.files.storage.listing import find, would_list
 from shardsample.files.storage.stores import (
@@ -18,7 +23,6 @@ from shardsample.files.storage.writing import Staged
 
 __all__ = [
     "STDIN",
-    "SUFFIXES",
     "Source",
     "Staged",
     "as_path",
@@ -26,6 +30,7 @@ __all__ = [
     "current_version",
     "descriptor",
     "find",
+    "is_named_as_packed",
     "is_remote",
     "needs_spark",
     "open_content",

@@ -1,119 +1,143 @@
-"""Compressed files. Input is told by its first bytes, and output by its name."""
+"""Taking codecs and archives off an input, and packing an output as its name says."""
 
-import io
 import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 from shardsample.files.errors import InputError, reason
-from shardsample.files.storage import stores
-from shardsample.files.storage.content import WORKBOOK, Content, Source, spool, stream_of
+from shardsample.files.storage import archives, codecs, stores
+from shardsample.files.storage.content import Content, Source, spool, stream_of
 
-SUFFIXES = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma", ".zst": "zstd", ".zip": "zip"}
-_MAGIC = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "lzma": rb"\xfd7zXZ\x00",
-    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
-    "zip": rb"PK\x03\x04|PK\x05\x06",
+_PACKERS = {codec.suffix: codec.pack for codec in codecs.CODECS}
+_WRITTEN = (*_PACKERS, ".zip")
+_ALSO_READ = (".bgz", ".gzip", ".lzma", ".tar", ".tgz", ".zstd")
+_HEAD = 512  # A tar archive's mark lies deep in its first header.
+_LAYERS = 4
+# By first bytes or by suffix, what would otherwise be taken for text.
+_NOT_READ = {
+    "7-Zip": (rb"7z\xbc\xaf\x27\x1c", ()),
+    "Brotli": (None, (".br",)),
+    "RAR": (rb"Rar!\x1a\x07", ()),
+    "Unix compress": (rb"\x1f\x9d", ()),
+    "LZO": (rb"\x89LZO\x00", (".lzo_deflate",)),
+    "lzip": (rb"LZIP\x01", ()),
+    "the legacy format of LZ4": (rb"\x02\x21\x4c\x18", ()),
+    "a framing of Snappy that is not Hadoop's": (rb"\xff\x06\x00\x00sNaPpY|\x82SNAPPY\x00", ()),
 }
 
 
 def strip_suffix(name: str) -> str:
-    stem, suffix = os.path.splitext(name)
-    return stem if suffix.lower() in SUFFIXES else name
+    """Without a suffix that `compress` acts on."""
+    return os.path.splitext(name)[0] if _suffix(name) in _WRITTEN else name
+
+
+def is_named_as_packed(name: str) -> bool:
+    return _suffix(name) in _WRITTEN + _ALSO_READ
+
+
+def compress(data: bytes, name: str) -> bytes:
+    """Pack as the suffix of `name` says. No time is stored, so equal samples are equal files."""
+    if _suffix(name) == ".zip":
+        return archives.zip_of(data, os.path.basename(strip_suffix(name)))
+    return _PACKERS.get(_suffix(name), bytes)(data)
 
 
 @contextmanager
 def open_content(source: Source) -> Iterator[Content]:
     with stores.open_source(source) as file, ExitStack() as cleanup:
-        yield _unpacked(file, source, cleanup)
+        seekable, is_remote = source.size is not None, stores.is_remote(source.path)
+        head = file.read(_HEAD)
+        if seekable:
+            file.seek(0)
+        stream, name = file if seekable else stream_of(file.read, head), source.name
+        for _ in range(_LAYERS):
+            layer = _open_layer(stream, head, name, source, cleanup)
+            if layer is None:
+                break
+            blocks, name = layer
+            # A thread that waits on a pipe could not be stopped.
+            stream, head = _stream(_ahead(blocks, cleanup) if seekable else blocks)
+        else:
+            raise InputError(f"{source.name}: this is packed {_LAYERS} times over; unpack it first")
+        path = source.path if stream is file and not is_remote else None
+        tell = file.tell if seekable else lambda: 0
+        yield Content(stream, _inner_name(name), head[:16], tell, path, is_remote)
 
 
-def _unpacked(file: BinaryIO, source: Source, cleanup: ExitStack) -> Content:
-    name, seekable = source.name, source.size is not None
-    is_remote, tell = stores.is_remote(source.path), file.tell if seekable else lambda: 0
-    magic = file.read(16)
-    if seekable:
-        file.seek(0)
+def _suffix(name: str) -> str:
+    return os.path.splitext(name)[1].lower()
+
+
+def _inner_name(name: str) -> str:
+    return os.path.splitext(name)[0] if is_named_as_packed(name) else name
+
+
+def _open_layer(
+    stream: BinaryIO, head: bytes, name: str, source: Source, cleanup: ExitStack
+) -> tuple[Iterator[bytes], str] | None:
+    """The blocks and the name of what is packed in `stream`, or None if nothing is."""
+    for packer, (magic, suffixes) in _NOT_READ.items():
+        if (magic and re.match(magic, head)) or (head and _suffix(name) in suffixes):
+            raise InputError(f"{source.name}: this is packed with {packer}; unpack it first")
+    if re.match(archives.TAR, head):
+        with _damage(source, kind := "tar"):
+            blocks, name = archives.open_tar(stream, source.name)
+    elif re.match(archives.ZIP, head):
+        whole = stream if stream.seekable() else spool(stream, cleanup)
+        with _damage(source, kind := "zip"):
+            blocks, name = archives.open_zip(whole, source.name)
+    elif codec := codecs.detect(head, _suffix(name)):
+        with _damage(source, kind := codec.name):
+            blocks, name = (
+                codec.unpack(stream_of(stream.read, size=codecs.BLOCK)),
+                _inner_name(name),
+            )
     else:
-        file = stream_of(file.read, magic)
-    codec = next((codec for codec, start in _MAGIC.items() if re.match(start, magic)), None)
-    if codec is None:
-        path = source.path if seekable and not is_remote else None
-        return Content(file, strip_suffix(name), magic, tell, path, is_remote)
-    inner_name = strip_suffix(name)
-    if codec == "zip":
-        inner, inner_name = _open_zip(file if seekable else spool(file, cleanup), name)
-    else:
-        # Large reads, because on an object store each is a request.
-        inner = _open_codec(codec, stream_of(file.read, size=4 << 20))
-    cleanup.callback(inner.close)
-    done = 0
+        return None
 
-    def read(size: int) -> bytes:
-        nonlocal done
-        try:
-            data: bytes = inner.read(size)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # Each codec has error types of its own.
-            raise InputError(
-                f"{name}: the {codec} data is cut off or damaged after {done:,} unpacked bytes "
-                f"({reason(error)}); copy the file again"
-            ) from error
-        done += len(data)
-        return data
+    def checked() -> Iterator[bytes]:
+        with _damage(source, kind):
+            yield from filter(None, blocks)
 
-    magic = read(16)
-    return Content(stream_of(read, magic), inner_name, magic, tell, None, is_remote)
+    return checked(), name
 
 
-def compress(data: bytes, name: str) -> bytes:
-    """Pack as the suffix of `name` says. No time is stored, so equal samples are equal files."""
-    codec = SUFFIXES.get(os.path.splitext(name)[1].lower())
-    if codec is None:
-        return data
-    if codec == "gzip":
-        import gzip
-
-        return gzip.compress(data, 6, mtime=0)
-    if codec == "zstd":
-        import pyarrow as pa
-
-        return bytes(pa.compress(data, "zstd"))
-    if codec == "zip":
-        import zipfile
-
-        with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
-            member = zipfile.ZipInfo(os.path.basename(strip_suffix(name)))
-            archive.writestr(member, data, zipfile.ZIP_DEFLATED)
-        return packed.getvalue()
-    return bytes(__import__(codec).compress(data))
-
-
-def _open_codec(codec: str, file: BinaryIO) -> Any:
-    if codec == "zstd":
-        # Arrow's reader notices a frame that is cut off; that of `zstandard` just stops.
-        import pyarrow as pa
-
-        return pa.CompressedInputStream(file, "zstd")
-    return __import__(codec).open(file)
-
-
-def _open_zip(file: BinaryIO, name: str) -> tuple[Any, str]:
-    import zipfile
-
+@contextmanager
+def _damage(source: Source, kind: str) -> Iterator[None]:
     try:
-        archive = zipfile.ZipFile(file)
-        names = archive.namelist()
-        if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"} & set(names):
-            raise InputError(f"{name}: {WORKBOOK}")
-        members = [n for n in names if not re.search(r"/$|^__MACOSX/|(^|/)\.[^/]*$", n)]
-        if len(members) != 1:
-            raise InputError(f"{name}: holds {len(members)} files, not one; unzip it first")
-        return archive.open(members[0]), members[0]
-    except (zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(f"{name}: cannot open this zip file: {reason(error)}") from error
+        yield
+    except (InputError, MemoryError):
+        raise
+    except RuntimeError as error:  # A password, or a method that Python lacks.
+        raise InputError(f"{source.name}: cannot open this {kind} file: {reason(error)}") from error
+    except Exception as error:  # Each codec has error types of its own.
+        raise InputError(
+            f"{source.name}: the {kind} data is cut off or damaged ({reason(error)}); "
+            "copy the file again"
+        ) from error
+
+
+def _ahead(blocks: Iterator[bytes], cleanup: ExitStack) -> Iterator[bytes]:
+    """The same blocks. Past the first two, a thread unpacks them while the last one is scanned."""
+    for _, block in zip(range(2), blocks, strict=False):
+        yield block
+    if not (block := next(blocks, b"")):
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    thread = cleanup.enter_context(ThreadPoolExecutor(1))
+    coming = [thread.submit(next, blocks, b"") for _ in range(3)]
+    while block:
+        yield block
+        coming.append(thread.submit(next, blocks, b""))
+        block = coming.pop(0).result()
+
+
+def _stream(blocks: Iterator[bytes]) -> tuple[BinaryIO, bytes]:
+    """A stream of the blocks, and its first bytes."""
+    first = b""
+    while len(first) < _HEAD and (block := next(blocks, b"")):
+        first += block
+    return stream_of(lambda _: next(blocks, b""), first), first[:_HEAD]

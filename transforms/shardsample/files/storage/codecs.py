@@ -1,0 +1,184 @@
+"""Each codec: how its files are told, unpacked and packed. Libraries do the unpacking itself."""
+
+import importlib
+import io
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, BinaryIO
+
+BLOCK = 1 << 20
+_HADOOP_BLOCK = 200_000  # Hadoop's reader needs a packed block to fit in 256 KiB.
+_LARGEST_CHUNK = 64 << 20
+_LZ4_FRAME = b"\x04\x22\x4d\x18\x60\x70\x73"  # Of independent blocks up to 4 MiB, unchecked.
+_SKIPPED_FRAME = rb"[\x50-\x5f]\x2a\x4d\x18"  # Both zstd and LZ4 files may begin with one.
+
+
+@dataclass(frozen=True)
+class Codec:
+    name: str
+    suffix: str
+    unpack: Callable[[BinaryIO], Iterator[bytes]]
+    pack: Callable[[bytes], bytes]
+    magic: bytes | None  # First bytes that say so under any name.
+    weak_magic: bytes | None = None  # First bytes that say so only together with the suffix.
+
+
+def detect(head: bytes, suffix: str) -> Codec | None:
+    named = (c for c in CODECS if c.suffix == suffix and c.weak_magic and _has(c.weak_magic, head))
+    return next(named, None) or next((c for c in CODECS if c.magic and _has(c.magic, head)), None)
+
+
+def _has(magic: bytes, head: bytes) -> bool:
+    return re.match(magic, head, re.DOTALL) is not None
+
+
+def blocks_of(file: Any) -> Iterator[bytes]:
+    with file:
+        yield from iter(partial(file.read, BLOCK), b"")
+
+
+def _first_of(*modules: str) -> Any:
+    """The first of these modules that is installed."""
+    try:
+        return importlib.import_module(modules[0])
+    except ImportError:
+        if len(modules) == 1:
+            raise
+        return _first_of(*modules[1:])
+
+
+def _unpack_with(*modules: str) -> Callable[[BinaryIO], Iterator[bytes]]:
+    return lambda file: blocks_of(_first_of(*modules).open(file))
+
+
+def _pack_with(module: str, *arguments: Any, **options: Any) -> Callable[[bytes], bytes]:
+    return lambda data: bytes(_first_of(module).compress(data, *arguments, **options))
+
+
+def _unpack_with_arrow(codec: str, file: Any) -> Iterator[bytes]:
+    import pyarrow as pa
+
+    return blocks_of(pa.CompressedInputStream(file, codec))
+
+
+def _unpack_zstd(file: BinaryIO) -> Iterator[bytes]:
+    try:
+        zstd = _first_of("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
+    except ImportError:  # On a worker that was given only our code. Arrow lacks `--long=31`.
+        return _unpack_with_arrow("zstd", file)
+    window = zstd.DecompressionParameter.window_log_max
+    return blocks_of(zstd.open(file, options={window: window.bounds()[1]}))
+
+
+def _unpack_zlib(file: BinaryIO) -> Iterator[bytes]:
+    """One stream, or several end to end."""
+    packed = file.read(1 << 16)
+    while packed:
+        stream = zlib.decompressobj()
+        while not stream.eof:
+            packed = packed or file.read(1 << 16)
+            block = stream.decompress(packed, BLOCK)
+            if not (packed or block or stream.eof):
+                raise EOFError("it ends within a stream")
+            packed = stream.unconsumed_tail
+            yield block
+        packed = stream.unused_data or file.read(1 << 16)
+
+
+def _unpack_hadoop(unpack_chunk: Callable[[bytes], bytes], file: BinaryIO) -> Iterator[bytes]:
+    """A block is its unpacked size, then chunks that add up to it, each after its packed size."""
+
+    def exactly(size: int, first: bytes = b"") -> bytes:
+        if size > _LARGEST_CHUNK:
+            raise ValueError(f"a chunk claims {size:,} bytes")
+        if len(data := first + file.read(size - len(first))) < size:
+            raise EOFError("it ends within a block")
+        return data
+
+    while first := file.read(1):
+        left = int.from_bytes(exactly(4, first))
+        while left:
+            chunk = unpack_chunk(exactly(int.from_bytes(exactly(4))))
+            if not 0 < len(chunk) <= left:
+                raise ValueError("a block does not have the size that it claims")
+            left -= len(chunk)
+            yield chunk
+
+
+def _snappy_chunk(packed: bytes) -> bytes:
+    import pyarrow as pa
+
+    size = 0
+    for place, byte in enumerate(packed[:5]):  # The chunk begins with its size, as a varint.
+        size |= (byte & 127) << 7 * place
+        if byte < 128:
+            break
+    if size > _LARGEST_CHUNK:
+        raise ValueError(f"a chunk claims {size:,} bytes")
+    return bytes(pa.decompress(packed, size, "snappy", asbytes=True))
+
+
+def _lz4_chunk(packed: bytes) -> bytes:
+    # Arrow must be told the size of a bare chunk, which Hadoop does not store. A frame needs none.
+    frame = _LZ4_FRAME + len(packed).to_bytes(4, "little") + packed + bytes(4)
+    return b"".join(_unpack_with_arrow("lz4", io.BytesIO(frame)))
+
+
+def _pack_hadoop_snappy(data: bytes) -> bytes:
+    parts = []
+    for start in range(0, len(data), _HADOOP_BLOCK):
+        block = data[start : start + _HADOOP_BLOCK]
+        packed = _pack_with("pyarrow", "snappy")(block)
+        parts += [len(block).to_bytes(4), len(packed).to_bytes(4), packed]
+    return b"".join(parts)
+
+
+_HADOOP = rb"[\x00-\x03]"  # The top byte of a block's size.
+CODECS = (
+    Codec(
+        "gzip",
+        ".gz",
+        _unpack_with("isal.igzip", "gzip"),
+        _pack_with("gzip", 6, mtime=0),
+        rb"\x1f\x8b",
+    ),
+    Codec("bz2", ".bz2", _unpack_with("bz2"), _pack_with("bz2"), rb"BZh[1-9](1AY&SY|\x17rE8P)"),
+    Codec("lzma", ".xz", _unpack_with("lzma"), _pack_with("lzma"), rb"\xfd7zXZ\x00|\]\x00\x00"),
+    Codec(
+        "zstd",
+        ".zst",
+        _unpack_zstd,
+        _pack_with("pyarrow", "zstd"),
+        rb"\x28\xb5\x2f\xfd|" + _SKIPPED_FRAME,
+    ),
+    Codec(
+        "lz4",
+        ".lz4",
+        partial(_unpack_with_arrow, "lz4"),
+        _pack_with("pyarrow", "lz4"),
+        _LZ4_FRAME[:4],
+        _SKIPPED_FRAME,
+    ),
+    Codec(
+        "lz4",
+        ".lz4",
+        partial(_unpack_hadoop, _lz4_chunk),
+        _pack_with("pyarrow", "lz4"),
+        None,
+        _HADOOP,
+    ),
+    Codec(
+        "snappy",
+        ".snappy",
+        partial(_unpack_hadoop, _snappy_chunk),
+        _pack_hadoop_snappy,
+        None,
+        _HADOOP,
+    ),
+    # Text may well begin with `x^`, which is also a zlib header.
+    Codec("deflate", ".deflate", _unpack_zlib, zlib.compress, rb"x[\x01\x9c]", rb"x[\x5e\xda]"),
+)
