@@ -65,12 +65,13 @@ def parser() -> argparse.ArgumentParser:
     add("--row-id", metavar="COLS", help="the same rows for a seed in any layout or format")
     add("--unit", metavar="COLS", help="K whole units, such as users, with all their rows")
     add("--replace", action="store_true", help="K independent draws, so records may repeat")
-    add = result.add_argument_group("how to read (default: tell from each file)").add_argument
+    add = result.add_argument_group("how to read (default: tell from the files)").add_argument
     add("--format", choices=formats.FORMATS, help="the format of the input")
     add("--delimiter", metavar="C", help="one character, or tab")
     add("--encoding", metavar="E", help="such as cp1252 or shift_jis")
     add("--no-header", action="store_true", help="the first row is data; columns are 1, 2, ...")
     add("--no-quotes", action="store_true", help="a quote is an ordinary character, as in much TSV")
+    add("--escape", metavar="C", help="what stands before a quote in a value, such as \\")
     add("--skip-rows", type=int, metavar="N", help="lines to skip at the top of each file")
     add = result.add_argument_group("where to run").add_argument
     add("--engine", choices=settings.ENGINES, help="default: local; beam takes Beam's options too")

@@ -30,6 +30,7 @@ KEYS: dict[str, tuple[type, ...]] = {
     "encoding": (str,),
     "no_header": (bool,),
     "no_quotes": (bool,),
+    "escape": (str,),
     "skip_rows": (int,),
     "split_size": (int, str),
     "workers": (int,),
@@ -147,6 +148,7 @@ def _request(values: Mapping[str, Any]) -> Request:
         values.get("skip_rows"),
         _byte_count(values.get("split_size", SPLIT_SIZE)),
         not values.get("no_quotes"),
+        values.get("escape"),
     )
     return Request(options, by, reading)
 

@@ -27,7 +27,7 @@ def csv_options(kind: str, reading: Reading) -> dict[str, str]:
         "sep": reading.delimiter or ("\t" if kind == "tsv" else ","),
         "encoding": reading.encoding or "utf-8",
         "quote": '"' if reading.quotes else "",
-        "escape": '"',
+        "escape": reading.escape or '"',
         "ignoreLeadingWhiteSpace": "false",
         "ignoreTrailingWhiteSpace": "false",
     }

@@ -192,6 +192,7 @@ def test_every_template_parameter_reaches_the_job(here):
         "skip_rows": "2",
         "split_size": "1GiB",
         "no_quotes": "false",
+        "escape": "\\",
         "config": "gs://bucket/job.toml",
     }
     spark_or_local = {"engine", "workers", "table", "spark_format"}

@@ -54,11 +54,14 @@ class SampleFiles(beam.PTransform):
         skip_rows: int | None = None,
         quotes: bool = True,
         split_size: int = SPLIT_SIZE,
+        escape: str | None = None,
     ) -> None:
         super().__init__()
         patterns = [pattern] if isinstance(pattern, str | os.PathLike) else pattern
         self._patterns = [os.fspath(one) for one in patterns]
-        reading = Reading(format, delimiter, encoding, header, skip_rows, split_size, quotes)
+        reading = Reading(
+            format, delimiter, encoding, header, skip_rows, split_size, quotes, escape
+        )
         self._request = Request(Options(k, seed), reading=reading)
 
     def expand(self, begin: Any) -> Any:

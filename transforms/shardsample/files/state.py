@@ -117,6 +117,7 @@ def _settings(request: Request) -> dict[str, Any]:
         "encoding": reading.encoding,
         "no_header": not reading.header,
         "no_quotes": not reading.quotes,
+        "escape": reading.escape,
         "skip_rows": reading.skip_rows,
     }
 

@@ -12,11 +12,12 @@ from shardsample.files.formats import FORMATS, Format
 # Files are cut evenly, so no split of a large file is under half of this. That half is the longest
 # record allowed, which lets a split without quotes prove by itself that it began outside one.
 SPLIT_SIZE = 128 << 20
+_ESCAPES = set(r"""!"#$%&'()*+,-./:;<=>?@[\]^_`{|}~""")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read the files. None means: tell from each file."""
+    """How to read the files. None means: tell from the files."""
 
     format: str | None = None
     delimiter: str | None = None
@@ -25,6 +26,7 @@ class Reading:
     skip_rows: int | None = None
     split_size: int = SPLIT_SIZE
     quotes: bool = True
+    escape: str | None = None  # A quote means that quotes are only doubled, as in standard CSV.
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -38,8 +40,14 @@ class Reading:
             raise ValueError(
                 f"the delimiter must be one ASCII character, not a quote or line end; got {mark!r}"
             )
-        if mark is not None and self.format not in (None, "csv", "tsv"):
-            raise ValueError(f"a delimiter has no meaning for the format {self.format}")
+        if self.escape is not None and (self.escape not in _ESCAPES or self.escape == mark):
+            raise ValueError(
+                "the escape must be one ASCII punctuation mark, and not the delimiter; "
+                f"got {self.escape!r}"
+            )
+        if (mark or self.escape) and self.format not in (None, "csv", "tsv"):
+            what = "a delimiter" if mark else "an escape"
+            raise ValueError(f"{what} has no meaning for the format {self.format}")
         if self.format is not None:
             self.check_for(FORMATS[self.format])
         if self.encoding is not None:
@@ -50,11 +58,11 @@ class Reading:
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
     def check_for(self, format: Format) -> None:
-        for_text = (self.delimiter, self.encoding, self.skip_rows, not self.header, not self.quotes)
-        if format.is_typed and any(for_text):
+        for_text = (self.delimiter, self.escape, self.encoding, self.skip_rows)
+        if format.is_typed and (any(for_text) or not self.header or not self.quotes):
             raise ValueError(
-                f"{format.title} takes no --delimiter, --encoding, --skip-rows, --no-header "
-                "or --no-quotes"
+                f"{format.title} takes no --delimiter, --encoding, --skip-rows, --no-header, "
+                "--no-quotes or --escape"
             )
 
 

@@ -20,6 +20,8 @@ class TextLayout(Layout):
 
     delimiter: str | None = None
     quotes: bool = True
+    escape: str | None = None  # None: quotes are only doubled.
+    spaced: bool = False  # Whether spaces at the start of a field are skipped.
     encoding: str | None = None  # None: ASCII, as far as was read.
     recoded: bool = False  # Whether `header` and the records are held as UTF-8 instead.
     mark: bytes = b""  # The byte-order mark.
