@@ -10,6 +10,7 @@ from shardsample.core.checks import MAX_COUNT
 from shardsample.files import splits, state, storage
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
+from shardsample.files.readers import guess_layout
 from shardsample.files.selection import Selection
 from shardsample.files.storage import Source
 from shardsample.files.storage.stores import open_source
@@ -51,6 +52,8 @@ class Plan:
         self._pipes = [split for split in pieces if split.source.size is None]
         if self.is_first_pass:
             self._pipes = [self._copied(pipe) for pipe in self._pipes]
+        guess = self._saved.layout or guess_layout(self.splits, self._wanted)
+        self._wanted = self._wanted.guided_by(guess)
         self._begin(self._first_request(), progress)
 
     def second_pass(self, scanned: Part) -> "Plan":
@@ -78,11 +81,14 @@ class Plan:
         return self._wanted.with_options(k=0) if self.is_first_pass else self._wanted
 
     def _begin(self, request: Request, progress: Progress) -> None:
-        self.request = request
-        self._piped = Part(request).scan(self._pipes, progress) if self._pipes else None
+        self._piped = piped = Part(request)
+        for pipe in self._pipes:  # If there is no file to guess from, the first pipe decides.
+            piped.scan([pipe], progress)
+            piped.request = piped.request.guided_by(piped.layout)
+        self.request = piped.request
 
     def _whole(self, scanned: Part) -> Part:
-        others = [part for part in (self._saved, self._piped) if part and part.layout]
+        others = [part for part in (self._saved, self._piped) if part.layout]
         if not others:
             return scanned
         whole = Part(self.request)  # An engine's part may not be changed.

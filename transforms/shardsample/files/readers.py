@@ -1,18 +1,42 @@
 """Opening a split: the one place where a store's bytes meet a format."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 
 import numpy as np
 
 from shardsample.core.strata import Strata
 from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
-from shardsample.files.formats.interface import Reader
+from shardsample.files.formats.interface import Layout, Reader
 from shardsample.files.formats.request import Request
 from shardsample.files.splits import Split
-from shardsample.files.storage.content import spool
+from shardsample.files.storage.content import Content, spool
+
+_MOST_OPENED = 16  # To guess from, however many of them are empty.
+
+
+def guess_layout(splits: Iterable[Split], request: Request) -> Layout | None:
+    """One guess for all the inputs, which their format makes from the first few."""
+    given = request.reading.format
+    firsts = list(islice((split for split in splits if split.index == 0), _MOST_OPENED))
+    if not firsts:
+        return None
+    format = formats.detect(storage.strip_suffix(firsts[0].source.name), b"", given)
+    if format.is_typed:
+        return None
+
+    def opened() -> Generator[tuple[Content, Split], None, None]:
+        for split in firsts:
+            with storage.open_content(split.source) as content:
+                if _format(content, split, request).is_typed:
+                    return
+                yield content, split
+
+    with closing(opened()) as files:
+        return format.load().LAYOUT.guess(files, request)
 
 
 @contextmanager
@@ -25,11 +49,7 @@ def open_reader(
         if not content.magic:
             yield None, content.tell
             return
-        try:
-            format = formats.detect(content.name, content.magic, request.reading.format)
-            request.reading.check_for(format)
-        except ValueError as error:
-            raise InputError(f"{source.name}: {error}") from None
+        format = _format(content, split, request)
         reader = format.load().READER
         if content.stream.seekable() or not format.is_typed:
             yield reader(content, split, request), content.tell
@@ -40,6 +60,15 @@ def open_reader(
             yield _FetchingAtOnce(reader(copy, Split(source, split.file), request)), content.tell
         else:
             yield None, content.tell
+
+
+def _format(content: Content, split: Split, request: Request) -> formats.Format:
+    try:
+        format = formats.detect(content.name, content.magic, request.reading.format)
+        request.reading.check_for(format)
+    except ValueError as error:
+        raise InputError(f"{split.source.name}: {error}") from None
+    return format
 
 
 class _FetchingAtOnce(Reader):

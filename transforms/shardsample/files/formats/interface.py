@@ -31,6 +31,14 @@ class Layout(ABC):
         own = {field.name for field in dataclasses.fields(cls)}
         return cls(**{name: value for name, value in fields.items() if name in own})
 
+    @classmethod
+    def guess(cls, files: Iterable[tuple[Content, Split]], request: Request) -> Self | None:
+        """For a format whose files do not describe themselves: `Request.guess`, from their starts.
+
+        Each file is opened as it is asked for, and is closed when the next one is.
+        """
+        return None
+
     def unify(self, other: "Layout | None") -> "Layout":
         """The layout of both, whichever order they come in. Raises if they cannot share one."""
         if other is None or other == self:

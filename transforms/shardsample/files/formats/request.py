@@ -2,12 +2,15 @@
 
 import codecs
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shardsample.core.checks import check_count
 from shardsample.core.options import Options
 from shardsample.core.sizes import Percent
 from shardsample.files.formats import FORMATS, Format
+
+if TYPE_CHECKING:
+    from shardsample.files.formats.interface import Layout
 
 # Files are cut evenly, so no split of a large file is under half of this. That half is the longest
 # record allowed, which lets a split without quotes prove by itself that it began outside one.
@@ -73,6 +76,7 @@ class Request:
     options: Options
     by: tuple[str, ...] = ()
     reading: Reading = field(default_factory=Reading)
+    guess: "Layout | None" = None  # How to read every file, where the user has not said.
 
     def __post_init__(self) -> None:
         if self.columns and self.reading.format == "text":
@@ -105,6 +109,12 @@ class Request:
 
     def with_options(self, **changes: Any) -> "Request":
         return replace(self, options=replace(self.options, **changes))
+
+    def guided_by(self, layout: "Layout | None") -> "Request":
+        """With this as the guess, if there is none yet and the format needs one."""
+        if self.guess or layout is None or FORMATS[layout.format].is_typed:
+            return self
+        return replace(self, guess=layout)
 
     def seeded(self) -> "Request":
         return replace(self, options=self.options.seeded())
