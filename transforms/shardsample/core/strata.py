@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from shardsample.core import priorities
+from shardsample.core import priorities, smallest
 from shardsample.core.checks import MAX_COUNT
 from shardsample.core.keys import group_name
 from shardsample.core.options import Options
@@ -107,6 +107,31 @@ class Strata:
             members = np.zeros_like(index) if groups is None else groups[index]
             files = np.full(len(index), place[0])
             self._admit(Held(members, ranks[index], draws[index], files, index + place[1], items))
+
+    def offer_count(self, count: int, state: int, file: int, cut: Callable[[Ints], Any]) -> None:
+        """`offer` all the records of a file, with no groups, weights or ids, by their count alone.
+
+        The cost follows the number that are held. `cut` is given their positions.
+        """
+        if not count:
+            return
+        if not self.numbers:
+            self.number([()])
+        self.seen[0] += count
+        self.drawable[0] += count
+        wanted = int(self._capacity[0])
+        for positions, draws, end in smallest.bands(state, count) if wanted else ():
+            ranks = draws.astype(float)
+            if len(index := (ranks <= self._bar[0]).nonzero()[0]):
+                items = np.empty(len(index), object)
+                items[:] = cut(positions[index])
+                groups, files = np.zeros_like(index), np.full(len(index), file)
+                self._admit(
+                    Held(groups, ranks[index], draws[index], files, positions[index], items)
+                )
+            wanted -= len(draws)
+            if wanted <= 0 or float(end) > self._bar[0]:
+                break
 
     def absorb(self, keys: Sequence[Key], seen: Ints, drawable: Ints, held: Held) -> None:
         """Take in another population, whose groups are numbered by their order in `keys`."""

@@ -3,6 +3,7 @@
 A chunk is whatever a format can read by itself, such as a row group of Parquet.
 """
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate
@@ -43,27 +44,26 @@ class ChunkReader(Reader):
         return tuple(name for name, _ in self.split.source.folders if name.casefold() not in own)
 
     def scan(self, strata: Strata, tick: Callable[[], None]) -> None:
-        split, request, total = self.split, self.request, len(self.edges) - 1
-        chunks = range(
-            total * split.index // split.pieces, total * (split.index + 1) // split.pieces
-        )
-        fields, names = None, {}
-        if request.columns:
-            from shardsample.files.formats.fields import Fields
+        split, request = self.split, self.request
+        if not request.columns:
+            if split.index == 0:  # The draws are the whole file's, however it is cut.
+                state = derive("count", request.seed, split.file)
+                strata.offer_count(self.edges[-1], state, split.file, self._owners)
+            return
+        from shardsample.files.formats.fields import Fields
 
-            fields = Fields(self.layout.columns, self.layout.folders, split, request)
-            names = {name: self.layout.columns[i] for name, i in fields.positions.items()}
+        fields = Fields(self.layout.columns, self.layout.folders, split, request)
+        names = {name: self.layout.columns[i] for name, i in fields.positions.items()}
+        chunks = range(self._first_chunk(split.index), self._first_chunk(split.index + 1))
         stream = DrawStream(derive("file", request.seed, split.file, 0), self.edges[chunks.start])
         for chunk in chunks:
             for row, count, batch in self._numbered(chunk, sorted(set(names.values()))):
-                members = weights = draws = None
-                if fields:
-                    parsed = {name: batch.column(column) for name, column in names.items()}
-                    try:
-                        members, weights, draws = fields.convert(parsed, count, strata)
-                    except RecordError as error:
-                        place = f"{split.source.name}, row {row + error.index + 1}"
-                        raise InputError(f"{place}: {error.problem}") from None
+                parsed = {name: batch.column(column) for name, column in names.items()}
+                try:
+                    members, weights, draws = fields.convert(parsed, count, strata)
+                except RecordError as error:
+                    place = f"{split.source.name}, row {row + error.index + 1}"
+                    raise InputError(f"{place}: {error.problem}") from None
                 draws = stream.take(count) if draws is None else draws
                 strata.offer(members, draws, weights, (split.file, row), lambda _: split)
             tick()
@@ -89,6 +89,16 @@ class ChunkReader(Reader):
 
     def chunks_of(self, rows: Ints) -> list[int]:
         return sorted(set((np.searchsorted(self.edges, rows, "right") - 1).tolist()))
+
+    def _first_chunk(self, piece: int) -> int:
+        return (len(self.edges) - 1) * piece // self.split.pieces
+
+    def _owners(self, rows: Ints) -> Any:
+        """The split that holds each row, so that workers share the fetching of a large file."""
+        pieces = range(self.split.pieces)
+        splits = np.array([dataclasses.replace(self.split, index=i) for i in pieces], object)
+        starts = [self.edges[self._first_chunk(i)] for i in pieces]
+        return splits[np.searchsorted(starts, rows, "right") - 1]
 
     def _numbered(self, chunk: int, columns: list[str] | None) -> Iterator[tuple[int, int, Any]]:
         """(first row, count, batch) through a chunk. With no columns, nothing is read."""
