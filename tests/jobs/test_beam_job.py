@@ -21,6 +21,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.runners.portability.local_job_service import BeamJob, LocalJobServicer
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
+from shardsample.files import Reading, formats
 from shardsample.files.part import Part
 from shardsample_jobs import arguments, beam_engine, beam_remote, settings
 from shardsample_jobs.settings import UsageError
@@ -175,45 +176,61 @@ def test_a_dataflow_job_has_a_link_to_the_console():
     assert link.endswith("/dataflow/jobs/europe-west1/2026-01?project=my-project")
 
 
-def test_every_template_parameter_reaches_the_job(here):
-    values = {
-        **dict.fromkeys(["input", "output", "summary", "state"], "gs://bucket/x"),
-        "k": "5",
-        "seed": "-1",
-        "by": "a,b",
-        "allocate": "balanced",
-        "weight": "w",
-        "row_id": "id",
-        "replace": "false",
-        "format": "csv",
-        "delimiter": "tab",
-        "encoding": "cp1252",
-        "no_header": "true",
-        "skip_rows": "2",
-        "split_size": "1GiB",
-        "no_quotes": "false",
-        "escape": "\\",
-        "config": "gs://bucket/job.toml",
-    }
+# Values that the template must let through, and the other flags that they need.
+PARAMETERS = {
+    "input": (["gs://bucket/x", "s3://bucket/x", "https://example.com/x"], []),
+    **{name: (["gs://bucket/x", "s3://bucket/x"], []) for name in ("output", "summary", "state")},
+    "k": (["7", "10%", "0.5%"], []),
+    "seed": (["-1"], []),
+    "by": (["a,b"], []),
+    "allocate": (["proportional", "balanced"], ["--by=a"]),
+    "weight": (["w"], []),
+    "row_id": (["id"], []),
+    "unit": (["user"], []),
+    "replace": (["true"], []),
+    "format": (list(formats.FORMATS), []),
+    "delimiter": (["tab", ";"], []),
+    "encoding": (["cp1252"], []),
+    "escape": (["\\"], []),
+    "no_header": (["true"], []),
+    "no_quotes": (["true"], []),
+    "skip_rows": (["2"], []),
+    "split_size": (["1GiB"], []),
+    "config": (["gs://bucket/job.toml"], []),
+}
+
+
+def test_the_template_has_every_setting_that_applies():
     spark_or_local = {"engine", "workers", "table", "spark_format"}
-    assert set(values) - {"config"} == set(settings.KEYS) - spark_or_local
-    assert {parameter["name"] for parameter in METADATA["parameters"]} == set(values)
-    for parameter in METADATA["parameters"]:
-        assert {"name", "label", "helpText"} <= set(parameter)
-        assert set(parameter) <= {"name", "label", "helpText", "isOptional", "regexes"}
-        assert all(re.fullmatch(r, values[parameter["name"]]) for r in parameter.get("regexes", []))
-    values["config"] = write("job.toml", "")
-    parsed = arguments.parse([*(f"--{n}={v}" for n, v in values.items()), *DATAFLOW], "beam")
-    assert parsed.beam_options == tuple(DATAFLOW)
-    request = parsed.request
+    names = {parameter["name"] for parameter in METADATA["parameters"]}
+    assert names == set(PARAMETERS) == {"config", *settings.KEYS} - spark_or_local
+
+
+@pytest.mark.parametrize("parameter", METADATA["parameters"], ids=lambda entry: entry["name"])
+def test_a_template_parameter_reaches_the_job(here, parameter):
+    required = {"name", "label", "helpText"}
+    assert required <= set(parameter) <= {*required, "isOptional", "regexes"}
+    name = parameter["name"]
+    values, others = PARAMETERS[name]
+    without = arguments.parse([*REMOTE, *DATAFLOW, *others], "beam")
+    for value in values:
+        assert all(re.fullmatch(pattern, value) for pattern in parameter.get("regexes", []))
+        given = write("job.toml", "") if name == "config" else value  # The launcher reads it.
+        parsed = arguments.parse([*REMOTE, *DATAFLOW, *others, f"--{name}={given}"], "beam")
+        assert parsed.beam_options == tuple(DATAFLOW)
+        assert parsed != without
+
+
+def test_template_values_mean_what_the_flags_mean():
+    words = ["--by=a,b", "--row_id=id", "--seed=-1", "--no_header=true", "--no_quotes=false"]
+    request = arguments.parse([*REMOTE, *DATAFLOW, *words, "--delimiter=tab"], "beam").request
     assert (request.by, request.options.row_id, request.seed) == (("a", "b"), ("id",), -1)
-    assert (request.reading.header, request.reading.delimiter) == (False, "\t")
+    assert request.reading == Reading(header=False, delimiter="\t")
 
 
 def test_the_image_has_every_extra_that_a_parameter_can_need():
-    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
-        "optional-dependencies"
-    ]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
     [installed] = re.findall(r'"\.\[(.*)\]"', (ROOT / "conf/dataflow/Dockerfile").read_text())
     assert set(installed.split(",")) == set(extras) - {"beam", "spark"}  # dataflow includes Beam.
 
