@@ -1,6 +1,7 @@
 """The Beam transforms against Beam's own `Sample`, on the embedded runner in one process."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from itertools import cycle, islice
 
@@ -11,11 +12,20 @@ K = 1000
 K_PER_KEY = 10
 
 
-def _source(_: bytes, keys: int | None):
+@dataclass(frozen=True)
+class Shop:
+    country: str
+    number: int
+
+
+KEY_KINDS = {"integer": int, "tuple": lambda n: ("NO", n), "dataclass": partial(Shop, "NO")}
+
+
+def _source(_: bytes, keys: int | None, kind: str):
     values = range(ELEMENTS)
-    return (
-        values if keys is None else zip(islice(cycle(range(keys)), ELEMENTS), values, strict=True)
-    )
+    if keys is None:
+        return values
+    return zip(islice(cycle(map(KEY_KINDS[kind], range(keys))), ELEMENTS), values, strict=True)
 
 
 def prepare(build: Callable, size_of: Callable) -> Callable[[], int]:
@@ -35,9 +45,9 @@ def prepare(build: Callable, size_of: Callable) -> Callable[[], int]:
     return run
 
 
-def _entry(name: str, size: int, build: Callable, size_of: Callable, keys: int | None = None):
+def _entry(name: str, size: int, build: Callable, size_of: Callable, keys=None, kind=""):
     def after_source(beam, ours):
-        return beam.Impulse() | beam.FlatMap(_source, keys) | build(beam, ours)
+        return beam.Impulse() | beam.FlatMap(_source, keys, kind) | build(beam, ours)
 
     return Entry(name, size, partial(prepare, after_source, size_of))
 
@@ -50,12 +60,12 @@ def _nothing(beam, _):
     return beam.ParDo(Nothing())
 
 
-def _per_key(keys: int) -> Contest:
+def _per_key(keys: int, kind: str = "integer") -> Contest:
     def entry(name, build):
-        return _entry(name, keys * K_PER_KEY, build, lambda pair: len(pair[1]), keys)
+        return _entry(name, keys * K_PER_KEY, build, lambda pair: len(pair[1]), keys, kind)
 
     return Contest(
-        f"SamplePerKey, k = {K_PER_KEY}, {keys:,} keys",
+        f"SamplePerKey, k = {K_PER_KEY}, {keys:,} {kind} keys",
         entry("SamplePerKey", lambda _, ours: ours.SamplePerKey(K_PER_KEY)),
         [
             entry(
@@ -69,6 +79,7 @@ def _per_key(keys: int) -> Contest:
             lambda beam, _: beam.combiners.Count.PerKey(),
             lambda pair: pair[1],
             keys,
+            kind,
         ),
         target=1.2,
     )
@@ -99,5 +110,7 @@ CONTESTS = [
         target=2.5,
     ),
     _per_key(10),
+    _per_key(20, "tuple"),
+    _per_key(20, "dataclass"),
     _per_key(200_000),
 ]

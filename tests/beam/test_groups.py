@@ -3,7 +3,10 @@
 import dataclasses
 import datetime
 import enum
+import subprocess
+import sys
 from decimal import Decimal
+from pathlib import Path
 from typing import NamedTuple
 
 import apache_beam as beam
@@ -13,6 +16,7 @@ from apache_beam.transforms.window import FixedWindows
 
 from shardsample import Balanced, Proportional
 from shardsample.beam import SamplePerKey, bundles
+from shardsample.beam.keys import KeyCoder
 from shardsample.core.options import Options
 from tests.beam.pipelines import apply, at, branches, in_bundles, run
 
@@ -115,6 +119,7 @@ def test_sizes_per_group():
         "balanced": (SamplePerKey(Balanced(3), seed=1, row_id=int), [1, 1, 1]),
         "drawable": (SamplePerKey(Balanced(9), weight=float), [0, 4, 4]),
         "replace": (SamplePerKey(3, replace=True), [3, 3, 3]),
+        "more than all": (SamplePerKey(Proportional(3000), replace=True), [3, 15, 2982]),
     }
     transforms = {name: transform for name, (transform, _) in cases.items()}
     transforms["counts"] = SamplePerKey(Proportional(200), as_reservoir=True)
@@ -133,19 +138,35 @@ def test_unlisted_groups_get_nothing_and_one_warning():
     assert sum("do not list" in str(warning.message) for warning in caught) == 1
 
 
-@pytest.mark.parametrize(
-    "windows", [beam.window.GlobalWindows(), FixedWindows(60)], ids=["one", "fixed"]
-)
-def test_a_bundle_hands_on_large_records_early_and_loses_none(monkeypatch, windows):
+def test_a_bundle_hands_on_large_records_early_and_loses_none(monkeypatch):
     monkeypatch.setattr(bundles, "MAX_BYTES", 100_000)
     pairs = [(n % 100, f"{n:1000}") for n in range(500)]
 
     def build(p):
-        keyed = in_bundles(p, [pairs]) | beam.Map(lambda pair: at(0, pair))
-        keyed |= beam.WindowInto(windows)
-        parts = bundles.fill(keyed, Options(9, grouped=True), str)
-        return {"parts": parts, "samples": keyed | SamplePerKey(9)}
+        keyed = in_bundles(p, [pairs])
+        partials = bundles.fill(keyed, Options(9, grouped=True), KeyCoder(int))
+        return {"partials": partials, "samples": keyed | SamplePerKey(9)}
 
     out = run(build)
-    assert len(out["parts"]) == len(pairs)
+    assert len(out["partials"]) == len(pairs)
     assert sorted((key, v) for key, sample in out["samples"] for v in sample) == sorted(pairs)
+
+
+def test_keys_whose_classes_are_in_the_users_script():
+    script = Path(__file__).with_name("script_with_keys.py")
+    subprocess.run([sys.executable, script], check=True)
+
+
+def test_beam_can_still_group_the_input_and_the_output():
+    def build(p):
+        pairs = in_bundles(p, [[(Colour.RED, 1), (Point(1), 2), (Colour.RED, 3)]])
+        return {
+            "before": pairs | "before" >> beam.CombinePerKey(sum),
+            "ours": pairs | SamplePerKey(2) | beam.GroupByKey() | beam.MapTuple(total),
+            "after": pairs | "after" >> beam.CombinePerKey(sum),
+        }
+
+    def total(key, samples):
+        return key, sum(map(sum, samples))
+
+    assert all(dict(sums) == {Colour.RED: 4, Point(1): 2} for sums in run(build).values())

@@ -12,7 +12,7 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.display import DisplayData
 
-from shardsample import Reservoir
+from shardsample import Percent, PriorityReservoir, Reservoir
 from shardsample.beam import ReservoirCombineFn, SampleElements, SampleGlobally, SamplePerKey
 from tests.beam.pipelines import apply, branches, in_bundles, run
 
@@ -112,7 +112,35 @@ def test_options_without_meaning_are_refused(api):
         with pytest.raises(ValueError, match=f"replace cannot be combined with {name}"):
             api(1, replace=True, **{name: value})
     with pytest.raises(TypeError, match="weight must be a function of the record"):
-        api(1, weight="price")
+        api(1, weight=["price", "tax"])
+    with pytest.raises(ValueError, match=f"^{api.__name__} cannot take a Percent"):
+        api(Percent(10))
+
+
+def orders(p):
+    return p | beam.Create(range(40)) | beam.Map(lambda n: beam.Row(id=int(n), price=int(n % 2)))
+
+
+def test_field_names_pick_what_functions_pick():
+    options = {"seed": 1, "weight": "price", "row_id": ["id", "price"]}
+    transforms = {
+        "combine": beam.CombineGlobally(ReservoirCombineFn(5, **options)),
+        "globally": SampleGlobally(5, **options),
+        "per key": beam.Map(lambda row: (1, row)) | SamplePerKey(5, **options) | beam.Values(),
+    }
+    expected = PriorityReservoir(5, seed=1)
+    for n in range(40):
+        expected.add(n, n % 2, (n, n % 2))
+    for [sample] in run(lambda p: branches(orders(p), transforms)).values():
+        assert [row.id for row in sample] == expected.sample()
+
+
+def test_a_field_that_is_not_there_is_refused_while_building():
+    p = beam.Pipeline(FnApiRunner())
+    with pytest.raises(ValueError, match="weight: no field 'cost' among id, price"):
+        orders(p) | SampleGlobally(1, weight="cost")
+    with pytest.raises(TypeError, match=r"row_id='id' names a field, but .* no schema"):
+        p | "dicts" >> beam.Create([{"id": 1}]) | SampleGlobally(2, row_id="id")
 
 
 def test_a_bad_fanout_is_refused():

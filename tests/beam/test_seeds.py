@@ -10,6 +10,8 @@ from decimal import Decimal
 import apache_beam as beam
 import numpy as np
 import pytest
+from apache_beam.typehints import Tuple
+from apache_beam.typehints.row_type import RowTypeConstraint
 from google.protobuf.struct_pb2 import Struct
 
 from shardsample import PriorityReservoir, Proportional
@@ -65,6 +67,31 @@ def test_row_ids_pick_what_plain_python_picks(layouts):
     assert list(map(by_id, layouts[1]["ids"][0])) == expected
 
 
+@pytest.mark.parametrize(
+    ("make", "hint"),
+    [
+        (lambda n: beam.Row(id=n), RowTypeConstraint.from_fields([("id", int)])),
+        (lambda n: (beam.Row(id=n),), Tuple[RowTypeConstraint.from_fields([("id", float)])]),
+        (np.int64, int),
+    ],
+    ids=["row", "nested row with a whole float", "numpy"],
+)
+def test_a_shuffle_that_changes_the_records_form_changes_no_pick(make, hint):
+    def picks(records, name):
+        keyed = records | f"key {name}" >> beam.Map(lambda record: (1, record))
+        return {
+            (name, "list"): records | name >> SampleGlobally(5, seed=7),
+            (name, "keys"): keyed | f"{name} keys" >> SamplePerKey(5, seed=7),
+        }
+
+    def build(p):
+        records = p | beam.Create(range(100)) | beam.Map(make).with_output_types(hint)
+        return picks(records, "before") | picks(records | beam.Reshuffle(), "after")
+
+    out = {name: fingerprint(samples) for name, samples in run(build).items()}
+    assert all(out["before", kind] == out["after", kind] for kind in ("list", "keys"))
+
+
 @dataclasses.dataclass
 class Order:
     lines: dict
@@ -87,7 +114,7 @@ def test_different_contents_have_different_fingerprints():
         *(1, 1.0, True, "1", b"1", "0x1", None, 10**5000, (1,), [1], {1}, {1: 1}, ("a,b",)),
         *(("a", "b"), Decimal(1), Decimal(2), datetime.date(2026, 1, 1), datetime.date(2026, 1, 2)),
         *(np.arange(3), np.arange(3)[::-1], np.int64(1), np.int64(2), Order({}), Order({1: 1})),
-        *(beam.Row(a=1), beam.Row(a=2), bytearray(b"a"), bytearray(b"b")),
+        *(beam.Row(a=2), beam.Row(a=3), bytearray(b"a"), bytearray(b"b")),
     ]
     assert len(set(map(fingerprint, values))) == len(values)
 

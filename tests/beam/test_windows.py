@@ -193,8 +193,28 @@ def test_whole_windows_of_a_stream():
     assert all(o.value <= 6 for outputs in out.values() for o in outputs)
 
 
+def test_a_session_of_a_stream_comes_out_once():
+    def build(p):
+        events = test_stream.TestStream().advance_watermark_to(0)
+        for t in range(0, 24, 3):
+            events.add_elements([at(t, t % 9)]).advance_watermark_to(t + 2.5)
+        session = p | events.advance_watermark_to_infinity() | beam.WindowInto(Sessions(5))
+        return branches(session, transforms)
+
+    transforms = {
+        "seed": globally(seed=1),
+        "fanout": globally().with_fanout(4),
+        "keys": per_key(4, seed=1),
+    }
+    for name, outputs in run_windowed(build, BundleBasedDirectRunner(), streaming=True).items():
+        assert [(o.window, o.value.seen) for o in outputs] == [(IntervalWindow(0, 26), 8)], name
+
+
 EARLY = beam.WindowInto(
     FixedWindows(10), trigger.Repeatedly(trigger.AfterCount(2)), AccumulationMode.DISCARDING
+)
+REPEATING = beam.WindowInto(
+    GlobalWindows(), trigger.Repeatedly(trigger.AfterCount(2)), AccumulationMode.DISCARDING
 )
 LATE = beam.WindowInto(FixedWindows(10), allowed_lateness=5)
 MERGING = beam.WindowInto(Sessions(5))
@@ -209,6 +229,7 @@ MERGING = beam.WindowInto(Sessions(5))
         (LATE, SampleElements(1), "SampleElements needs each window whole"),
         (MERGING, SamplePerKey(Balanced(1)), r"Balanced cannot use merging windows \(Sessions\)"),
         (MERGING, SampleElements(1), "SampleElements cannot use merging windows"),
+        (REPEATING, SampleGlobally(1), r"several panes.*\.without_defaults\(\)"),
         (MERGING, SampleGlobally(1), r"\.without_defaults\(\)"),
     ],
     ids=lambda value: getattr(value, "label", ""),

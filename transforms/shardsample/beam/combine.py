@@ -1,12 +1,12 @@
 """A reservoir as a CombineFn."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
 from apache_beam import typehints
 
-from shardsample.beam.request import Request
+from shardsample.beam.request import Field, Request
 from shardsample.core.intake import Intake
 from shardsample.core.options import Options
 
@@ -14,8 +14,8 @@ from shardsample.core.options import Options
 class ReservoirCombineFn(beam.CombineFn):
     """A list of min(k, n) inputs, every subset equally likely, wherever Beam takes a CombineFn.
 
-    Each accumulator holds O(k) inputs. `weight` and `row_id` are functions of an input. `replace`
-    gives k independent draws. `as_reservoir` gives the reservoir, which also has the count.
+    Each accumulator holds O(k) inputs. `weight` and `row_id` are functions of an input, or field
+    names. `replace` gives k independent draws. `as_reservoir` gives the reservoir, with the count.
     A `seed` needs `row_id` here; `SampleGlobally` and `SamplePerKey` take one alone.
 
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -30,14 +30,15 @@ class ReservoirCombineFn(beam.CombineFn):
         k: int,
         *,
         seed: int | None = None,
-        weight: Callable[[Any], Any] | None = None,
-        row_id: Callable[[Any], object] | None = None,
+        weight: Field = None,
+        row_id: Field = None,
         replace: bool = False,
         as_reservoir: bool = False,
     ) -> None:
         super().__init__()
-        self._options = Options(k, seed, weight, row_id, replace)
-        self._request = Request(self._options, as_reservoir)
+        options = Options(k, seed, weight, row_id, replace).require_no_count("ReservoirCombineFn")
+        self._request = Request(options, as_reservoir)
+        self._options = self._request.options_for(None)
         if self._request.seed_alone:
             raise ValueError(
                 "ReservoirCombineFn takes a seed only with row_id: Beam copies it to every worker, "

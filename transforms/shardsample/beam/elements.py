@@ -14,7 +14,7 @@ import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.utils.windowed_value import WindowedValue
 
-from shardsample.beam.numbering import Number
+from shardsample.beam.numbering import number
 from shardsample.beam.request import Request
 from shardsample.beam.windows import own_answer, per_window, require_whole_windows
 from shardsample.core.cutoff import Cutoff, bucket
@@ -58,7 +58,7 @@ class SampleElements(beam.PTransform):
         element = pcoll.element_type or typehints.Any
         drawn = typehints.Tuple[int, element]
         if seed is not None:
-            pcoll |= "Number" >> Number()
+            pcoll = number(pcoll)
         contenders = (
             pcoll
             | "Draw" >> beam.ParDo(_Draw(k, seed)).with_output_types(typehints.KV[int, drawn])

@@ -9,6 +9,7 @@ from collections.abc import Mapping, Set
 from types import FunctionType
 from typing import Any
 
+from apache_beam import Row
 from xxhash import xxh3_128_digest
 
 _LITERALS = frozenset({str, bytes, float, bool, complex, type(None)})
@@ -30,8 +31,8 @@ def _spell(value: Any) -> str:
         return hex(value)  # Python refuses to print long integers in decimal.
     if kind in _LITERALS:
         return ascii(value)  # `repr` depends on the release's Unicode tables.
-    # Subclasses go unnamed, because Beam makes up a new name for a row's class in each run.
-    if isinstance(value, tuple):
+    # A shuffle turns a Row into a named tuple, for whose class Beam makes up a name in each run.
+    if isinstance(value, tuple | Row):
         return f"({','.join(map(_spell, value))})"
     if isinstance(value, list):
         return f"[{','.join(map(_spell, value))}]"

@@ -1,106 +1,111 @@
-"""Merge the parts that the bundles made, in one step or, with fanout, in two."""
+"""Merge the partial samples of each group, in one step or, with fanout, in two."""
 
+import copy
+import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any, TypeAlias
 
 import apache_beam as beam
-from apache_beam import typehints
 from apache_beam.transforms.trigger import AccumulationMode
 
-from shardsample.beam.bundles import PARTS
-from shardsample.beam.windows import WithAccumulationMode, counts_elements
+from shardsample.beam.bundles import PARTIALS, Partial
 from shardsample.core.checks import check_count
 from shardsample.core.draws import UNSEEDED
-from shardsample.core.reservoir import Reservoir
+from shardsample.core.intake import Intake
+from shardsample.core.options import Options
 
 Fanout: TypeAlias = int | Callable[[Any], int] | None
-# (key, reservoir), or None for a pane with nothing in it.
-Part: TypeAlias = tuple[Any, Any] | None
+# Like a partial sample, but open to more. It is None until the first one tells it its group.
+_Group: TypeAlias = tuple[str, bytes, Intake] | None
 
 
-def _add_part(merged: Part, part: Part) -> Part:
-    if part is None:
-        return merged
-    key, reservoir = part
-    if type(reservoir) is tuple:
-        k, records = reservoir
-        merged = merged or (key, Reservoir(k))
-        for record in records:
-            merged[1].add(record)
-        return merged
-    if merged is None:
-        # A copy: Beam forbids changing an input, and may offer it again for the next pane.
-        return key, reservoir.shrink(reservoir.k)
-    merged[1].merge(reservoir)
-    return merged
+class Merge(beam.CombineFn):
+    """One partial sample from many, or None for a pane that has none."""
 
+    def __init__(self, options: Options) -> None:
+        super().__init__()
+        self._options = options
 
-class MergeParts(beam.CombineFn):
-    def create_accumulator(self) -> Part:
+    def create_accumulator(self) -> _Group:
         return None
 
-    def add_input(self, merged: Part, part: Part) -> Part:
-        return _add_part(merged, part)
+    def add_input(self, group: _Group, partial: Partial) -> _Group:
+        name, key, contents = partial
+        group = group or (name, key, Intake(self._options.reservoir(0, name)))
+        intake: Any = group[2]
+        if not isinstance(contents, list):
+            intake.open().merge(contents)
+            return group
+        for record in contents:
+            if intake.wait:
+                intake.wait -= 1
+            else:
+                intake.take(record, self._options)
+        return group
 
-    def merge_accumulators(self, parts: Iterable[Part]) -> Part:
-        rest = iter(parts)
-        return reduce(_add_part, rest, next(rest, None))
+    def merge_accumulators(self, groups: Iterable[_Group]) -> _Group:
+        rest = filter(None, groups)
+        first = next(rest, None)
+        return reduce(self.add_input, ((name, key, i.read()) for name, key, i in rest), first)
 
-    def extract_output(self, merged: Part) -> Part:
-        return merged
-
-
-def merge(parts: beam.PCollection, label: str = "Merge") -> beam.PCollection:
-    """One part for each key and pane."""
-    if not parts.is_bounded:
-        return parts | label >> beam.CombinePerKey(MergeParts())  # Keeps O(k) of state per key.
-    # A combine would first gather parts in a table of its own, and undo the bound on a bundle's
-    # memory, to no gain: they were combined a moment ago.
-    grouped = parts | f"GroupFor{label}" >> beam.GroupByKey()
-    return grouped | label >> beam.Map(_merge_group).with_output_types(parts.element_type)
+    def extract_output(self, group: _Group) -> Partial | None:
+        return group and (group[0], group[1], group[2].read())
 
 
-def _merge_group(group: Any) -> Any:
-    name, parts = group
-    return name, reduce(_add_part, parts, None)
+def merge(partials: beam.PCollection, options: Options, label: str = "Merge") -> beam.PCollection:
+    """One partial sample for each key and pane."""
+    if not partials.windowing.is_default():
+        return partials | label >> beam.CombinePerKey(Merge(options))
+    # These were combined in their bundle. Lifting would hold them all again, in a table of its own.
+    step = beam.Map(_merge_group, Merge(options)).with_output_types(partials.element_type)
+    return partials | f"GroupFor{label}" >> beam.GroupByKey() | label >> step
+
+
+def _merge_group(group: Any, merger: Any) -> Any:
+    return group[0], merger.apply(group[1])
 
 
 def check_fanout(fanout: Fanout) -> Fanout:
     return fanout if fanout is None or callable(fanout) else check_count(fanout, "fanout")
 
 
-def premerge(parts: beam.PCollection, fanout: Fanout) -> beam.PCollection:
-    """At most `fanout` parts for each group and pane.
+def premerge(partials: beam.PCollection, options: Options, fanout: Fanout) -> beam.PCollection:
+    """At most `fanout` partial samples for each group and pane. A function gets the key's bytes.
 
     Beam's own fanout assigns windows again, which forgets allowed lateness and, in older releases,
     rules out sliding windows.
     """
-    # A trigger that counts would count merged parts in the second step, and fire too late.
-    if not fanout or counts_elements(parts):
-        return parts
-    mode = parts.windowing.accumulation_mode
-    spread = typehints.KV[typehints.Tuple[str, int], typehints.Any]
-    scattered = (
-        parts
-        | "Spread" >> beam.Map(_spread, fanout).with_output_types(spread)
-        # If both steps accumulated, the second would count each record once per pane of the first.
-        | "Discard" >> WithAccumulationMode(AccumulationMode.DISCARDING)
-    )
-    return (
-        merge(scattered, "Premerge")
-        | "Gather" >> beam.FlatMap(_gather).with_output_types(PARTS)
-        | "Restore" >> WithAccumulationMode(mode)
-    )
+    windowing = partials.windowing
+    counts = re.findall(r"element_count: (\d+)", str(windowing.triggerfn.to_runner_api(None)))
+    # Sessions, and a trigger that counts, must see all the elements of a group in one place.
+    if not fanout or windowing.windowfn.is_merging() or set(counts) - {"1"}:
+        return partials
+    spread = partials | "Spread" >> beam.ParDo(_Spread(fanout))
+    spread.element_type = beam.typehints.KV[tuple[str, int], Any]
+    # If both steps accumulated, the second would count each record once per pane of the first.
+    # Beam's own fanout sets the windowing in the same way, since it has no transform for that.
+    spread._windowing = copy.copy(windowing)
+    spread._windowing.accumulation_mode = AccumulationMode.DISCARDING
+    gather = beam.FlatMap(_gather).with_output_types(PARTIALS)
+    gathered = merge(spread, options, "Premerge") | "Gather" >> gather
+    gathered._windowing = windowing
+    return gathered
 
 
-def _spread(named: tuple[str, Any], fanout: Any) -> tuple[tuple[str, int], Part]:
-    name, part = named
-    ways = check_count(fanout(part[0]), "fanout") if callable(fanout) else fanout
-    return (name, UNSEEDED.below(max(ways, 1))), part
+class _Spread(beam.DoFn):
+    def __init__(self, fanout: Any) -> None:
+        self._fanout = fanout
+
+    def start_bundle(self) -> None:
+        self._way = UNSEEDED.getrandbits(63)  # One for the bundle, so that lifting still pays.
+
+    def process(self, named: Any) -> Iterator[Any]:
+        name, partial = named
+        ways = self._fanout(partial[1]) if callable(self._fanout) else self._fanout
+        yield (name, self._way % max(check_count(ways, "fanout"), 1)), partial
 
 
-def _gather(spread: tuple[tuple[str, int], Part]) -> Iterator[tuple[str, Part]]:
-    (name, _), part = spread
-    if part is not None:
-        yield name, part
+def _gather(merged: Any) -> Iterator[Any]:
+    if (partial := merged[1]) is not None:
+        yield partial[0], partial

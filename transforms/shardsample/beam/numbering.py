@@ -5,26 +5,21 @@ matter, so the set of ids depends on the data alone. No two records share an id,
 as uniform as one by any other unique ids, even if two different records share a fingerprint.
 """
 
-import dataclasses
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam import typehints
+from apache_beam import coders, typehints
 
 from shardsample.beam.fingerprints import fingerprint
+from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.windows import require_one_firing
 from shardsample.core.options import AnyReservoir, Options
 from shardsample.core.priority_reservoir import PriorityReservoir
 
 
-@dataclasses.dataclass(frozen=True)
 class NumberedOptions(Options):
-    """The same options, for records that come as (row id, record)."""
-
-    @classmethod
-    def of(cls, options: Options) -> "NumberedOptions":
-        return cls(**{f.name: getattr(options, f.name) for f in dataclasses.fields(options)})
+    """Options for records that come as (row id, record)."""
 
     def reservoir(self, shard: int = 0, group: str | None = None) -> AnyReservoir:
         return PriorityReservoir(self.capacity(group), seed=self.seed)
@@ -34,45 +29,37 @@ class NumberedOptions(Options):
         return reservoir.add(record, 1.0 if self.weight is None else self.weight(record), row_id)
 
 
-class Number(beam.PTransform):
-    """record -> (row id, record). Given `name_group`, (key, record) -> (key, (row id, record))."""
-
-    def __init__(self, name_group: Callable[[Any], str] | None = None) -> None:
-        super().__init__()
-        self._name_group = name_group
-
-    def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        require_one_firing(pcoll, "a seed alone", "give row_id= as well")
-        window_coder = pcoll.windowing.windowfn.get_window_coder()
-        keyed = typehints.KV[bytes, pcoll.element_type or typehints.Any]
-        return (
-            pcoll
-            | "Fingerprint" >> beam.Map(_by_contents, self._name_group).with_output_types(keyed)
-            | "GroupEqual" >> beam.GroupByKey()
-            | "Count"
-            >> beam.FlatMap(_number, window_coder, self._name_group is not None).with_output_types(
-                Any
-            )
-        )
+def number(pcoll: beam.PCollection, keys: KeyCoder | None = None) -> beam.PCollection:
+    """record -> (row id, record). Given `keys`, (key, record) -> (key, (row id, record))."""
+    require_one_firing(pcoll, "a seed alone", "give row_id= as well")
+    element, windows = pcoll.element_type or typehints.Any, pcoll.windowing.windowfn
+    coder = coders.registry.get_coder(element if keys is None else element.tuple_types[1])
+    marked = pcoll | "Fingerprint" >> beam.Map(_mark, coder, keys, windows.is_merging())
+    marked.element_type = typehints.KV[bytes, typehints.KV[bytes, element]]
+    count = beam.FlatMap(_count, windows.get_window_coder(), keys is not None)
+    numbered = marked | "GroupEqual" >> beam.GroupByKey() | "Number" >> count
+    key = bytes if keys is None else element.tuple_types[0]
+    numbered.element_type = Pairs((key, typehints.Any))
+    return numbered
 
 
-def _by_contents(element: Any, name_group: Any) -> tuple[bytes, Any]:
-    if name_group is None:
-        return fingerprint(element), element
-    key, record = element
-    return fingerprint((name_group(key), record)), element
+def _mark(element: Any, coder: Any, keys: Any, merging: bool) -> Any:
+    name, record = ("", element) if keys is None else (keys.label(element[0])[0], element[1])
+    if not isinstance(coder, coders.FastPrimitivesCoder):
+        # A shuffle may change a record, as from 1 to 1.0 in a field of floats. Whether or not the
+        # record has crossed one, take it as it would be afterwards.
+        record = coder.decode(coder.encode(record))
+    digest = fingerprint(record if keys is None else (name, record))
+    # Sessions form for each key, so only the group's own key keeps a session in one piece.
+    return (ascii(name).encode() if merging else digest), (digest, element)
 
 
-def _number(
-    equal: tuple[bytes, Iterable[Any]],
-    window_coder: Any,
-    keyed: bool,
-    window: Any = beam.DoFn.WindowParam,
-) -> Iterator[tuple[Any, Any]]:
-    digest, elements = equal
-    # The window keeps identical windows from making the same picks. It also keeps ids unique in a
-    # session, where equal records that are far apart are numbered in separate, smaller sessions.
-    prefix = digest + window_coder.encode(window)
-    for number, element in enumerate(elements):
-        row_id = prefix + number.to_bytes(8)
+def _count(
+    group: Any, window_coder: Any, keyed: bool, window: Any = beam.DoFn.WindowParam
+) -> Iterator[Any]:
+    place = window_coder.encode(window)  # So that identical windows make different picks.
+    counts: dict[bytes, int] = {}
+    for digest, element in group[1]:
+        counts[digest] = counts.get(digest, -1) + 1
+        row_id = digest + place + counts[digest].to_bytes(8)
         yield (element[0], (row_id, element[1])) if keyed else (row_id, element)

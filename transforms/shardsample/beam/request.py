@@ -1,12 +1,17 @@
 """What a caller asked for: the core's options, and the form in which the sample comes out."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
+from typing import Any, TypeAlias
 
 from apache_beam import typehints
+from apache_beam.typehints.schemas import named_fields_from_element_type
 
 from shardsample.core.options import AnyReservoir, Options
+
+# A function of the element, the name of one of its fields, or the names of several.
+Field: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,7 +20,7 @@ class Request:
     as_reservoir: bool = False
 
     def __post_init__(self) -> None:
-        self.options.require_functions()
+        self.options_for(None)
         if self.as_reservoir and self.options.replace:
             raise ValueError(
                 "replace cannot be combined with as_reservoir: "
@@ -25,6 +30,11 @@ class Request:
     @property
     def seed_alone(self) -> bool:
         return self.options.seed is not None and self.options.row_id is None
+
+    def options_for(self, record_type: Any) -> Options:
+        """The options with functions in place of field names."""
+        fields = {name: getter(name, field, record_type) for name, field in self._fields().items()}
+        return dataclasses.replace(self.options, **fields)
 
     def output(self, reservoir: AnyReservoir) -> Any:
         if self.as_reservoir:
@@ -36,21 +46,41 @@ class Request:
         return typehints.Any if self.as_reservoir else typehints.List[record_type]
 
     def label(self, owner: object) -> str:
-        return f"{type(owner).__name__}({self._k()})"
+        return f"{type(owner).__name__}({self.display_data()['k']})"
 
     def display_data(self) -> dict[str, Any]:
-        options = self.options
-        shown: dict[str, Any] = {"k": self._k()}
-        if options.seed is not None:
-            shown["seed"] = options.seed
-        for name, function in (("weight", options.weight), ("row_id", options.row_id)):
-            if function is not None:
-                shown[name] = getattr(function, "__name__", type(function).__name__)
-        flags = {"replace": options.replace, "as_reservoir": self.as_reservoir}
-        return shown | {name: True for name, flag in flags.items() if flag}
-
-    def _k(self) -> int | str:
         k = self.options.k
-        if isinstance(k, Mapping):
-            return f"{len(k)} sizes"
-        return k if isinstance(k, int) else repr(k)
+        shown = {
+            "k": f"{len(k)} sizes" if isinstance(k, Mapping) else k if type(k) is int else repr(k),
+            "seed": self.options.seed,
+            "replace": self.options.replace or None,
+            "as_reservoir": self.as_reservoir or None,
+        }
+        for name, field in self._fields().items():
+            unnamed = type(field).__name__ if callable(field) else str(field)
+            shown[name] = getattr(field, "__name__", unnamed)
+        return {name: value for name, value in shown.items() if value is not None}
+
+    def _fields(self) -> dict[str, Any]:
+        fields = {name: getattr(self.options, name) for name in ("weight", "row_id", "unit")}
+        return {name: field for name, field in fields.items() if field is not None}
+
+
+def getter(option: str, field: Field, record_type: Any) -> Any:
+    """`field` as a function. Names are checked against `record_type`, unless that is None."""
+    if field is None or callable(field):
+        return field
+    names = list(field) if isinstance(field, list | tuple) and option != "weight" else [field]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{option} must be a function of the record or a field name, not {field!r}")
+    if record_type is not None:
+        try:
+            known = [name for name, _ in named_fields_from_element_type(record_type)]
+        except (TypeError, ValueError):
+            raise TypeError(
+                f"{option}={field!r} names a field, but elements of type {record_type} have no "
+                "schema; give a function of the record, or make the elements beam.Rows"
+            ) from None
+        if missing := [name for name in names if str(name).split(".")[0] not in known]:
+            raise ValueError(f"{option}: no field {missing[0]!r} among {', '.join(known)}")
+    return attrgetter(*map(str, names))

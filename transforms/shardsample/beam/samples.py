@@ -1,7 +1,7 @@
 """The transforms that give a sample as one list: of each window, or of each key and window."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Self
 
 import apache_beam as beam
@@ -9,11 +9,16 @@ from apache_beam import typehints
 from apache_beam.typehints.trivial_inference import key_value_types
 
 from shardsample.beam.bundles import fill
-from shardsample.beam.groups import GroupNamer
-from shardsample.beam.merging import Fanout, MergeParts, Part, check_fanout, merge, premerge
-from shardsample.beam.numbering import Number, NumberedOptions
-from shardsample.beam.request import Request
-from shardsample.beam.windows import own_answer, per_window, require_whole_windows
+from shardsample.beam.keys import KeyCoder, Pairs
+from shardsample.beam.merging import Fanout, Merge, check_fanout, merge, premerge
+from shardsample.beam.numbering import NumberedOptions, number
+from shardsample.beam.request import Field, Request
+from shardsample.beam.windows import (
+    own_answer,
+    per_window,
+    require_one_firing,
+    require_whole_windows,
+)
 from shardsample.core.options import Options
 from shardsample.core.sizes import Sizes
 
@@ -23,8 +28,7 @@ _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 class _Sample(beam.PTransform):
     def __init__(self, options: Options, as_reservoir: bool) -> None:
         super().__init__()
-        self._request = Request(options, as_reservoir)
-        self._options = NumberedOptions.of(options) if self._request.seed_alone else options
+        self._request = Request(options.require_no_count(type(self).__name__), as_reservoir)
         self._fanout: Fanout = None
 
     def default_label(self) -> str:
@@ -38,18 +42,24 @@ class _Sample(beam.PTransform):
         clone.__dict__.update(attributes)
         return clone
 
-    def _parts(self, pcoll: beam.PCollection, name_group: GroupNamer | None) -> beam.PCollection:
+    def _partials(
+        self, pcoll: beam.PCollection, record_type: Any, keys: Any, fanout: Fanout
+    ) -> tuple[beam.PCollection, Options]:
+        """The partial samples, and the options with which to merge them."""
+        options = self._request.options_for(record_type)
         if self._request.seed_alone:
-            pcoll |= "Number" >> Number(name_group)
-        return premerge(fill(pcoll, self._options, name_group), self._fanout)
+            pcoll = number(pcoll, keys)
+            fields = (options.k, options.seed, options.weight, None, options.replace)
+            options = NumberedOptions(*fields, options.grouped)
+        return premerge(fill(pcoll, options, keys), options, fanout), options
 
 
 class SampleGlobally(_Sample):
     """One list of min(k, n) elements for each window, every subset equally likely.
 
     It stands where `Sample.FixedSizeGlobally` stands, and shuffles at most k elements for each
-    bundle and window. `weight` and `row_id` are functions of an element. `replace` gives k
-    independent draws. `as_reservoir` gives the reservoir, which also has the count. A `seed`
+    bundle and window. `weight` and `row_id` are functions of an element, or field names. `replace`
+    gives k independent draws. `as_reservoir` gives the reservoir, with the count. A `seed`
     repeats the sample under any bundling; without `row_id` that costs a shuffle of the input.
 
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -64,8 +74,8 @@ class SampleGlobally(_Sample):
         k: int,
         *,
         seed: int | None = None,
-        weight: Callable[[Any], Any] | None = None,
-        row_id: Callable[[Any], object] | None = None,
+        weight: Field = None,
+        row_id: Field = None,
         replace: bool = False,
         as_reservoir: bool = False,
     ) -> None:
@@ -86,23 +96,26 @@ class SampleGlobally(_Sample):
         return self._with(_fanout=check_fanout(fanout))
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        if self.has_defaults and pcoll.windowing.windowfn != beam.window.GlobalWindows():
-            raise ValueError(
-                "SampleGlobally cannot give a default for the empty windows of "
-                f"{type(pcoll.windowing.windowfn).__name__}; call .without_defaults() on it"
-            )
-        parts = self._parts(pcoll, None)
         if self.has_defaults:
-            whole = parts | beam.Values() | "Merge" >> beam.CombineGlobally(MergeParts())
+            way_out = "call .without_defaults() on it"
+            if (windows := pcoll.windowing.windowfn) != beam.window.GlobalWindows():
+                raise ValueError(
+                    "SampleGlobally cannot give a default for the empty windows of "
+                    f"{type(windows).__name__}; {way_out}"
+                )
+            require_one_firing(pcoll, "SampleGlobally's default for an empty input", way_out)
+        record_type = pcoll.element_type or typehints.Any
+        partials, options = self._partials(pcoll, record_type, None, self._fanout)
+        if self.has_defaults:
+            whole = partials | beam.Values() | "Merge" >> beam.CombineGlobally(Merge(options))
         else:
-            whole = merge(parts) | beam.Values()
-        output_type = self._request.output_type(pcoll.element_type or typehints.Any)
-        draw = beam.Map(_draw, self._request, self._options).with_output_types(output_type)
-        return whole | "Draw" >> draw
+            whole = merge(partials, options) | beam.Values()
+        draw = beam.Map(_draw, self._request, options)
+        return whole | "Draw" >> draw.with_output_types(self._request.output_type(record_type))
 
 
-def _draw(part: Part, request: Request, options: Options) -> Any:
-    return request.output(options.reservoir() if part is None else part[1])
+def _draw(partial: Any, request: Any, options: Any) -> Any:
+    return request.output(options.reservoir() if partial is None else partial[2])
 
 
 class SamplePerKey(_Sample):
@@ -111,7 +124,7 @@ class SamplePerKey(_Sample):
     It stands where `Sample.FixedSizePerKey` stands, and shuffles at most k values for each bundle,
     key and window. k is a number for every key, a mapping from keys to numbers, `Proportional` or
     `Balanced`. Equal keys are one group, and so are all NaNs. The options are those of
-    `SampleGlobally`, with `weight` and `row_id` as functions of the value.
+    `SampleGlobally`, with `weight` and `row_id` taken from the value.
 
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
     >>> with beam.Pipeline(FnApiRunner()) as p:
@@ -125,8 +138,8 @@ class SamplePerKey(_Sample):
         k: Sizes,
         *,
         seed: int | None = None,
-        weight: Callable[[Any], Any] | None = None,
-        row_id: Callable[[Any], object] | None = None,
+        weight: Field = None,
+        row_id: Field = None,
         replace: bool = False,
         as_reservoir: bool = False,
     ) -> None:
@@ -139,44 +152,42 @@ class SamplePerKey(_Sample):
         return self._with(_fanout=check_fanout(fanout))
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        options = self._options
-        if options.needs_populations:
-            require_whole_windows(pcoll, type(options.k).__name__, "give k as a number or mapping")
-        key_type, value_type = key_value_types(pcoll.element_type)
-        groups = merge(self._parts(pcoll, GroupNamer(key_type)))
+        if (asked := self._request.options).needs_populations:
+            require_whole_windows(pcoll, type(asked.k).__name__, "give k as a number or mapping")
+        key_type, value_type = key_value_types(pcoll.element_type or typehints.Any)
+        pcoll.element_type = Pairs((key_type, value_type))
+        keys, given = KeyCoder(key_type), self._fanout
+        fanout = (lambda key: given(keys.decode(key))) if callable(given) else given
+        partials, options = self._partials(pcoll, value_type, keys, fanout)
+        groups = merge(partials, options)
         if options.needs_populations:
             sizes = (
                 groups
-                | "Census" >> beam.Map(_census, options)
+                | "Census" >> beam.MapTuple(lambda name, whole: options.census(name, whole[2]))
                 | "Collect" >> beam.combiners.ToList().without_defaults()
                 | "Allocate" >> beam.Map(options.allocate).with_output_types(Any)
             )
             groups |= "Shrink" >> beam.Map(_shrink, per_window(sizes))
-        output_type = typehints.KV[key_type, self._request.output_type(value_type)]
-        draw = beam.ParDo(_DrawPerKey(self._request)).with_output_types(output_type)
-        return groups | "Draw" >> draw
-
-
-def _census(group: Any, options: Options) -> Any:
-    name, (_, reservoir) = group
-    return options.census(name, reservoir)
+        samples = groups | "Draw" >> beam.ParDo(_DrawPerKey(self._request, keys))
+        samples.element_type = Pairs((key_type, self._request.output_type(value_type)))
+        return samples
 
 
 def _shrink(group: Any, sizes: Any, window: Any = beam.DoFn.WindowParam) -> Any:
-    name, (key, reservoir) = group
-    return name, (key, reservoir.shrink(own_answer(sizes, window)[name]))
+    name, key, reservoir = group[1]
+    return name, (name, key, reservoir.shrink(own_answer(sizes, window)[name]))
 
 
 class _DrawPerKey(beam.DoFn):
-    def __init__(self, request: Request) -> None:
-        self._request = request
+    def __init__(self, request: Request, keys: KeyCoder) -> None:
+        self._request, self._keys = request, keys
         self._may_warn = request.options.listed is not None
 
     def process(self, group: Any) -> Iterator[Any]:
-        name, part = group
-        if part is None:  # An empty pane has no key to give.
+        if group[1] is None:  # An empty pane has no key to give.
             return
-        key, reservoir = part
+        name, encoded, reservoir = group[1]
+        key = self._keys.decode(encoded)
         # One example is enough: there may be millions of unlisted groups.
         if self._may_warn and name not in (self._request.options.listed or ()):
             self._may_warn = False

@@ -4,23 +4,6 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger
-from apache_beam.transforms.core import Windowing
-
-
-def counts_elements(pcoll: beam.PCollection) -> bool:
-    """Whether the trigger would notice that many elements were folded into one."""
-    return _mentions_count(pcoll.windowing.triggerfn.to_runner_api(None))
-
-
-def _mentions_count(message: Any) -> bool:
-    for field, value in message.ListFields():
-        if field.name == "element_count":
-            return bool(value.element_count > 1)
-        if field.message_type is not None:
-            parts = [value] if hasattr(value, "ListFields") else value
-            if any(map(_mentions_count, parts)):
-                return True
-    return False
 
 
 def require_one_firing(pcoll: beam.PCollection, what: str, way_out: str) -> None:
@@ -70,25 +53,3 @@ def own_answer(marked: tuple[Any, Any], window: Any) -> Any:
             "last instant to that window, listed last"
         )
     return marked[1]
-
-
-class WithAccumulationMode(beam.ParDo):
-    """Change that alone. `WindowInto` would assign windows again, multiplying sliding ones."""
-
-    def __init__(self, mode: int) -> None:
-        super().__init__(_Pass())
-        self._mode = mode
-
-    def get_windowing(self, inputs: Any) -> Windowing:
-        old = inputs[0].windowing
-        return Windowing(
-            old.windowfn, old.triggerfn, self._mode, old.timestamp_combiner, old.allowed_lateness
-        )
-
-
-class _Pass(beam.DoFn):
-    def process(self, element: Any) -> list[Any]:
-        return [element]
-
-    def infer_output_type(self, input_type: Any) -> Any:
-        return input_type
