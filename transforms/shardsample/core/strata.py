@@ -33,10 +33,19 @@ class Held(NamedTuple):
     draw: Ints
     file: Ints
     position: Ints
-    item: NDArray[np.object_]
+    item: Any  # An array of objects or, where a reader holds very many records, an Arrow array.
 
-    def take(self, index: Any) -> "Held":
-        return Held(*(column[index] for column in self))
+    def take(self, index: Ints) -> "Held":
+        return Held(*(column.take(index) for column in self))
+
+    @staticmethod
+    def join(parts: Sequence["Held"]) -> "Held":
+        *numbers, items = zip(*([part for part in parts if len(part.group)] or parts), strict=True)
+        if any(isinstance(column, np.ndarray) for column in items):
+            return Held(*map(np.concatenate, (*numbers, items)))
+        import pyarrow as pa
+
+        return Held._make([*map(np.concatenate, numbers), pa.concat_arrays(items)])
 
 
 class Strata:
@@ -53,7 +62,7 @@ class Strata:
         self.drawable: Ints = np.zeros(0, np.int64)
         self._capacity: Ints = np.zeros(0, np.int64)
         self._ceiling = np.inf if options.last_unit is None else float(options.last_unit)
-        self._bar = np.zeros(0)  # No record above its group's bar can be in the sample.
+        self._threshold = np.zeros(0)  # No record above its group's threshold can be in the sample.
         none = np.zeros(0, np.int64)
         self._held = Held(none, np.zeros(0), none, none, none, np.zeros(0, object))
         self._waiting: list[Held] = []
@@ -73,7 +82,9 @@ class Strata:
             capacity = np.zeros(len(numbers) - before, np.int64)
             capacity[result[new] - before] = self._capacities([keys[i] for i in new.tolist()])
             self._capacity = np.append(self._capacity, capacity)
-            self._bar = np.append(self._bar, np.where(capacity > 0, self._ceiling, -np.inf))
+            self._threshold = np.append(
+                self._threshold, np.where(capacity > 0, self._ceiling, -np.inf)
+            )
             self.seen = np.append(self.seen, np.zeros_like(capacity))
             self.drawable = np.append(self.drawable, np.zeros_like(capacity))
         return result
@@ -95,15 +106,14 @@ class Strata:
                 self.number([()])
             self.seen[0] += len(draws)
             self.drawable[0] += len(draws) if drawable is None else np.count_nonzero(drawable)
-            passing = ranks <= self._bar[0]
+            passing = ranks <= self._threshold[0]
         else:
             np.add.at(self.seen, groups, 1)
             np.add.at(self.drawable, groups if drawable is None else groups[drawable], 1)
-            passing = ranks <= self._bar[groups]
+            passing = ranks <= self._threshold[groups]
         index = (passing if drawable is None else passing & drawable).nonzero()[0]
         if len(index):
-            items = np.empty(len(index), object)
-            items[:] = cut(index)
+            items = _column(cut(index), len(index))
             members = np.zeros_like(index) if groups is None else groups[index]
             files = np.full(len(index), place[0])
             self._admit(Held(members, ranks[index], draws[index], files, index + place[1], items))
@@ -139,13 +149,14 @@ class Strata:
         self.seen[numbers] += seen
         self.drawable[numbers] += drawable
         held = held._replace(group=numbers[held.group])
-        self._admit(held.take(held.priority <= self._bar[held.group]))
+        passing = held.priority <= self._threshold[held.group]
+        self._admit(held if passing.all() else held.take(passing.nonzero()[0]))
 
     def merge(self, other: "Strata") -> None:
         self.absorb(list(other.numbers), other.seen, other.drawable, other.held())
 
     def held(self) -> Held:
-        """Each group's best records, up to its capacity: by group, then from best to worst."""
+        """Each group's best records, up to its capacity, in the order in which they came."""
         if self._waiting:
             self._trim()
         return self._held
@@ -154,9 +165,9 @@ class Strata:
         """How many records each group's sample has."""
         if self.options.needs_populations:
             held = self.held()
-            lots = np.zeros(len(self.numbers))
-            first = _ranks(held.group) == 0
-            lots[held.group[first]] = held.priority[first]
+            lots = np.full(len(self.numbers), np.inf)
+            np.minimum.at(lots, held.group, held.priority)
+            lots[lots == np.inf] = 0
             names = [group_name(key) for key in self.numbers]
             census = zip(lots.tolist(), names, self.drawable.tolist(), strict=True)
             allocation = self.options.allocate(census)
@@ -170,7 +181,8 @@ class Strata:
     def chosen(self, sizes: Ints) -> Ints:
         """The sample, as indexes into `held()`. With replacement, an index may repeat."""
         held = self.held()
-        index = np.flatnonzero(_ranks(held.group) < sizes[held.group])
+        order = self._best_first(held)
+        index: Ints = order[_ranks(held.group[order]) < sizes[held.group[order]]]
         if not self.options.replace or not len(index):
             return index
         picks: list[int] = []
@@ -191,29 +203,48 @@ class Strata:
     def _admit(self, entries: Held) -> None:
         self._waiting.append(entries)
         self._waiting_count += len(entries.group)
+        count = len(self._held.group)
+        has_room = len(self.numbers) == 1 and count + self._waiting_count < self._capacity[0]
         # Trimming only when the store has grown by half costs O(log k) a record.
-        if self._waiting_count > len(self._held.group) // 2 + 64:
+        if self._waiting_count > count // 2 + 64 and not has_room:
             self._trim()
 
     def _trim(self) -> None:
-        held = Held(*map(np.concatenate, zip(self._held, *self._waiting, strict=True)))
-        order = np.argsort(held.priority)
-        if (np.diff(held.priority[order]) == 0).any():
-            order = np.lexsort((held.position, held.file, held.draw, held.priority))
+        held = Held.join([self._held, *self._waiting])
+        order = self._best_first(held)
         if self.options.last_unit is not None:
             order = order[held.draw[order] <= self.options.last_unit]
         elif self.options.unit is not None:
             order = order[np.unique(held.draw[order], return_index=True)[1]]
-        if len(self.numbers) > 1:
-            order = order[np.argsort(held.group[order], kind="stable")]
         groups = held.group[order]
         room = self._capacity[groups] - _ranks(groups)
-        self._bar[groups[room == 1]] = held.priority[order[room == 1]]
-        self._held, self._waiting, self._waiting_count = held.take(order[room > 0]), [], 0
+        self._threshold[groups[room == 1]] = held.priority[order[room == 1]]
+        # A mask keeps the records in order. Moving a million at random would miss every cache.
+        kept = np.zeros(len(held.group), bool)
+        kept[order[room > 0]] = True
+        self._held, self._waiting, self._waiting_count = held.take(kept.nonzero()[0]), [], 0
+
+    def _best_first(self, held: Held) -> Ints:
+        """The indexes of `held` by group, and then from best to worst."""
+        order = np.argsort(held.priority)
+        if (np.diff(held.priority[order]) == 0).any():
+            order = np.lexsort((held.position, held.file, held.draw, held.priority))
+        if len(self.numbers) > 1:
+            order = order[np.argsort(held.group[order], kind="stable")]
+        return order
 
     def __getstate__(self) -> dict[str, Any]:
         self.held()
         return self.__dict__
+
+
+def _column(items: Any, count: int) -> Any:
+    """From an Arrow array, a list, or one item that stands for all."""
+    if hasattr(items, "buffers"):
+        return items
+    column = np.empty(count, object)
+    column[:] = items
+    return column
 
 
 def _ranks(groups: Ints) -> Ints:

@@ -62,6 +62,7 @@ class Selection:
         kept = np.flatnonzero(wanted)
         kept = kept[np.lexsort((held.position[kept], held.file[kept]))]
         self.held = held._replace(group=np.argsort(order)[held.group]).take(kept)
+        self.held = self.held._replace(item=np.asarray(self.held.item, object))
         slots = np.zeros(len(held.group), np.int64)
         slots[kept] = np.arange(len(kept))
         self._chosen = np.sort(slots[chosen])
@@ -73,6 +74,8 @@ class Selection:
         return len(np.unique(self.held.draw))
 
     def fetches(self) -> list[Fetch]:
+        if Split not in set(map(type, self.held.item.tolist())):
+            return []
         slots: dict[tuple[int, int], list[int]] = {}
         for slot, item in enumerate(self.held.item):
             if isinstance(item, Split):
@@ -125,9 +128,9 @@ class Selection:
     def _check(self) -> None:
         request, options = self.request, self.request.options
         if options.row_id:
-            held = self.held.take(self._chosen)
-            order = np.lexsort((held.draw, held.group))
-            if ((np.diff(held.draw[order]) == 0) & (np.diff(held.group[order]) == 0)).any():
+            draws, groups = self.held.draw[self._chosen], self.held.group[self._chosen]
+            order = np.lexsort((draws, groups))
+            if ((np.diff(draws[order]) == 0) & (np.diff(groups[order]) == 0)).any():
                 self.notes.append(priorities.REPEATED_ID)
         if options.listed is not None:
             names = {group_name(group.key): group.key for group in self.groups}

@@ -32,13 +32,19 @@ class CountedBlock:
         return int(self._counts[-1])
 
     def cut(self, index: Ints) -> list[bytes]:
-        data = memoryview(self._buffer)
         if len(index) > _FEW:
-            flags = np.unpackbits(self._bits.view(np.uint8), bitorder="little").view(bool)
-            edges = np.append(0, flags.nonzero()[0] + 1)
-            return Block(data, edges[:-1], edges[1:], 0).cut(index)
+            return self._located().cut(index)
+        data = memoryview(self._buffer)
         ends = self._ends(np.concatenate([index - 1, index]))
         return [data[a:b].tobytes() for a, b in zip(ends, ends[len(index) :], strict=False)]
+
+    def cut_as_array(self, index: Ints) -> Any:
+        return self._located().cut_as_array(index)
+
+    def _located(self) -> Block:
+        flags = np.unpackbits(self._bits.view(np.uint8), bitorder="little").view(bool)
+        edges = np.append(0, flags.nonzero()[0] + 1)
+        return Block(memoryview(self._buffer), edges[:-1], edges[1:], 0)
 
     def _ends(self, index: Ints) -> list[int]:
         """The offset after each of these records. That of record -1 is 0."""

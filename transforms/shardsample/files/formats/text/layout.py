@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -51,8 +52,10 @@ class TextLayout(Layout):
     def write(self, items: Sequence[bytes], format: str) -> bytes:
         records = [self.with_fields(self.header, self.folders), *items] if self.header else items
         # A file's last record may lack its line end, and must not be glued to the next.
-        endings = (b"\n", b"\r") if self.delimiter or self.newline == b"\r" else b"\n"
-        body = b"".join([r if r.endswith(endings) else r + self.newline for r in records])
+        endings = b"\n\r" if self.delimiter or self.newline == b"\r" else b"\n"
+        if bytes(map(itemgetter(-1), records)).strip(endings):
+            records = [r if r[-1] in endings else r + self.newline for r in records]
+        body = b"".join(records)
         return self.mark + (body.decode().encode(str(self.encoding)) if self.recoded else body)
 
     def records(self, items: Sequence[bytes]) -> list[Any]:

@@ -25,6 +25,7 @@ from shardsample.files.splits import Split
 from shardsample.files.storage.content import Content
 
 _NEAR = 1 << 16
+_LARGE_K = 100_000  # From this size, holding records in an Arrow array repays importing pyarrow.
 _COUNT_LINES_UP_TO = 2 << 30
 
 
@@ -104,7 +105,7 @@ class TextReader(Reader):
                     groups, weights, draws = self._parse(block, strata)
                 if draws is None:
                     draws = stream.take(len(block))
-                cut = partial(self._cut, block) if self._layout.folders else block.cut
+                cut = partial(self._cut, block)
                 strata.offer(groups, draws, weights, (split.file, position), cut)
                 position += len(block)
                 if self._layout.format == "jsonl" and isinstance(block, Block):
@@ -136,7 +137,10 @@ class TextReader(Reader):
         except RecordError as error:
             raise self._at(block, error.index, error.problem) from None
 
-    def _cut(self, block: Block | CountedBlock, index: np.ndarray[Any, Any]) -> list[bytes]:
+    def _cut(self, block: Block | CountedBlock, index: np.ndarray[Any, Any]) -> Any:
+        if not self._layout.folders:
+            is_large = self._request.options.capacity() >= _LARGE_K
+            return block.cut_as_array(index) if is_large else block.cut(index)
         values = dict(self._split.source.folders)
         return [extend_record(record, self._layout, values) for record in block.cut(index)]
 
