@@ -8,6 +8,7 @@ from xxhash import xxh64_intdigest
 
 from shardsample import PriorityReservoir
 from shardsample.core import priorities
+from shardsample.core.xxh64 import Texts
 from tests.uniformity import (
     assert_chances,
     assert_uniform,
@@ -127,7 +128,8 @@ VECTORS = [
 @pytest.mark.parametrize(("seed", "row_id", "draw"), VECTORS)
 def test_the_hash_never_changes(seed, row_id, draw):
     assert priorities.id_draw(seed, row_id) == draw
-    columns = [[text] for text in priorities.id_parts(row_id)]
+    texts = priorities.id_parts(row_id)
+    columns = [Texts(np.array([0, len(text)]), memoryview(text)) for text in texts]
     assert priorities.id_draws(seed, columns).tolist() == [draw]
 
 
@@ -139,7 +141,7 @@ def test_the_hash_and_priority_are_the_documented_ones():
 
 
 def test_ids_that_are_spelt_alike_hash_alike():
-    spellings = [12, "12", np.int32(12), b"12", (12,)]
+    spellings = [12, "12", np.int32(12), b"12", (12,), Decimal(12), Decimal("1.20E+1")]
     assert len({priorities.id_draw(1, row_id) for row_id in spellings}) == 1
     assert priorities.id_draw(1, datetime.date(2026, 1, 2)) == priorities.id_draw(1, "2026-01-02")
     assert priorities.id_draw(1, ("1", "23")) != priorities.id_draw(1, ("12", "3"))

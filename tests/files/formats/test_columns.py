@@ -2,6 +2,8 @@
 
 import datetime as dt
 import json
+import os
+import sys
 from collections import Counter
 from decimal import Decimal
 from pathlib import Path
@@ -11,8 +13,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample import PriorityReservoir
-from shardsample.files.formats.text.columns import TextColumns
-from tests.command import ids_in, job, numbered, refusal, write
+from shardsample.files.formats.text import csv_cells
+from shardsample.files.formats.text.json_columns import JsonColumns
+from tests.command import ROOT, ids_in, job, numbered, process, refusal, write
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -98,6 +101,54 @@ def test_typed_keys_are_named_as_csv_would_spell_them():
     assert "not a number" in refusal("a.parquet", "-k", 1, "--weight", "day")
 
 
+@pytest.mark.parametrize("kind", [pa.decimal128(38, 0), pa.decimal256(50, 0), pa.large_string()])
+def test_a_whole_decimal_id_is_its_integer(kind):
+    ids = [(-1) ** i * 10**i for i in range(38)] + [0]
+    column = pa.array(list(map(str, ids))).cast(kind)
+    pq.write_table(pa.table({"id": range(39), "big": column}), "a.parquet")
+    for k in (1, 5, 20):
+        found = chosen(job("a.parquet", "-k", k, "--seed", 3, "--row-id", "big"))
+        for spelling in (ids, list(map(Decimal, ids))):
+            plain = PriorityReservoir(k, seed=3).extend(range(39), row_ids=spelling)
+            assert found == sorted(plain.sample())
+    for other in ("1.5", "NaN", "sNaN", "Infinity"):
+        with pytest.raises(TypeError, match="a row id must be"):
+            PriorityReservoir(1, seed=3).add("a", row_id=Decimal(other))
+
+
+@pytest.mark.parametrize("name", FORMATS[1:])
+def test_dotted_names_reach_nested_fields(name):
+    metas = [{"Src": "ab"[i % 2], "in": {"id": i, "w.kg": i % 3}} for i in range(40)]
+    save(name, [{"id": i, "meta": meta} for i, meta in enumerate(metas)])
+    assert groups(name, "-k", 1, "--by", "meta.src") == {("a",): (20, 1), ("b",): (20, 1)}
+    flags = ["-k", 5, "--seed", 2, "--row-id", "meta.in.id", "--weight", "meta.in.w.kg"]
+    plain = PriorityReservoir(5, seed=2).extend(range(40), [i % 3 for i in range(40)], range(40))
+    assert chosen(job(name, *flags)) == sorted(plain.sample())
+    assert "'meta.source'" in refusal(name, "-k", 1, "--by", "meta.source")
+    assert "'meta.in'" in refusal(name, "-k", 1, "--by", "meta.in,meta.in.id")
+    save(name, [{"meta": meta} for meta in ({"src": "a"}, None, {"src": None})])
+    assert groups(name, "-k", 1, "--by", "meta.src") == {("a",): (1, 1), (None,): (2, 1)}
+    save(name, [{"meta": {"src": "nested"}, "meta.src": own} for own in ("own", None)])
+    assert groups(name, "-k", 1, "--by", "meta.src") == {("own",): (1, 1), (None,): (1, 1)}
+
+
+def test_a_dotted_json_field_may_first_appear_late():
+    rows = [{"m": 1}] * 50 + [{"m": {"k": "nested"}}, {"m.k": "own", "m": {"k": "nested"}}]
+    expected = {(None,): (50, 1), ("nested",): (1, 1), ("own",): (1, 1)}
+    assert groups(save("a.jsonl", rows), "-k", 1, "--by", "m.k") == expected
+    assert groups(save("a.jsonl", [{}] * 50 + rows[50:]), "-k", 1, "--by", "m.k") == expected
+
+
+def test_only_the_named_leaf_of_a_parquet_struct_is_scanned():
+    save("a.parquet", [{"meta": {"src": "a", "text": "b"}}])
+    other = pq.read_metadata("a.parquet").row_group(0).column(1)
+    with open("a.parquet", "r+b") as file:
+        file.seek(other.dictionary_page_offset)
+        file.write(b"\xff" * other.total_compressed_size)
+    assert groups("a.parquet", "-k", 0, "--by", "meta.src") == {("a",): (1, 0)}
+    assert "damaged" in refusal("a.parquet", "-k", 0, "--by", "meta.text")
+
+
 def test_json_of_mixed_types_and_late_fields():
     rows = [{"other": 1}] * 50 + [
         {"key": key} for key in (1, 1.0, "1", True, 2**53 + 1, 0.5, 10**30)
@@ -110,12 +161,55 @@ def test_json_of_mixed_types_and_late_fields():
     assert "b.jsonl, line 3" in refusal("b.jsonl", "-k", 1, "--by", "a")
 
 
+@pytest.mark.parametrize(
+    "lines", ['null\n{"k":"a"}\n', '{"k":"a"}\nnull', '{"k":"a"}\r\n null \r\n']
+)
+@pytest.mark.parametrize("split_size", [1, 5, 1000])
+def test_a_null_line_has_null_fields(lines, split_size):
+    flags = ["-k", 1, "--by", "k", "--split-size", split_size, "--workers", 1]
+    assert groups(write("a.jsonl", lines), *flags) == {(None,): (1, 1), ("a",): (1, 1)}
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("[1]", "is not a JSON object"),
+        ('{"k": 1} null', "is not JSON (Extra data at character 10)"),
+        ('\ufeff{"k": 1}', "begins with a byte-order mark"),
+        ('{"k": ' + "[" * 50_000 + "]" * 50_000 + "}", "is nested too deeply"),
+        ('{"k": ' + "1" * 5000 + "}", "holds an integer with too many digits"),
+    ],
+    ids=range(5),
+)
+def test_a_line_without_columns_is_refused_with_its_cause(line, cause):
+    write("a.jsonl", '{"k": 1}\n' * 30 + line + "\n")
+    assert f"a.jsonl, line 31: this line {cause}" in refusal("a.jsonl", "-k", 1, "--by", "k")
+
+
+def test_deep_json_under_a_folder_column_is_one_line():
+    write("t/day=1/a.jsonl", '{"k": 1}\n{"k": ' + "[" * 50_000 + "]" * 50_000 + "}\n")
+    assert "a.jsonl: a line is nested too deeply" in refusal("t", "-k", 2)
+    assert len(job("t", "-k", 2, "--format", "text").lines) == 2
+
+
+def test_odd_values_give_the_right_result_or_one_line():
+    paths = os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])
+    words = [sys.executable, "-m", "tests.files.formats.odd_values", 1, 150]
+    result = process(*words, env=os.environ | {"PYTHONPATH": paths})
+    assert result.code == 0, result.err
+    tallies = json.loads(result.out)
+    assert tallies["json_case"]["refused"] > 10
+    for tally in tallies.values():
+        assert min(tally["answered"], tally["Arrow"], tally["standard library"]) > 20
+
+
 @pytest.mark.parametrize("name", FORMATS[:2])
 def test_ordinary_text_is_parsed_in_bulk(name, monkeypatch):
-    save(name, [{"id": i, "key": "é", "w": i / 2} for i in range(500)])
-    monkeypatch.setattr(TextColumns, "_json_texts", None)
-    monkeypatch.setattr(TextColumns, "_parse_ragged", None)
-    assert "of 500" in job(name, "-k", 1, "--by", "key", "--weight", "w", "--row-id", "id").err
+    key = {"key.in": "é"} if name == "a.csv" else {"key": {"in": "é"}}
+    save(name, [{"id": i, **key, "w": i / 2} for i in range(500)])
+    monkeypatch.setattr(JsonColumns, "_texts", None)
+    monkeypatch.setattr(csv_cells, "_transposed", None)
+    assert "of 500" in job(name, "-k", 1, "--by", "key.in", "--weight", "w", "--row-id", "id").err
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,8 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
-from itertools import repeat
 from typing import TYPE_CHECKING, Any
 
 from shardsample.core.draws import Generator, derive
@@ -24,6 +23,8 @@ from shardsample.core.draws import Generator, derive
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
+
+    from shardsample.core.xxh64 import Texts
 
     Draws = NDArray[np.int64]
     Floats = NDArray[np.float64]
@@ -90,7 +91,10 @@ def id_parts(row_id: object) -> list[bytes]:
     if row_id is None:
         raise ValueError(NULL_ID)
     import datetime
+    import decimal
 
+    if isinstance(row_id, decimal.Decimal) and row_id.is_finite() and row_id == int(row_id):
+        return id_parts(int(row_id))
     if type(row_id) is datetime.date:
         return [row_id.isoformat().encode()]
     raise TypeError(bad_id_type(f"{type(row_id).__name__} ({row_id!r})"))
@@ -118,15 +122,16 @@ def id_draw(seed: int, row_id: object) -> int:
     return bits - (bits >> 63 << 64)
 
 
-def id_draws(seed: int, columns: Sequence[Iterable[bytes]]) -> Draws:
+def id_draws(seed: int, columns: Sequence[Texts]) -> Draws:
     """`id_draw` for whole columns of id texts, with no Python code run per record."""
     import numpy as np
 
-    xxh64, start = _hasher(seed)
-    bits: Iterable[int] = repeat(start)
+    from shardsample.core import xxh64
+
+    bits = np.full(len(columns[0].offsets) - 1, _hasher(seed)[1], np.uint64)
     for column in columns:
-        bits = map(xxh64, column, bits)
-    return np.fromiter(bits, np.uint64).view(np.int64)
+        bits = xxh64.digests(column, bits)
+    return bits.view(np.int64)
 
 
 class DrawStream:

@@ -3,7 +3,7 @@
 A key is compared as text, so that `7` in CSV, JSON Lines and Parquet is one group.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 
 from shardsample.core import priorities
 from shardsample.core.strata import Ints, Key, Strata
+from shardsample.core.xxh64 import Texts
 from shardsample.files.errors import InputError, RecordError
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.names import match_column
+from shardsample.files.formats.names import Path, match_column
 from shardsample.files.formats.request import Request
 from shardsample.files.splits import Split
 
@@ -23,28 +24,41 @@ COMMA_THOUSANDS, DOT_THOUSANDS = _THOUSANDS.format(","), _THOUSANDS.format(".")
 
 
 class Fields:
-    """`positions` says which of the file's columns the request names; folders give the rest."""
+    """Where the columns that the request names are: in the file, or in the names of its folders.
+
+    `positions` has the number of each of the file's own columns, and `paths` the way to its
+    values, which is longer for a field inside one. `nested` lists the file's nested fields.
+    """
 
     def __init__(
-        self, names: Sequence[str], folders: Sequence[str], split: Split, request: Request
+        self,
+        names: Sequence[str],
+        folders: Sequence[str],
+        split: Split,
+        request: Request,
+        nested: Sequence[Path] = (),
     ) -> None:
         self._request, self._file = request, split.source.name
         self.positions: dict[str, int] = {}
+        self.paths: dict[str, Path] = {}
         self._constants: dict[str, str | None] = {}
         self.decimal_comma = False  # Whether weights are written as in `12,5`.
-        every = [*names, *folders]
+        every, dotted = [*names, *folders], [".".join(path) for path in nested]
         for wanted in request.columns:
-            index = match_column(wanted, every, self._file)
-            if index is None:
-                known = ", ".join(map(repr, every[:40])) + ", ..." * (len(every) > 40)
-                hint = "" if known.isascii() else "; if those look garbled, give --encoding"
-                raise InputError(
-                    f"{self._file}: no column {wanted!r}; the columns are {known}{hint}"
-                )
-            if index < len(names):
-                self.positions[wanted] = index
+            if (index := match_column(wanted, every, self._file)) is None:
+                if (index := match_column(wanted, dotted, self._file)) is None:
+                    raise self._no_column(wanted, every + dotted)
+                self.paths[wanted] = nested[index]
+                self.positions[wanted] = names.index(nested[index][0])
+            elif index < len(names):
+                self.positions[wanted], self.paths[wanted] = index, (names[index],)
             else:
                 self._constants[wanted] = dict(split.source.folders)[every[index]]
+
+    def _no_column(self, wanted: str, names: Sequence[str]) -> InputError:
+        known = ", ".join(map(repr, names[:40])) + ", ..." * (len(names) > 40)
+        hint = "" if known.isascii() else "; if those look garbled, give --encoding"
+        return InputError(f"{self._file}: no column {wanted!r}; the columns are {known}{hint}")
 
     def convert(self, parsed: Mapping[str, Any], count: int, strata: Strata) -> tuple[Any, ...]:
         """(groups, weights, draws) of `count` records, each None unless the request has it."""
@@ -123,16 +137,34 @@ class Fields:
         number = matches(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
         return pc.if_else(number, text, None).cast(pa.float64())
 
-    def _id_texts(self, name: str, column: Any) -> Any:
+    def _id_texts(self, name: str, column: Any) -> Texts:
         if column.null_count:
             index = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
             raise RecordError(index, f"column {name!r} is empty: {priorities.NULL_ID}")
         kind = column.type
-        if pa.types.is_integer(kind) or pa.types.is_date32(kind):
+        is_whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
+        if is_whole or pa.types.is_date32(kind):
             column = column.cast(pa.string())
         elif not (_is_text(kind) or _is_bytes(kind)):
             raise InputError(f"{self._file}: {priorities.bad_id_type(f'{kind} ({name!r})')}")
-        return column.cast(pa.large_binary()).to_numpy(zero_copy_only=False)
+        column = column.cast(pa.large_binary())
+        _, offsets, data = column.buffers()
+        edges = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
+        return Texts(edges, memoryview(data or b""))
+
+
+def nested_paths(columns: Any) -> Iterator[Path]:
+    """The paths of all the fields inside the structs of a schema."""
+    for column in columns:
+        if pa.types.is_struct(column.type):
+            yield from ((column.name, field.name) for field in column.type)
+            yield from ((column.name, *path) for path in nested_paths(column.type))
+
+
+def column_at(table: Any, path: Path) -> Any:
+    """A column of a table or batch, or a field inside one, which is null where its struct is."""
+    column = table.column(path[0])
+    return pc.struct_field(column, list(path[1:])) if path[1:] else column
 
 
 def label(value: object) -> str:

@@ -78,6 +78,14 @@ class Layout(ABC):
     def records(self, items: Sequence[Any]) -> list[Any]:
         """The records as Python values."""
 
+    def dicts(self, items: Sequence[Any]) -> list[Any]:
+        """The records by column name, which for typed rows is what `records` gives."""
+        return self.records(items)
+
+    @abstractmethod
+    def table(self, items: Sequence[Any]) -> Any:
+        """The records as a `pyarrow.Table`, which has its columns even if it has no rows."""
+
     @abstractmethod
     def pack(self, items: Sequence[Any]) -> list[bytes]:
         """The blobs that hold these records in a saved state."""

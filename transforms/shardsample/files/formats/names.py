@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from shardsample.files.errors import InputError
 
+Path = tuple[str, ...]  # The name of a column, and of each field on the way down to a nested one.
+
 
 def loose(text: str) -> str:
     """What is left without case, spacing and Unicode's ways to spell one letter."""

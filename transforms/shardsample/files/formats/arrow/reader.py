@@ -19,6 +19,7 @@ from shardsample.files.errors import InputError, RecordError
 from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.arrow.rows import Rows, pick
 from shardsample.files.formats.interface import Reader
+from shardsample.files.formats.names import Path
 from shardsample.files.formats.request import Request
 from shardsample.files.splits import Split
 
@@ -38,6 +39,10 @@ class ChunkReader(Reader):
     def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
         """The rows of a chunk as Arrow batches, with those columns or all of them."""
 
+    def column_for(self, path: Path) -> str:
+        """What to ask `batches` for, to get this field: unless it can do better, a whole column."""
+        return path[0]
+
     def folders_beside(self, columns: Sequence[str]) -> tuple[str, ...]:
         """The folder columns that the file does not have itself."""
         own = {name.casefold() for name in columns}
@@ -50,15 +55,16 @@ class ChunkReader(Reader):
                 state = derive("count", request.seed, split.file)
                 strata.offer_count(self.edges[-1], state, split.file, self._owners)
             return
-        from shardsample.files.formats.fields import Fields
+        from shardsample.files.formats.fields import Fields, column_at, nested_paths
 
-        fields = Fields(self.layout.columns, self.layout.folders, split, request)
-        names = {name: self.layout.columns[i] for name, i in fields.positions.items()}
+        nested = list(nested_paths(self.layout.sample_schema))
+        fields = Fields(self.layout.columns, self.layout.folders, split, request, nested)
+        columns = sorted(set(map(self.column_for, fields.paths.values())))
         chunks = range(self._first_chunk(split.index), self._first_chunk(split.index + 1))
         stream = DrawStream(derive("file", request.seed, split.file, 0), self.edges[chunks.start])
         for chunk in chunks:
-            for row, count, batch in self._numbered(chunk, sorted(set(names.values()))):
-                parsed = {name: batch.column(column) for name, column in names.items()}
+            for row, count, batch in self._numbered(chunk, columns):
+                parsed = {name: column_at(batch, path) for name, path in fields.paths.items()}
                 try:
                     members, weights, draws = fields.convert(parsed, count, strata)
                 except RecordError as error:

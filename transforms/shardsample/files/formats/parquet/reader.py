@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 from shardsample.core.strata import Ints
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
+from shardsample.files.formats.names import Path
 from shardsample.files.formats.parquet import int96, with_duckdb
 from shardsample.files.formats.parquet.layout import ParquetLayout
 from shardsample.files.formats.request import Request
@@ -55,6 +56,9 @@ class ParquetReader(ChunkReader):
         with self._reading(f"row group {chunk}"):
             reader, size = (self._reader, BATCH) if columns else (self._row_reader, BATCH // 4)
             yield from reader.iter_batches(size, [chunk], columns, use_threads=False)
+
+    def column_for(self, path: Path) -> str:
+        return ".".join(path)  # Only that leaf of a struct is read.
 
     def take(self, rows: Ints) -> Any:
         groups, path = self.chunks_of(rows), self._content.path

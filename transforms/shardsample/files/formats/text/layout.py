@@ -1,7 +1,8 @@
 """How the records of a text file are spelled, so that a sample opens as its input did."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+import io
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import Any, Self
@@ -12,7 +13,7 @@ from shardsample.core.strata import Key
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Layout
 from shardsample.files.formats.request import Request
-from shardsample.files.formats.text import encodings
+from shardsample.files.formats.text import encodings, headers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +63,21 @@ class TextLayout(Layout):
         """Each record's text, without its line end."""
         lines = (item.removesuffix(b"\n").removesuffix(b"\r") for item in items)
         return [encodings.decode(line, self.held_encoding) for line in lines]
+
+    def dicts(self, items: Sequence[bytes]) -> list[Any]:
+        from shardsample.files.formats.text import values
+
+        return values.dicts(self, items)
+
+    def table(self, items: Sequence[bytes]) -> Any:
+        from shardsample.files.formats.text import values
+
+        return values.table(self, items)
+
+    def rows(self, data: bytes | memoryview) -> Iterator[list[str]]:
+        """The cells of delimited records, with one character for each byte."""
+        lines = io.StringIO(str(data, "latin-1"), newline="")
+        return headers.reader(lines, str(self.delimiter), self.quotes)
 
     def pack(self, items: Sequence[bytes]) -> list[bytes]:
         return [np.array([len(item) for item in items], "<i8").tobytes(), b"".join(items)]

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from dataclasses import dataclass, field
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from shardsample.files.errors import InputError
 from shardsample.files.formats import format_of
@@ -31,7 +31,7 @@ class TextFile:
     stream: BinaryIO  # If it cannot seek, it stands at the first record.
     first: int  # The offset of the first record.
     first_line: int  # How many lines come before that.
-    preview: list[list[str]] = field(default_factory=list)  # Some rows; for JSON Lines, their keys.
+    preview: list[Any] = field(default_factory=list)  # Some rows, or the objects of JSON Lines.
     notes: list[str] = field(default_factory=list)
 
 
@@ -150,19 +150,19 @@ class _Sniffer:
             if not (first.rstrip().endswith(b"]") and rest.lstrip().startswith(b"[")):
                 raise self._error(_JSON_ARRAY)
 
-    def _read_json(self) -> list[list[str]]:
+    def _read_json(self) -> list[Any]:
         import json
 
         self.layout = dataclasses.replace(self.layout, format="jsonl")
         self._refuse_json_array()
         lines = self.head[self.start :].splitlines()
-        keys: list[list[str]] = []
+        objects: list[dict[str, Any]] = []
         filled = [(number, line) for number, line in enumerate(lines, 1) if line.strip()]
         for number, line in filled[: 20 if self.whole else min(20, len(filled) - 1)]:
             try:
                 value = json.loads(encodings.decode(line, self.layout.held_encoding))
             except (ValueError, RecursionError):
-                if keys:
+                if objects:
                     continue
                 if line.lstrip().startswith(b"["):
                     raise self._error(_JSON_ARRAY) from None
@@ -170,10 +170,10 @@ class _Sniffer:
                     f"line {number + (self.reading.skip_rows or 0)} is not a whole JSON value, so "
                     "this is not JSON Lines; for indented JSON, convert it with `jq -c .`"
                 ) from None
-            keys.append(list(value) if isinstance(value, dict) else [])
+            objects.append(value if isinstance(value, dict) else {})
         if len(filled) == 1 and filled[0][1].lstrip().startswith(b"["):
             raise self._error(_JSON_ARRAY)
-        return keys
+        return objects
 
     def _read_table(self, default: str) -> tuple[Dialect, list[list[str]]]:
         self._refuse_json_array()

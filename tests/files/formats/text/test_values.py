@@ -1,0 +1,146 @@
+"""A sample of text records as an Arrow table, and as dicts."""
+
+import csv
+import datetime as dt
+import io
+import json
+
+import pyarrow as pa
+import pytest
+
+from shardsample.core.options import Options
+from shardsample.files import InputError, Plan, Reading, Request, run_locally
+from tests.command import job, write
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def sampled(path, k=1000, **reading):
+    plan = Plan([str(path)], Request(Options(k, seed=1), reading=Reading(**reading)))
+    selection = run_locally(plan, 1, lambda _: None)
+    items = selection.items()
+    table = selection.layout.table(items)
+    table.validate(full=True)
+    return table, selection.layout.dicts(items)
+
+
+NOON = dt.datetime(2026, 1, 2, 12)
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind", "values"),
+    [
+        (["7", "", "-3", "7"], pa.int64(), [7, None, -3, 7]),
+        (["1.5", "2", "1e-05", "0.00002"], pa.float64(), [1.5, 2, 1e-5, 2e-5]),
+        (["1.0", "12345678901.5"], pa.float64(), [1, 12345678901.5]),
+        (["true", "", "false"], pa.bool_(), [True, None, False]),
+        (["TRUE"], pa.bool_(), [True]),
+        (["2026-01-02"], pa.date32(), [NOON.date()]),
+        (["2026-01-02 12:00:00"], pa.timestamp("s"), [NOON]),
+        (["2026-01-02T12:00:00.000Z"], pa.timestamp("ms", "UTC"), [NOON.replace(tzinfo=dt.UTC)]),
+    ],
+)
+def test_csv_columns_get_their_types(cells, kind, values):
+    table, _ = sampled(write("a.csv", "v,w\n" + "".join(f"{cell},x\n" for cell in cells)))
+    assert (table["v"].type, table["v"].to_pylist()) == (kind, values)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        *(["5", cell] for cell in ("007", "1.50", "+1", "1 ", "0x10", "1e3", "1_0", "5.0", ".5")),
+        *(["5", cell] for cell in ("1" + "0" * 19, "12345678901234567890", "NA", "nan", "true")),
+        ["0.5", str(2**53 + 1)],
+        ["0.1234567890123456789"],
+        ["true", "True"],
+        ["2026-01-02", "2026-02-30"],
+        ["2026-01-02", "2026-01-02 12:00:00"],
+        ["2026-01-02T12:00:00+01:00"],
+        ["2026-01-02T12:00:00Z", "2026-01-02T12:00:00"],
+        ["Z"],
+        [""],
+    ],
+)
+def test_a_csv_column_that_a_type_would_change_stays_text(cells):
+    table, _ = sampled(write("a.csv", "v,w\n" + "".join(f"{cell},x\n" for cell in cells)))
+    assert (table["v"].type, table["v"].to_pylist()) == (pa.string(), [c or None for c in cells])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+def test_csv_is_read_as_the_csv_module_reads_it(encoding):
+    text = 'né;b;c\r\nZürich;"x;\r\n""y""";\r\nshort\r\n' + "a;b;c\r\n" * 9 + "1;2;3;é;5\r\nx;y;z"
+    table, dicts = sampled(write("a.csv", text.encode(encoding)))
+    assert dicts == list(csv.DictReader(io.StringIO(text, newline=""), delimiter=";"))
+    assert table.column_names == ["né", "b", "c", "4", "5"]
+    rows = [list(row.values()) for row in table.to_pylist()]
+    assert rows[:2] == [["Zürich", 'x;\r\n"y"', None, None, None], ["short", *[None] * 4]]
+    assert rows[-2:] == [["1", "2", "3", "é", 5], ["x", "y", "z", None, None]]
+
+
+def test_folder_columns_are_text_under_their_own_names():
+    write("t/day=1/a.csv", "a,b\n" + "1,x\n" * 9 + '2\n3,"y,z",more,"a,b"\n')
+    table, dicts = sampled("t")
+    assert table["day"].to_pylist() == ["1"] * 11
+    assert dicts[-2:] == [
+        {"a": "2", "b": "", "day": "1"},
+        {"a": "3", "b": "y,z", "day": "1", None: ["more", "a,b"]},
+    ]
+    assert job("t", "-k", 20).lines[-2:] == ["2,,1", '3,"y,z",1,more,"a,b"']
+    write("j/day=1/a.jsonl", '{"a": 1}\n{"a": 2, "day": "own"}\n')
+    assert sampled("j")[0].to_pydict() == {"a": [1, 2], "day": ["1", "own"]}
+
+
+def test_an_empty_sample_has_its_columns():
+    write("t/day=1/a.csv", "a,b\n1,2\n")
+    table, dicts = sampled("t", k=0)
+    assert (table.column_names, table.num_rows, dicts) == (["a", "b", "day"], 0, [])
+    assert sampled(write("b.csv", "a,b\n"))[0].column_names == ["a", "b"]
+    assert sampled(write("a.txt", "a\n"), k=0)[0].column_names == ["text"]
+    assert sampled(write("a.jsonl", '{"a": 1}\n'), k=0)[0].num_rows == 0
+
+
+def test_plain_lines_and_rows_without_a_header():
+    table, dicts = sampled(write("a.txt", "007\r\n\n7"))
+    assert table.to_pylist() == dicts == [{"text": "007"}, {"text": ""}, {"text": "7"}]
+    table, dicts = sampled(write("a.csv", "1,a\n"), header=False)
+    assert (table.to_pylist(), dicts) == ([{"1": 1, "2": "a"}], [{"1": "1", "2": "a"}])
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "expected"),
+    [
+        ([1, None], pa.int64(), None),
+        ([1, 0.5], pa.float64(), None),
+        ([True, None], pa.bool_(), None),
+        (["007", "2026-01-02", ""], pa.string(), None),
+        ([[1], None, [], [None, 2]], pa.list_(pa.int64()), None),
+        ([{"a": [1]}, None], pa.struct({"a": pa.list_(pa.int64())}), None),
+        ([None], pa.string(), None),
+        ([1, "é", True, {"a": "é"}], pa.string(), ["1", "é", "true", '{"a": "é"}']),
+        ([1, True], pa.string(), ["1", "true"]),
+        ([1, 10**19], pa.string(), ["1", "1" + "0" * 19]),
+        ([0.5, 2**53 + 1], pa.string(), ["0.5", str(2**53 + 1)]),
+        ([{"a": 1}, {"a": "x"}], pa.struct({"a": pa.string()}), [{"a": "1"}, {"a": "x"}]),
+        ([{}, None], pa.string(), ["{}", None]),
+        (["\ud800"], pa.string(), ["\\ud800"]),
+    ],
+)
+def test_json_fields_get_the_types_that_keep_them(values, kind, expected):
+    records = [{"v": value} for value in values]
+    table, dicts = sampled(write("a.jsonl", "".join(json.dumps(r) + "\n" for r in records)))
+    assert dicts == records
+    assert (table["v"].type, table["v"].to_pylist()) == (kind, expected or values)
+
+
+def test_json_lines_of_every_shape():
+    table, dicts = sampled(write("a.jsonl", '{"a": 1}\nnull\n{"b": "x"}\n'))
+    assert table.to_pydict() == {"a": [1, None, None], "b": [None, None, "x"]}
+    assert dicts == [{"a": 1}, None, {"b": "x"}]
+    assert sampled(write("a.jsonl", "1\n2\n"))[0].to_pydict() == {"value": [1, 2]}
+    assert sampled(write("a.jsonl", "{}\n{}\n"))[0].num_rows == 2
+    deep = '{"a": ' * 200 + "1" + "}" * 200
+    assert sampled(write("a.jsonl", deep + "\n"))[0].num_rows == 1
+    keyed = "".join(json.dumps({"m": {f"u{i}": 1, f"v{i}": 1}}) + "\n" for i in range(600))
+    assert sampled(write("a.jsonl", keyed))[0]["m"][0].as_py() == '{"u0": 1, "v0": 1}'
+    with pytest.raises(InputError, match="starts with 'oops' is not JSON"):
+        sampled(write("a.jsonl", '{"a": 1}\n' * 99 + "oops\n"))

@@ -1,0 +1,100 @@
+"""The Arrow type of a column of CSV cells or JSON values.
+
+A column gets a type only if that type loses nothing. Otherwise it is text, so that a postcode
+keeps its zeros and a long id its last digits.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from itertools import accumulate, chain
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from shardsample.files.formats.text import json_lines
+
+_BOOLEANS = ({"true", "false"}, {"True", "False"}, {"TRUE", "FALSE"})
+_SCALARS = {
+    frozenset([bool]): pa.bool_(),
+    frozenset([int]): pa.int64(),
+    frozenset([float]): pa.float64(),
+    frozenset([int, float]): pa.float64(),
+}
+# Arrow's C interface carries 64 levels. An object with more fields is a map, such as of user ids,
+# and would cost a whole column for each key.
+_MAX_DEPTH, _MAX_FIELDS = 32, 1000
+
+
+def from_text(column: Any) -> Any:
+    """Numbers, booleans, dates or times if every cell is one, spelled as it would be printed."""
+    encoded = pc.dictionary_encode(column)
+    encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
+    typed = next(_typed(encoded.dictionary), None) if len(encoded.dictionary) else None
+    return column if typed is None else typed.take(encoded.indices)
+
+
+def _typed(texts: Any) -> Iterator[Any]:
+    """These distinct texts in each type that keeps them, the best first."""
+    yield from _unchanged(texts, pa.int64(), pa.date32())
+    if len(texts) <= 2 and any(set(texts.to_pylist()) <= pair for pair in _BOOLEANS):
+        yield texts.cast(pa.bool_())
+    with suppress(pa.ArrowInvalid):
+        numbers = texts.cast(pa.float64())
+        found = numbers.to_pylist()
+        if len(set(found)) == len(found) and all(map(_spells, texts.to_pylist(), found)):
+            yield numbers
+    in_utc = pc.all(pc.ends_with(texts, "Z")).as_py()
+    times = pc.replace_substring(
+        pc.utf8_slice_codeunits(texts, 0, -1) if in_utc else texts, "T", " "
+    )
+    for found in _unchanged(times, *map(pa.timestamp, ("s", "ms", "us", "ns"))):
+        yield found.cast(pa.timestamp(found.type.unit, "UTC" if in_utc else None))
+
+
+def _unchanged(texts: Any, *kinds: Any) -> Iterator[Any]:
+    for kind in kinds:
+        with suppress(pa.ArrowInvalid):
+            texts[:1].cast(kind)  # A cast that fails is slow, as it goes on to the last cell.
+            if (typed := texts.cast(kind)).cast(pa.string()).equals(texts):
+                yield typed
+
+
+def _spells(text: str, number: float) -> bool:
+    """Whether `text` is the shortest spelling of `number`, such as 2, 2.0, 1e-05 or 0.00001."""
+    shortest = repr(number)
+    if text in (shortest, shortest.removesuffix(".0")):
+        return math.isfinite(number)
+    return abs(number) < 1 and text == format(Decimal(shortest), "f")
+
+
+def from_json(values: Sequence[Any], depth: int = 0) -> Any:
+    """Where the values are of mixed types, strings stay as they are and the rest become JSON."""
+    kinds = frozenset(map(type, values)) - {type(None)}
+    if kinds in _SCALARS:
+        with suppress(OverflowError, pa.ArrowInvalid):  # An integer that the type cannot hold.
+            return pa.array(values, _SCALARS[kinds])
+    elif len(kinds) == 1 and kinds <= {list, dict} and depth < _MAX_DEPTH:
+        nulls = pa.array([value is None for value in values])
+        inner = list(chain.from_iterable(filter(None, values)))
+        if list in kinds:
+            offsets = list(accumulate((len(value or ()) for value in values), initial=0))
+            return pa.ListArray.from_arrays(offsets, from_json(inner, depth + 1), mask=nulls)
+        if 0 < len(set(inner)) <= _MAX_FIELDS:
+            return pa.StructArray.from_arrays(*from_objects(values, depth + 1), mask=nulls)
+    texts = (v if isinstance(v, str | None) else json_lines.spell(v) for v in values)
+    return pa.array([text and _encoded(text) for text in texts], pa.string())
+
+
+def from_objects(objects: Sequence[Any], depth: int = 0) -> tuple[list[Any], list[str]]:
+    """A column for each field of any of the objects, and the fields' names."""
+    names = dict.fromkeys(chain.from_iterable(filter(None, objects)))
+    columns = [from_json([o.get(name) if o else None for o in objects], depth) for name in names]
+    return columns, [_encoded(name).decode() for name in names]
+
+
+def _encoded(text: str) -> bytes:
+    """JSON can spell half of a surrogate pair, which UTF-8 cannot."""
+    return text.encode(errors="backslashreplace")

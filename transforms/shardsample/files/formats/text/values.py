@@ -1,0 +1,73 @@
+"""A sample of text records as Python dicts, and as an Arrow table."""
+
+from collections.abc import Sequence
+from itertools import count, islice
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from shardsample.files.errors import InputError
+from shardsample.files.formats.text import csv_cells, encodings, inference, json_lines
+
+if TYPE_CHECKING:
+    from shardsample.files.formats.text.layout import TextLayout
+
+
+def dicts(layout: "TextLayout", items: Sequence[bytes]) -> list[Any]:
+    if layout.format == "jsonl":
+        return [_parsed(layout, item) for item in items]
+    if layout.format == "text":
+        return [{"text": line} for line in layout.records(items)]
+    names, records = [*layout.columns, *layout.folders], []
+    for item in items:
+        row = next(layout.rows(item))
+        if not item.isascii():
+            row = [encodings.decode(cell.encode("latin-1"), layout.held_encoding) for cell in row]
+        record: dict[str | None, Any] = dict(zip(names, row, strict=False))
+        record |= dict.fromkeys(names[len(row) :])
+        if len(row) > len(names):
+            record[None] = row[len(names) :]
+        records.append(record)
+    return records
+
+
+def table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    if layout.format == "text":
+        return pa.table({"text": pa.array(layout.records(items), pa.string())})
+    return _json_table(layout, items) if layout.format == "jsonl" else _csv_table(layout, items)
+
+
+def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    # A file's last record may lack its line end.
+    data = b"".join([item if item.endswith(b"\n") else item + b"\n" for item in items])
+    names = [*layout.columns, *layout.folders]
+    width = max(map(len, layout.rows(data)), default=0)
+    # Cells beyond the header are named by their numbers, as with no header, if those are free.
+    numbers = (str(number) for number in count(len(names) + 1) if str(number) not in names)
+    names = [*names, *islice(numbers, max(0, width - len(names)))]
+    found = csv_cells.columns(memoryview(data), len(items), layout, range(len(names)))
+    typed = (
+        column if name in layout.folders else inference.from_text(column)
+        for name, column in zip(names, found, strict=True)
+    )
+    return pa.Table.from_arrays(list(typed), names)
+
+
+def _json_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    records = dicts(layout, items)
+    try:
+        if not records:
+            return pa.table({name: pa.array([], pa.string()) for name in layout.folders})
+        if any(records) and all(isinstance(record, dict | None) for record in records):
+            return pa.Table.from_arrays(*inference.from_objects(records))
+        return pa.table({"value": inference.from_json(records)})
+    except RecursionError:
+        raise InputError(f"{layout.name}: a sampled line {json_lines.TOO_DEEP}") from None
+
+
+def _parsed(layout: "TextLayout", item: bytes) -> Any:
+    try:
+        return json_lines.parse(item, layout.held_encoding)
+    except ValueError as error:
+        start = encodings.decode(item[:40].strip(), layout.held_encoding)
+        raise InputError(f"the sampled line that starts with {start!r} {error}") from None
