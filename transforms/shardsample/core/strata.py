@@ -132,15 +132,14 @@ class Strata:
         wanted = int(self._capacity[0])
         for positions, draws, end in smallest.bands(state, count) if wanted else ():
             ranks = draws.astype(float)
-            if len(index := (ranks <= self._bar[0]).nonzero()[0]):
-                items = np.empty(len(index), object)
-                items[:] = cut(positions[index])
+            if len(index := (ranks <= self._threshold[0]).nonzero()[0]):
+                items = _column(cut(positions[index]), len(index))
                 groups, files = np.zeros_like(index), np.full(len(index), file)
                 self._admit(
                     Held(groups, ranks[index], draws[index], files, positions[index], items)
                 )
             wanted -= len(draws)
-            if wanted <= 0 or float(end) > self._bar[0]:
+            if wanted <= 0 or float(end) > self._threshold[0]:
                 break
 
     def absorb(self, keys: Sequence[Key], seen: Ints, drawable: Ints, held: Held) -> None:
