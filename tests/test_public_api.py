@@ -39,7 +39,7 @@ beam.ReservoirCombineFn(k, *, seed=None, weight=None, row_id=None, replace=False
         as_reservoir=False)
 beam.SampleElements(k, seed=None)
 beam.SampleFiles(pattern, k, seed=None, *, format=None, delimiter=None, encoding=None, header=True,
-        skip_rows=None, quotes=True, split_size=134217728, escape=None)
+        skip_rows=None, quotes=True, split_size=134217728, escape=None, snapshot=None)
 beam.SampleGlobally(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False)
     with_defaults(has_defaults=True)
     with_fanout(fanout)
@@ -53,7 +53,7 @@ spark.sample(df, k, seed=None, by=None, weight=None, row_id=None, replace=False)
 FLAGS = """
 -h --help --input -k --k -o --output --seed --config --summary --state --version --by --allocate
 --weight --row-id --replace --format --delimiter --encoding --no-header
---no-quotes --escape --skip-rows --engine
+--no-quotes --escape --skip-rows --snapshot --catalog --engine
 --workers --split-size --table --spark-format --export
 --unit
 """

@@ -11,7 +11,8 @@ from shardsample_jobs.settings import Settings, UsageError
 
 _DESCRIPTION = """\
 Draw exactly K records, with every subset equally likely, from text, CSV, TSV,
-JSON Lines or Parquet of any size. Records come out unchanged, in input order."""
+JSON Lines, Parquet, Avro or ORC of any size, or from a Delta or Iceberg table.
+Records come out unchanged, in input order."""
 _EXAMPLES = """\
 examples:
   shardsample sales.csv.gz -k 1000 -o sample.csv
@@ -49,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = result.add_argument
-    add("paths", metavar="INPUT", nargs="*", help="a file, folder, glob or URL, or - for stdin")
+    add("paths", metavar="INPUT", nargs="*", help="a file, folder, glob, URL or table; - is stdin")
     add("--input", action="append", metavar="INPUT", help="the same as a flag, for templates")
     add("-k", "--k", type=_size, help="how many records (per group, with --by), or a share: 10%%")
     add("-o", "--output", help="where to write the sample (default: standard output)")
@@ -73,12 +74,15 @@ def parser() -> argparse.ArgumentParser:
     add("--no-quotes", action="store_true", help="a quote is an ordinary character, as in much TSV")
     add("--escape", metavar="C", help="what stands before a quote in a value, such as \\")
     add("--skip-rows", type=int, metavar="N", help="lines to skip at the top of each file")
+    add = result.add_argument_group("Delta and Iceberg tables").add_argument
+    add("--snapshot", type=int, metavar="N", help="a version or snapshot id (default: the current)")
+    add("--catalog", metavar="NAME", help="the Iceberg catalog that has --table, as in PyIceberg")
     add = result.add_argument_group("where to run").add_argument
     add("--engine", choices=settings.ENGINES, help="default: local; beam takes Beam's options too")
     add("--workers", type=int, metavar="N", help="processes on this machine")
     add("--split-size", metavar="BYTES", help="the most that one task reads (default: 128MiB)")
-    add("--table", metavar="NAME", help="sample a table of Spark's catalog")
-    add("--spark-format", metavar="FORMAT", help="read INPUT with Spark's reader, such as orc")
+    add("--table", metavar="NAME", help="sample a table of Spark's catalog, or of --catalog")
+    add("--spark-format", metavar="FORMAT", help="read INPUT with Spark's reader, such as hudi")
     add("--export", action=_Export, metavar="DIR", help="write the files for spark-submit and exit")
     return result
 

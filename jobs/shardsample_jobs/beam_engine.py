@@ -15,6 +15,7 @@ import apache_beam as beam
 from apache_beam.options import pipeline_options
 
 from shardsample.beam.files import RunPlan
+from shardsample.files import tables
 from shardsample_jobs import beam_remote, engines
 from shardsample_jobs.console import muted, say, watching
 from shardsample_jobs.job import Job
@@ -90,7 +91,9 @@ def _run_remotely(settings: Settings, options: Any) -> None:
         say(f"submitting with seed {request.seed}")
     with beam_remote.failures_as_one_line():
         pipeline = beam.Pipeline(options=options)
-        _ = build(pipeline, settings) | "Log" >> beam.Map(_log)
+        # A table's log is read here, so that workers need no library for it.
+        has_table = tables.are_among(settings.inputs, settings.request.reading)
+        _ = build(pipeline, Job(settings) if has_table else settings) | "Log" >> beam.Map(_log)
         beam_remote.submit(pipeline, options, settings)
 
 

@@ -16,8 +16,8 @@ from shardsample_jobs.console import say, watching
 from shardsample_jobs.settings import Settings, UsageError
 
 _STORE_CLIENTS = {"gs": "gcsfs", "s3": "s3fs", "http": "aiohttp", "https": "aiohttp"}
-# The launcher does not look at the inputs, so workers get each of these that it has itself.
-_READERS = ("deltalake", "pyiceberg", "fastavro[snappy,zstandard]", "isal")
+# The launcher opens no data file, so workers get each of these that it has itself.
+_READERS = ("fastavro[snappy,zstandard]", "isal")
 
 
 def prepare(settings: Settings, options: Any, scratch: Path) -> None:
@@ -91,7 +91,8 @@ def _is_detached(options: Any) -> bool:
 
 
 def _paths(settings: Settings) -> list[str]:
-    return list(filter(None, (*settings.inputs, settings.output, settings.state, settings.summary)))
+    inputs = () if settings.request.reading.catalog else settings.inputs
+    return list(filter(None, (*inputs, settings.output, settings.state, settings.summary)))
 
 
 def _check_paths(settings: Settings, is_dataflow: bool) -> None:

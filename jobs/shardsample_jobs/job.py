@@ -26,11 +26,12 @@ class Job:
         settings, plan = self.settings, self.plan
         request = selection.request
         units = selection.units if request.options.unit else None
+        snapshots = {snapshot.name: snapshot.number for snapshot in plan.snapshots}
         sample = selection.write(settings.output)
         files = {settings.output: sample} if settings.output else {}
         if settings.summary:
             counts = [(group.key, group.seen, group.sampled) for group in selection.groups]
-            files[settings.summary] = report.summary(request, counts, units)
+            files[settings.summary] = report.summary(request, counts, units, snapshots)
         if settings.state:
             files[settings.state] = plan.new_state(selection)
         with ExitStack() as cleanup:
@@ -45,6 +46,7 @@ class Job:
                 file.commit()
         groups, skipped = len(selection.groups), plan.already_counted
         line = report.closing_line(request, selection.seen, selection.sampled, groups, units)
+        line += report.naming(snapshots)
         line += f"; {skipped:,} file{'s' * (skipped > 1)} already counted" if skipped else ""
         return Outcome(b"" if settings.output else sample, [*selection.notes, line])
 

@@ -6,9 +6,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from shardsample.files import Request
 
 GroupCounts = tuple[Sequence[str | None], int, int]  # key, seen, sampled
+Snapshots = Mapping[str, int | None]  # Of each input that is a table.
 
 
-def summary(request: Request, groups: Iterable[GroupCounts], units: int | None = None) -> bytes:
+def summary(
+    request: Request,
+    groups: Iterable[GroupCounts],
+    units: int | None = None,
+    snapshots: Snapshots | None = None,
+) -> bytes:
     options, counts = request.options, list(groups)
     document: dict[str, object] = {
         "k": None if isinstance(options.k, Mapping) else options.capacity(),
@@ -23,6 +29,8 @@ def summary(request: Request, groups: Iterable[GroupCounts], units: int | None =
     }
     if options.unit:
         document |= {"unit": options.unit, "units": units}
+    if snapshots:
+        document["snapshot"] = next(iter(snapshots.values())) if len(snapshots) == 1 else snapshots
     if request.by:
         document["groups"] = [
             {"key": dict(zip(request.by, key, strict=True)), "seen": seen, "sampled": sampled}
@@ -38,3 +46,12 @@ def closing_line(
     if units is not None:
         within += f", all the rows of {units:,} unit{'s' * (units != 1)}"
     return f"sampled {sampled:,} of {seen:,} records{within}, seed {request.seed}"
+
+
+def naming(snapshots: Snapshots) -> str:
+    """What the closing line adds to the seed, so that a table's sample can be repeated."""
+    return "".join(
+        (", no snapshot" if number is None else f", snapshot {number}")
+        + (f" of {table}" if len(snapshots) > 1 else "")
+        for table, number in snapshots.items()
+    )

@@ -36,6 +36,8 @@ KEYS: dict[str, tuple[type, ...]] = {
     "workers": (int,),
     "state": (str,),
     "summary": (str,),
+    "snapshot": (int,),
+    "catalog": (str,),
     "table": (str,),
     "spark_format": (str,),
 }
@@ -99,12 +101,16 @@ def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Sett
     for key, choices in (("engine", ENGINES), ("allocate", ALLOCATIONS)):
         if values.get(key, choices[0]) not in choices:
             raise UsageError(f"{key} must be one of {', '.join(choices)}, not {values[key]!r}")
-    for key in ("output", "state", "summary", "weight", "table", "spark_format"):
+    for key in ("output", "state", "summary", "weight", "table", "catalog", "spark_format"):
         if values.get(key) == "":
             raise UsageError(f"{key} is empty")
     if values.get("workers", 1) < 1:
         raise UsageError(f"workers must be 1 or more, not {values['workers']}")
-    inputs = values.get("input", ())
+    inputs, table = values.get("input", ()), values.get("table")
+    if "catalog" in values:
+        if not table or inputs or "spark_format" in values:
+            raise UsageError("--catalog needs --table, and takes no input files or --spark-format")
+        inputs, table = table, None  # The file layer reads it, and not Spark.
     paths = {
         key: storage.as_path(values[key])
         for key in ("output", "state", "summary", "config")
@@ -119,7 +125,7 @@ def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Sett
         request,
         engine=values.get("engine", "local"),
         workers=values.get("workers"),
-        table=values.get("table"),
+        table=table,
         spark_format=values.get("spark_format"),
         beam_options=beam_options,
         **paths,
@@ -149,6 +155,8 @@ def _request(values: Mapping[str, Any]) -> Request:
         _byte_count(values.get("split_size", SPLIT_SIZE)),
         not values.get("no_quotes"),
         values.get("escape"),
+        snapshot=values.get("snapshot"),
+        catalog=values.get("catalog"),
     )
     return Request(options, by, reading)
 
@@ -229,7 +237,8 @@ def _check_combination(settings: Settings) -> None:
         )
     if settings.spark_reads and settings.engine != "spark":
         url = next(filter(storage.needs_spark, settings.inputs), "--spark-format")
-        raise UsageError(f"{'--table' if settings.table else url} needs --engine spark")
+        what, other = ("--table", ", or --catalog") if settings.table else (url, "")
+        raise UsageError(f"{what} needs --engine spark{other}")
     if settings.spark_reads and settings.state:
         raise UsageError("--state cannot be combined with --table, --spark-format or Hadoop URLs")
     for path in (settings.output, settings.state, settings.summary):

@@ -100,7 +100,7 @@ def test_remote_workers_get_the_package(tmp_path):
         [text] = [archive.read(n).decode() for n in archive.namelist() if n.endswith("METADATA")]
     always = re.findall(r"^Requires-Dist: ([^;\n]*)$", text, re.MULTILINE)
     assert {"gcsfs", f"apache-beam[gcp]=={beam.__version__}"} < set(always)
-    assert f"deltalake=={metadata.version('deltalake')}" in always
+    assert f"fastavro[snappy,zstandard]=={metadata.version('fastavro')}" in always
     assert not [name for name in always if name.startswith(("pyspark", "s3fs"))]
     in_image = arguments.parse([*REMOTE, *DATAFLOW, "--sdk_container_image=image"], "beam")
     assert not beam_engine.options_for(in_image, tmp_path).view_as(SetupOptions).extra_packages

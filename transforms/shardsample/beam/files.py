@@ -18,6 +18,7 @@ from shardsample.files import (
     Request,
     Selection,
     storage,
+    tables,
     tasks,
 )
 
@@ -28,9 +29,10 @@ class SampleFiles(beam.PTransform):
     """One list of min(k, n) records of the files, in random order, every subset equally likely.
 
     `pattern` is a file, folder, glob or URL, or a list of them; it is listed when the pipeline
-    runs. A record is a dict for Parquet, and otherwise its text without the line end; a CSV header
-    is not a record. The other arguments are those of the `shardsample` command, and a seed gives
-    the records that it gives there.
+    runs, but a Delta or Iceberg table's log is read when it is built. A record is a dict for
+    tables, Parquet, Avro and ORC, and otherwise its text without the line end; a CSV header is not
+    a record. The other arguments are those of the `shardsample` command, and a seed gives the
+    records that it gives there.
 
     >>> import pathlib, tempfile
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -55,17 +57,22 @@ class SampleFiles(beam.PTransform):
         quotes: bool = True,
         split_size: int = SPLIT_SIZE,
         escape: str | None = None,
+        snapshot: int | None = None,
     ) -> None:
         super().__init__()
         patterns = [pattern] if isinstance(pattern, str | os.PathLike) else pattern
         self._patterns = [os.fspath(one) for one in patterns]
         reading = Reading(
-            format, delimiter, encoding, header, skip_rows, split_size, quotes, escape
+            format, delimiter, encoding, header, skip_rows, split_size, quotes, escape, snapshot
         )
         self._request = Request(Options(k, seed), reading=reading)
 
     def expand(self, begin: Any) -> Any:
-        plan = begin | beam.Impulse() | "Plan" >> beam.Map(_plan, self._request, self._patterns)
+        request, patterns = self._request, self._patterns
+        if tables.are_among(patterns, request.reading):  # Workers need no library to read a log.
+            plan = begin | "Plan" >> beam.Create([_plan(None, request, patterns)])
+        else:
+            plan = begin | beam.Impulse() | "Plan" >> beam.Map(_plan, request, patterns)
         records = beam.Map(_records).with_output_types(list[Any])
         return plan | "Sample" >> RunPlan(two_passes=False) | "Records" >> records
 

@@ -5,7 +5,7 @@
 pyarrow, fsspec and the libraries of the extras are imported only by a run that needs them.
 """
 
-from shardsample.files import formats, storage
+from shardsample.files import formats, storage, tables
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.names import match_column
 from shardsample.files.formats.request import SPLIT_SIZE, Reading, Request
@@ -30,5 +30,6 @@ __all__ = [
     "reason",
     "run_locally",
     "storage",
+    "tables",
     "tasks",
 ]

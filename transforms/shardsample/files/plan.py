@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Sequence
 
 from shardsample.core.checks import MAX_COUNT
-from shardsample.files import splits, state, storage
+from shardsample.files import splits, state, tables
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
 from shardsample.files.readers import guess_layout
@@ -40,7 +40,9 @@ class Plan:
             request = request.with_options(last_unit=MAX_COUNT)
         self._saved, self._counted, self.state_version = state.load(state_path, request)
         self._wanted = self._saved.request
-        sources = storage.find(inputs, allow_empty_folders=bool(self._counted))
+        sources, self.snapshots = tables.find(
+            inputs, request.reading, bool(state_path), allow_empty_folders=bool(self._counted)
+        )
         check(sources, list(self._counted))
         new = state.uncounted(sources, self._counted, state_path) if state_path else sources
         self.already_counted = sum(source.path in self._counted for source in sources)
@@ -48,7 +50,11 @@ class Plan:
         self._counted |= {source.path: source.version for source in new}
         self.splits = [split for split in pieces if split.source.size is not None]
         self.size = sum(source.size or 0 for source in new)
-        self.paths = [*inputs, *filter(None, [state_path])]
+        self.paths = [
+            *inputs,
+            *(table.root for table in self.snapshots),
+            *filter(None, [state_path]),
+        ]
         self._pipes = [split for split in pieces if split.source.size is None]
         if self.is_first_pass:
             self._pipes = [self._copied(pipe) for pipe in self._pipes]

@@ -14,6 +14,7 @@ from shardsample.files.formats.interface import Layout, Reader
 from shardsample.files.formats.request import Request
 from shardsample.files.splits import Split
 from shardsample.files.storage.content import Content, spool
+from shardsample.files.tables import DataFile
 
 _MOST_OPENED = 16  # To guess from, however many of them are empty.
 
@@ -22,7 +23,7 @@ def guess_layout(splits: Iterable[Split], request: Request) -> Layout | None:
     """One guess for all the inputs, which their format makes from the first few."""
     given = request.reading.format
     firsts = list(islice((split for split in splits if split.index == 0), _MOST_OPENED))
-    if not firsts:
+    if not firsts or isinstance(firsts[0].source, DataFile):
         return None
     format = formats.detect(storage.strip_suffix(firsts[0].source.name), b"", given)
     if format.is_typed:
@@ -45,6 +46,12 @@ def open_reader(
 ) -> Iterator[tuple[Reader | None, Callable[[], int]]]:
     """The split's reader, if it has anything to read, and how far into the file that has come."""
     source = split.source
+    if isinstance(source, DataFile):
+        from shardsample.files.tables.reader import TableReader
+
+        with ExitStack() as cleanup:
+            yield TableReader(source, split, request, cleanup), lambda: 0
+        return
     with storage.open_content(source) as content, ExitStack() as cleanup:
         if not content.magic:
             yield None, content.tell

@@ -207,7 +207,7 @@ BAD = {
     "old workbook": ({"a.xls": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(99)}, "workbook"),
     "two in a zip": ({"a.zip": zipped(("a.csv", "a"), ("b.csv", "b"))}, "holds 2 files"),
     "cut json": ({"a.jsonl": '{"a": 1}\n{"a":'}, "a.jsonl, line 2: the JSON is cut off"),
-    "delta": ({"t/a.csv": CLEAN, "t/_delta_log/0.json": "{}"}, "--spark-format delta"),
+    "stream": ({"t/a.csv": CLEAN, "t/_spark_metadata/0": "v1"}, "only a log says which files"),
     "binary": ({"a.bin": bytes(range(256))}, "binary data"),
     "open quote": ({"a.csv": CLEAN + 'x,1,2,"oops\ny\n'}, "a.csv, line 47: a quote opened here"),
     "open header": ({"a.csv": 'a,"b\n1,2\n'}, "a.csv, line 1: a quote opened here"),

@@ -30,6 +30,8 @@ class Reading:
     split_size: int = SPLIT_SIZE
     quotes: bool = True
     escape: str | None = None  # A quote means that quotes are only doubled, as in standard CSV.
+    snapshot: int | None = None  # Of a table: a Delta version or an Iceberg snapshot id.
+    catalog: str | None = None  # If given, the inputs are names of tables in this Iceberg catalog.
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -38,6 +40,8 @@ class Reading:
             raise ValueError("the split size must be 1 byte or more")
         if self.skip_rows is not None:
             check_count(self.skip_rows, "the number of rows to skip")
+        if self.snapshot is not None:
+            object.__setattr__(self, "snapshot", check_count(self.snapshot, "the snapshot"))
         mark = self.delimiter
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
             raise ValueError(

@@ -7,7 +7,7 @@ from shardsample.files.storage.compression import (
     strip_suffix,
 )
 from shardsample.files.storage.content import Source
-from shardsample.files.storage.listing import find, would_list
+from shardsample.files.storage.listing import find, names_in, would_list
 from shardsample.files.storage.stores import (
     STDIN,
     as_path,
@@ -32,6 +32,7 @@ __all__ = [
     "find",
     "is_named_as_packed",
     "is_remote",
+    "names_in",
     "needs_spark",
     "open_content",
     "read_all",

@@ -16,7 +16,7 @@ class Source:
     path: str  # Absolute, or a URL, so that it means the same on every worker.
     name: str  # As the user would write it.
     size: int | None  # None for a pipe, which only the launcher can read, and only once.
-    version: str = ""
+    version: str = ""  # Empty for a pipe, and for a file that is known never to change.
     folders: tuple[tuple[str, str | None], ...] = ()  # From `column=value` folders.
 
 

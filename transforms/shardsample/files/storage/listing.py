@@ -5,7 +5,7 @@ import fnmatch
 import glob
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 
 from shardsample.files.errors import InputError, reason
@@ -13,17 +13,23 @@ from shardsample.files.storage import stores
 from shardsample.files.storage.content import Source
 
 _WILDCARD = re.compile(r"[*?[]")
-_TABLE_LOGS = {"_delta_log": "delta", ".hoodie": "hudi", "_spark_metadata": "with its format"}
+
+Met = Callable[[str], None]
 
 
-def find(inputs: Sequence[str], allow_empty_folders: bool = False) -> list[Source]:
-    """The files of each input in name order. A file that is named twice is listed once."""
+def find(
+    inputs: Sequence[str], allow_empty_folders: bool = False, met: Met = lambda _: None
+) -> list[Source]:
+    """The files of each input in name order. A file that is named twice is listed once.
+
+    `met` is told of every path that the listing passes, bookkeeping included.
+    """
     found: dict[object, Source] = {}
     for given in inputs:
         if stores.needs_spark(given):
             raise InputError(f"{given}: only Spark can open this kind of URL; use --engine spark")
         try:
-            matches = list(_remote(given) if stores.is_remote(given) else _local(given))
+            matches = list((_remote if stores.is_remote(given) else _local)(given, met))
         except OSError as error:
             raise InputError(f"{error.filename or given}: {reason(error)}") from error
         if not matches and not os.path.isdir(given):
@@ -34,6 +40,18 @@ def find(inputs: Sequence[str], allow_empty_folders: bool = False) -> list[Sourc
         for identity, source in matches:
             found.setdefault(identity, source)
     return list(found.values())
+
+
+def names_in(folder: str) -> list[str]:
+    """The names directly in a folder. None are given if it is no folder, or cannot be listed."""
+    try:
+        if stores.scheme(folder) not in ("s3", "gs"):
+            return os.listdir(folder)
+        with stores.remote(folder, "list") as store:
+            keys = [key.rstrip("/") for key in store.ls(folder, detail=False)]
+        return [key.rpartition("/")[2] for key in keys if not folder.endswith(f"://{key}")]
+    except (OSError, InputError):
+        return []
 
 
 def would_list(given: str, path: str) -> bool:
@@ -79,15 +97,6 @@ def _matches(pattern: Sequence[str], segments: Sequence[str]) -> bool:
     return visible and fnmatch.fnmatchcase(name, head) and _matches(pattern[1:], segments[1:])
 
 
-def _refuse_table(folder: str, names: Collection[str]) -> None:
-    for log, kind in _TABLE_LOGS.items():
-        if log in names:
-            raise InputError(
-                f"{folder}: this is a table whose {log} says which of its files count; "
-                f"use --engine spark --spark-format {kind}"
-            )
-
-
 def _with_folders(source: Source, given: str, segments: Sequence[str]) -> Source:
     """`segments` lead from the input to the file. A folder that is named counts as well."""
     named = given.rstrip("/").split("/") if segments and not _WILDCARD.search(given) else []
@@ -102,7 +111,7 @@ def _with_folders(source: Source, given: str, segments: Sequence[str]) -> Source
     return dataclasses.replace(source, folders=tuple(folders.items()))
 
 
-def _local(given: str) -> Iterator[tuple[object, Source]]:
+def _local(given: str, met: Met) -> Iterator[tuple[object, Source]]:
     if given == stores.STDIN:
         yield given, Source(given, "standard input", None)
         return
@@ -114,7 +123,7 @@ def _local(given: str) -> Iterator[tuple[object, Source]]:
         tops = [os.path.join(root, name) for name in names]
     else:
         tops = [given] if os.path.lexists(given) else []
-    for path in sorted({path for top in tops for path in _walk(top, frozenset())}):
+    for path in sorted({path for top in tops for path in _walk(top, frozenset(), met)}):
         segments = path[len(root) :].lstrip("/").split("/") if path != given else []
         if _matches(pattern, segments) or path == given:
             status = os.stat(path)
@@ -122,18 +131,18 @@ def _local(given: str) -> Iterator[tuple[object, Source]]:
             yield (status.st_dev, status.st_ino or source.path), source
 
 
-def _walk(path: str, above: frozenset[str]) -> Iterator[str]:
+def _walk(path: str, above: frozenset[str], met: Met) -> Iterator[str]:
     """Unlike `os.walk`, this fails on a folder that it cannot read, and follows links once."""
     if not os.path.isdir(path):
         yield path
     elif (real := os.path.realpath(path)) not in above:
-        names = os.listdir(path)
-        _refuse_table(path, names)
-        for name in filter(_is_data, names):
-            yield from _walk(os.path.join(path, name), above | {real})
+        for name in os.listdir(path):
+            met(inner := os.path.join(path, name))
+            if _is_data(name):
+                yield from _walk(inner, above | {real}, met)
 
 
-def _remote(given: str) -> Iterator[tuple[object, Source]]:
+def _remote(given: str, met: Met) -> Iterator[tuple[object, Source]]:
     protocol = f"{stores.scheme(given)}://"
     with stores.remote(given, "list") as store:
         literal = not _WILDCARD.search(given) or store.exists(given)
@@ -142,10 +151,8 @@ def _remote(given: str) -> Iterator[tuple[object, Source]]:
             listed = {root[len(protocol) :]: store.info(given)}
         else:
             listed = store.find(root, detail=True)
-    if literal:
-        _refuse_table(given, {name for key in listed for name in key.split("/")})
     for key, info in sorted(listed.items()):
-        url = protocol + key
+        met(url := protocol + key)
         segments = url[len(root) + 1 :].split("/") if url != root else []
         if info["type"] == "file" and _matches(pattern, segments):
             source = Source(url, url, int(info["size"]), stores.remote_version(info))

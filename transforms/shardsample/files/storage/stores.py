@@ -123,7 +123,7 @@ def open_source(source: Source) -> Iterator[BinaryIO]:
 
 
 def _check_unchanged(source: Source) -> None:
-    if source.size is not None and current_version(source.path) != source.version:
+    if source.version and current_version(source.path) != source.version:
         raise InputError(
             f"{source.name} changed or vanished while it was read; run again once it is complete"
         )

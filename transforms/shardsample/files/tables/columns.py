@@ -1,0 +1,114 @@
+"""From the columns that a data file stores to those that its table has now."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from shardsample.files.tables.snapshot import Column
+
+_FIELD_ID = b"PARQUET:field_id"
+_JULIAN_1970 = 2_440_588
+
+
+def position(column: Column, stored: Sequence[Any]) -> int | None:
+    """Which of these Arrow fields of a file holds the column."""
+    if column.id is not None:
+        ids = [int((field.metadata or {}).get(_FIELD_ID, -1)) for field in stored]
+        if max(ids, default=0) >= 0:
+            return ids.index(column.id) if column.id in ids else None
+    if column.names is None:
+        raise ValueError("it has no field ids, and the table has no name mapping")
+    names = [field.name for field in stored]
+    found = [index for index, name in enumerate(names) if name in column.names]
+    if not found and column.id is None:  # Delta, like Spark, disregards case.
+        wanted = [name.casefold() for name in column.names]
+        found = [index for index, name in enumerate(names) if name.casefold() in wanted]
+    return found[0] if found else None
+
+
+def absent(column: Column, constants: Mapping[int | str, Any], count: int) -> Any:
+    """The values of a column that the file does not store."""
+    value, kind = constants.get(column.key, column.default), column.field.type
+    if value is not None:
+        scalar = pa.scalar(value, getattr(kind, "storage_type", kind))
+        return _as_type(pa.repeat(scalar, count), kind)
+    if not column.field.nullable:
+        raise ValueError(f"it lacks the required column {column.field.name!r}")
+    return pa.nulls(count, kind)
+
+
+def convert(array: Any, stored: Any, column: Column, constants: Mapping[int | str, Any]) -> Any:
+    """An array that the file holds as the Arrow type `stored`, as the table's column."""
+    kind, inner = column.field.type, children_of(stored)
+    if isinstance(array, pa.ExtensionArray):
+        array = array.storage
+    if not column.children:
+        return _as_type(array, kind)
+    if _shape(stored) != _shape(kind):
+        raise ValueError(f"it holds {column.field.name!r} as {stored}, not as {kind}")
+    if pa.types.is_struct(kind):
+        # Delta's constants go by name, and are for the top level alone.
+        by_id: dict[int | str, Any] = {k: v for k, v in constants.items() if isinstance(k, int)}
+        children = [
+            absent(child, by_id, len(array))
+            if (index := position(child, inner)) is None
+            else convert(array.field(index), inner[index].type, child, by_id)
+            for child in column.children
+        ]
+        return pa.StructArray.from_arrays(children, fields=list(kind), mask=array.is_null())
+    if pa.types.is_map(kind):
+        pairs = zip(inner, column.children, strict=True)
+        both = [convert(array.values.field(i), f.type, c, {}) for i, (f, c) in enumerate(pairs)]
+        values = pa.StructArray.from_arrays(both, fields=children_of(kind))
+    else:
+        array = array.cast(pa.list_(array.type.value_field))
+        values = convert(array.values, inner[0].type, column.children[0], {})
+    buffers = array.buffers()[:2]
+    return pa.Array.from_buffers(kind, len(array), buffers, -1, array.offset, [values])
+
+
+def children_of(kind: Any) -> list[Any]:
+    kind = getattr(kind, "storage_type", kind)
+    if pa.types.is_map(kind):
+        return [kind.key_field, kind.item_field]
+    if pa.types.is_struct(kind):
+        return list(kind)
+    return [kind.value_field] if pa.types.is_nested(kind) else []
+
+
+def with_children(kind: Any, fields: Sequence[Any]) -> Any:
+    if not fields:
+        return kind
+    shape = _shape(kind)
+    return pa.struct(fields) if shape is pa.struct else shape(*fields)
+
+
+def _shape(kind: Any) -> Any:
+    kind = getattr(kind, "storage_type", kind)
+    if pa.types.is_map(kind) or pa.types.is_struct(kind):
+        return pa.map_ if pa.types.is_map(kind) else pa.struct
+    return pa.list_ if pa.types.is_nested(kind) else None
+
+
+def _as_type(array: Any, kind: Any) -> Any:
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.ExtensionArray.from_storage(kind, _as_type(array, kind.storage_type))
+    if array.type == kind:
+        return array
+    if pa.types.is_timestamp(kind) and array.type == pa.binary(12):
+        return _from_int96(array, kind)
+    # The tables' own readers drop the nanoseconds that a column's type has no room for.
+    has_nanoseconds = pa.types.is_timestamp(array.type) and array.type.unit == "ns"
+    return array.cast(kind, safe=not has_nanoseconds)
+
+
+def _from_int96(array: Any, kind: Any) -> Any:
+    """Spark's timestamps come as their 12 bytes, since pyarrow would wrap the year 9999."""
+    parts = [("nanoseconds", "<i8"), ("day", "<i4")]
+    stamps = np.frombuffer(array.buffers()[1] or b"", parts, len(array), 12 * array.offset)
+    per_unit = 1 if kind.unit == "ns" else 1000
+    days = stamps["day"].astype(np.int64) - _JULIAN_1970
+    ticks = days * (86_400 * 10**9 // per_unit) + stamps["nanoseconds"] // per_unit
+    return pa.array(ticks, kind, mask=array.is_null().to_numpy(zero_copy_only=False))

@@ -1,0 +1,109 @@
+"""Telling a table's folder from any other, and refusing files that were picked out of a table."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
+
+from shardsample.files import formats, storage
+from shardsample.files.errors import InputError
+from shardsample.files.storage import Source
+
+T = TypeVar("T")
+
+METADATA_FILE = re.compile(r"\.metadata\.json(\.gz)?$")
+# The folder that holds each kind of log, and the way to read the table at {}.
+_LOGS = {"_delta_log": "delta", "metadata": "iceberg", ".hoodie": "hudi", "_spark_metadata": "sink"}
+_ADVICE = {
+    "delta": "a Delta table; give {}/ itself as the input",
+    "iceberg": "an Iceberg table; give {}/ itself as the input",
+    "hudi": "a Hudi table; read {} with --engine spark --spark-format hudi",
+    "sink": "a stream's output; read {} with --engine spark --spark-format with its format",
+}
+_IN_A_LOG = re.compile(
+    r"(?:(.*)/)?(_delta_log|\.hoodie|_spark_metadata|metadata(?=/[^/]*\.metadata\.json))(/|$)"
+)
+
+
+def kinds_of(inputs: Sequence[str]) -> list[str | None]:
+    """For each input, "delta" or "iceberg" if it is a table."""
+
+    def kind(given: str) -> str | None:
+        if METADATA_FILE.search(given) and not _is_pattern(given):
+            return "iceberg"
+        # Asking a store costs requests, so a URL that looks like a file is taken for one.
+        if storage.is_remote(given) and (_is_pattern(given) or _format(given)):
+            return None
+        return _kind_of_folder(storage.as_path(given), ("_delta_log", "metadata"))
+
+    return _each(kind, inputs)
+
+
+def files_outside_tables(inputs: Sequence[str], allow_empty_folders: bool) -> list[Source]:
+    """`storage.find`. A table keeps removed rows in its folder, so its files are refused."""
+    met: dict[str, str] = {}
+
+    def meet(path: str) -> None:
+        if match := _IN_A_LOG.match(path):
+            met[match[1] or "."] = _LOGS[match[2]]
+
+    sources = storage.find(inputs, allow_empty_folders, meet)
+    if met:
+        for folder in _folders_above(source.name for source in sources):
+            _refuse(folder, met.get(folder))
+    # A listing does not pass the folders above an input, nor on this machine those of a pattern.
+    typed = [source.path for source in sources if source.size and _may_be_data(source.name)]
+    listed_from = set(_folders_above(inputs))
+    unseen = [f for f in _folders_above(typed) if f in listed_from or not storage.is_remote(f)]
+    kinds = _each(lambda f: _kind_of_folder(f, ("_delta_log", "metadata", ".hoodie")), unseen)
+    for folder, kind in zip(unseen, kinds, strict=True):
+        _refuse(folder, kind)
+    return sources
+
+
+def _refuse(folder: str, kind: str | None) -> None:
+    if kind:
+        raise InputError(
+            f"{folder}: only a log says which files here count, because this is "
+            + _ADVICE[kind].format(folder)
+        )
+
+
+def _kind_of_folder(folder: str, logs: Sequence[str]) -> str | None:
+    if not storage.needs_spark(folder) and folder != storage.STDIN:
+        for log in logs:
+            names = storage.names_in(f"{folder.rstrip('/')}/{log}")
+            if any(map(METADATA_FILE.search, names)) if log == "metadata" else names:
+                return _LOGS[log]
+    return None
+
+
+def _folders_above(paths: Iterable[str]) -> list[str]:
+    found: dict[str, None] = {}
+    for path in paths:
+        while (path := path.rpartition("/")[0]) not in found and path and not path.endswith(":/"):
+            found[path] = None
+    return list(found)
+
+
+def _is_pattern(given: str) -> bool:
+    return bool(re.search(r"[*?[]", given)) and not os.path.exists(given)
+
+
+def _format(name: str) -> str | None:
+    return formats.format_of(storage.strip_suffix(name))
+
+
+def _may_be_data(name: str) -> bool:
+    """Tables hold no text files. Trino gives its files no suffix."""
+    named = _format(name)
+    return formats.FORMATS[named].is_typed if named else not os.path.splitext(name)[1]
+
+
+def _each(ask: Callable[[str], T], paths: Sequence[str]) -> list[T]:
+    if len(paths) < 2 or not any(map(storage.is_remote, paths)):
+        return list(map(ask, paths))
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(32) as pool:
+        return list(pool.map(ask, paths))

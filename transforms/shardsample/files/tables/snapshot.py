@@ -1,0 +1,85 @@
+"""What a table's log says, in values that a worker can use without the table's library."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from shardsample.files import storage
+from shardsample.files.errors import InputError, reason
+from shardsample.files.storage import Source
+
+
+class Column(NamedTuple):
+    """A column of the table, or a part of one, and how to find it in a data file."""
+
+    field: Any  # The Arrow field, as it comes out.
+    id: int | None  # It decides in a file that has field ids.
+    names: tuple[str, ...] | None  # They decide in any other file. None if nothing can.
+    children: tuple["Column", ...] = ()  # Of a struct; a list's element; a map's key and value.
+    default: Any = None  # The value in a file that was written before the column was added.
+
+    @property
+    def key(self) -> int | str:
+        return self.field.name if self.id is None else self.id
+
+    @property
+    def is_stored(self) -> bool:
+        """False for a partition column of Delta, whose values are in the log alone."""
+        return self.id is not None or bool(self.names)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    name: str  # The table, as the user wrote it.
+    root: str  # Its folder: absolute, or a URL.
+    number: int | None  # None for an Iceberg table that nothing was ever written to.
+    columns: tuple[Column, ...]
+    schema: bytes  # The columns' fields, in Arrow's IPC form.
+
+
+class Vector(NamedTuple):
+    """A deletion vector: `size` bytes at `offset` of a file, or the bitmap itself."""
+
+    place: str | bytes
+    offset: int = 0
+    size: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataFile(Source):
+    """A Parquet file of a snapshot. It has no version, since a table never changes a file."""
+
+    snapshot: Snapshot
+    rows: int | None  # With the deleted ones. None if the log does not say.
+    constants: Mapping[int | str, Any] = field(default_factory=dict)  # By `Column.key`.
+    deleted: int = 0  # How many rows are deleted.
+    deletes: Vector | bytes = b""  # Which: a vector, or their ascending numbers as "<i8".
+
+
+def snapshot_of(name: str, root: str, number: int | None, columns: tuple[Column, ...]) -> Snapshot:
+    import pyarrow as pa
+
+    schema = pa.schema([column.field for column in columns])
+    return Snapshot(name, root, number, columns, bytes(schema.serialize()))
+
+
+def located(path: str) -> str:
+    """A path of a log or of the user's, as storage spells it. Hadoop has spellings of its own."""
+    path = re.sub(r"^file:(//)?(?=/)", "", re.sub(r"^s3[an]://", "s3://", path))
+    if storage.scheme(path) in (None, "file"):
+        return os.path.abspath(storage.as_path(path))
+    return path.rstrip("/")
+
+
+@contextmanager
+def reading_log(table: str) -> Iterator[None]:
+    """Each library has errors of its own, and a panic in Rust is not even an `Exception`."""
+    try:
+        yield
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        raise InputError(f"{table}: cannot read the table's log: {reason(error)[:600]}") from error
