@@ -105,7 +105,7 @@ def _format_and_options(kind: str, output: str, reading: Reading) -> tuple[str, 
     if packed and packed not in _CODECS:
         raise InputError(f"{output}: Spark cannot write {packed}; use .gz or .bz2")
     options = {"compression": _CODECS[packed]} if packed else {}
-    wanted = formats.format_of(plain) or {".orc": "orc", ".avro": "avro"}.get(_suffix(output))
+    wanted = formats.format_of(plain)
     if kind in ("text", "jsonl") and wanted in (None, kind):
         return "text", options
     wanted = wanted or (kind if kind in ("csv", "tsv", "json", "orc", "avro") else "parquet")

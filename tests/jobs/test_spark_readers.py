@@ -55,7 +55,7 @@ def test_orc_to_a_folder(here, spark, rows):
     assert sorted(row.id for row in sample.collect()) == BY_ID
     assert sample.schema == spark.read.orc(str(here / "in")).schema
     assert "folder" in refusal("in", "--spark-format", "orc", *FLAGS, "-o", "out")
-    assert "use --engine spark --spark-format orc" in refusal("in", "-k", 1)
+    assert len(job("in", "-k", 1).lines) == 2  # The file layer reads what Spark wrote.
 
 
 @pytest.fixture

@@ -74,7 +74,7 @@ class Selection:
         return len(np.unique(self.held.draw))
 
     def fetches(self) -> list[Fetch]:
-        if Split not in set(map(type, self.held.item.tolist())):
+        if not any(issubclass(kind, Split) for kind in set(map(type, self.held.item.tolist()))):
             return []
         slots: dict[tuple[int, int], list[int]] = {}
         for slot, item in enumerate(self.held.item):

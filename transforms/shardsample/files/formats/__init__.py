@@ -39,9 +39,11 @@ FORMATS = {
         Format("tsv", "TSV", "text", (".tsv", ".tab")),
         Format("jsonl", "JSON Lines", "text", (".jsonl", ".ndjson", ".json")),
         Format("parquet", "Parquet", "parquet", (".parquet", ".parq", ".pq"), rb"PAR1[\x15\x19]"),
+        Format("avro", "Avro", "avro", (".avro",), rb"Obj\x01"),
+        Format("orc", "ORC", "orc", (".orc",), rb"(?s)ORC.{0,3}[\x00-\x08\x0e-\x1a]"),
     )
 }
-_NOT_WRITTEN = (".xlsx", ".xls", ".orc", ".avro")
+_NOT_WRITTEN = (".xlsx", ".xls")
 
 
 def format_of(name: str) -> str | None:

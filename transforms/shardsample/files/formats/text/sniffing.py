@@ -18,8 +18,6 @@ from shardsample.files.storage.content import WORKBOOK, Content, stream_of
 _HEAD = 1 << 16
 _NOT_TEXT = {
     rb"\xd0\xcf\x11\xe0": WORKBOOK,
-    rb"ORC\n?[\x00-\x08\x0e-\x1f]": "this is ORC; use --engine spark --spark-format orc",
-    rb"Obj\x01": "this is Avro; use --engine spark --spark-format avro",
     rb"%PDF-": "this is a PDF document, not rows of text",
 }
 

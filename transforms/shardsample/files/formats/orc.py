@@ -1,0 +1,105 @@
+"""ORC. Rows are chosen from the counts in the footer, and only their stripes are decoded."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import orc
+
+from shardsample.files.errors import InputError, reason
+from shardsample.files.formats.arrow import rows
+from shardsample.files.formats.arrow.layout import ArrowLayout
+from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
+from shardsample.files.formats.request import Request
+from shardsample.files.splits import Split
+from shardsample.files.storage.content import Content
+
+# Field numbers in orc_proto.proto, from the file's tail down.
+_ROWS_OF_STRIPES = (2, 3, 5)
+_TIME_BOUNDS = [(2, 7, 9, field) for field in (1, 2, 3, 4)]
+_MOST_MILLISECONDS = 2**63 // 10**6
+_WIDER = {"uint8": "int16", "uint16": "int32", "uint32": "int64", "uint64": "int64", "null": "utf8"}
+
+
+class OrcReader(ChunkReader):
+    def __init__(self, content: Content, split: Split, request: Request) -> None:
+        self._name = split.source.name
+        with self._reading("its footer"):
+            self._file = orc.ORCFile(pa.OSFile(content.path) if content.path else content.stream)
+            # pyarrow tells a stripe's count only by decoding it, but hands over the footer.
+            schema, tail = self._file.schema, self._file.reader.serialized_file_tail()
+            counts = list(_values(tail, _ROWS_OF_STRIPES))
+            if (len(counts), sum(counts)) != (self._file.nstripes, self._file.nrows):
+                raise ValueError("its counts of rows disagree")
+            times = [zigzag >> 1 for path in _TIME_BOUNDS for zigzag in _values(tail, path)]
+        if max(times, default=0) >= _MOST_MILLISECONDS:  # Older releases would wrap them around.
+            raise InputError(
+                f"{self._name}: pyarrow cannot read its timestamps outside the years 1677 to 2262; "
+                "use --engine spark --spark-format orc"
+            )
+        super().__init__(split, request, counts)
+        columns, folders = tuple(schema.names), self.folders_beside(schema.names)
+        self.layout = LAYOUT(
+            split.file, self._name, "orc", columns, folders, bytes(schema.serialize())
+        )
+
+    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
+        with self._reading(f"stripe {chunk}"):
+            stripe = self._file.read_stripe(chunk, columns)
+            stripe.validate(full=True)
+        return (stripe.slice(row, BATCH) for row in range(0, stripe.num_rows, BATCH))
+
+    @contextmanager
+    def _reading(self, part: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (pa.ArrowException, OSError, ValueError) as error:
+            raise InputError(
+                f"{self._name}: cannot read {part}; the file is cut off, damaged or not ORC "
+                f"({reason(error)})"
+            ) from error
+
+
+READER, LAYOUT = OrcReader, ArrowLayout
+
+
+def write_table(table: Any, format: str) -> bytes:
+    def writable(kind: Any) -> Any:
+        kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+        return pa.type_for_alias(_WIDER[str(kind)]) if str(kind) in _WIDER else kind
+
+    sink = pa.BufferOutputStream()
+    fields = [field.with_type(rows.with_leaves(field.type, writable)) for field in table.schema]
+    try:
+        orc.write_table(table.cast(pa.schema(fields)), sink, compression="zlib")
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"ORC cannot hold this sample ({reason(error)}); write Parquet") from error
+    return bytes(sink.getvalue())
+
+
+def _values(message: bytes, path: tuple[int, ...]) -> Iterator[int]:
+    """The whole numbers at this path of a protobuf message, which ORC's library wrote."""
+    at = 0
+
+    def number() -> int:
+        nonlocal at
+        value = shift = 0
+        while True:
+            value, shift, at = value | (message[at] & 127) << shift, shift + 7, at + 1
+            if message[at - 1] < 128:
+                return value
+
+    while at < len(message):
+        field, kind = divmod(number(), 8)
+        if kind == 0:
+            value = number()
+            if (field,) == path:
+                yield value
+        else:
+            size = number() if kind == 2 else 8 if kind == 1 else 4
+            if kind == 2 and field == path[0] and path[1:]:
+                yield from _values(message[at : at + size], path[1:])
+            at += size
