@@ -7,7 +7,7 @@ import os
 import sys
 
 from benchmarks import data, report
-from benchmarks.measure import MIN_RUNS, measure
+from benchmarks.measure import measure
 
 MODULES = ["core", "command", "beam", "beam_files", "spark", "growth"]
 
@@ -17,7 +17,7 @@ def main(words: list[str]) -> None:
     data.read_through(data.ROOT)
     for root in ("transforms", "jobs"):  # As pip does for the peers.
         compileall.compile_dir(data.ROOT.parent / root, quiet=1)
-    turns = int(os.environ.get("TURNS", MIN_RUNS))
+    turns = int(os.environ.get("TURNS", 0))
     results = []
     for module in MODULES:
         contests = importlib.import_module(f"benchmarks.{module}").CONTESTS

@@ -1,14 +1,17 @@
 """The `shardsample` command against other commands, whole process against whole process."""
 
 import sys
-from functools import partial
 
-from benchmarks import data, parquet_floor
+from benchmarks import data
 from benchmarks.contest import Contest, Entry
 
 K = 1000
 CSV_FILES = [str(data.CSV / f"lineitem.{part}.csv") for part in range(1, 5)]
-CSV, PARQUET = f"'{data.CSV}/*.csv'", f"'{data.PARQUET}/*.parquet'"
+CSV = f"'{data.CSV}/*.csv'"
+ROW_ID = "l_orderkey,l_linenumber"
+# The growth chart draws these: so many copies of the 30M rows that Spark wrote.
+COPIES = (1, 3, 10)
+SPARK_WRITTEN = "{}M Parquet rows from Spark, k = {:,}"
 
 
 def ours(size, *arguments, name="shardsample"):
@@ -23,53 +26,91 @@ def duckdb(name, size, query):
     return Entry(f"DuckDB {name}", size, command=[sys.executable, "-c", code, query])
 
 
+def chdb(size, files, format, order="rand64()", by=None, groups=1):
+    """ClickHouse, which reads the other columns only of the rows that won."""
+    code = "import chdb, sys; sys.stdout.buffer.write(chdb.query(sys.argv[1], 'CSV').bytes())"
+    query = (
+        f"SELECT * FROM file('{files}', '{format}') ORDER BY {order} LIMIT {size} "
+        f"{f'BY {by}' if by else ''} SETTINGS query_plan_max_limit_for_lazy_materialization = 10000"
+    )
+    return Entry("chdb", size * groups, command=[sys.executable, "-c", code, query])
+
+
+def shuf(k):
+    return Entry("shuf -n", k, command=["shuf", "-n", str(k), str(data.LINES)])
+
+
+def min_by(files):
+    query = f"SELECT unnest(min_by(t, random(), {K})) FROM {files} t GROUP BY l_shipmode"
+    return duckdb("min_by", 7 * K, query)
+
+
+def spark_written(copies, k):
+    folders = [data.LARGE / str(copy) for copy in range(copies)]
+    names = "{" + ",".join(folder.name for folder in folders) + "}" if copies > 1 else "0"
+    return Contest(
+        SPARK_WRITTEN.format(30 * copies, k),
+        ours(k + 1, *folders, "-k", k),
+        [chdb(k, f"{data.LARGE}/{names}/*.parquet", "Parquet")],
+    )
+
+
 WC = Entry("wc -l", 5, command=["wc", "-l", *CSV_FILES])
 CONTESTS = [
     Contest(
-        "command, 731 MB of CSV",
+        "731 MB of CSV",
         ours(K + 1, data.CSV, "-k", K),
-        [duckdb("reservoir", K, f"FROM {CSV} USING SAMPLE reservoir({K} ROWS)")],
-        WC,
-        target=3,
-    ),
-    Contest(
-        "command, the same as lines",
-        ours(K, data.LINES, "-k", K),
-        [Entry("shuf -n", K, command=["shuf", "-n", str(K), str(data.LINES)])],
-        Entry("wc -l", 1, command=["wc", "-l", str(data.LINES)]),
-        target=3,
-    ),
-    Contest(
-        "command, CSV by l_shipmode",
-        ours(7 * K + 1, data.CSV, "-k", K, "--by", "l_shipmode"),
         [
-            duckdb(
-                "min_by",
-                7 * K,
-                f"SELECT unnest(min_by(t, random(), {K})) FROM {CSV} t GROUP BY l_shipmode",
-            ),
-            duckdb(
-                "row_number",
-                7 * K,
-                f"FROM (SELECT *, random() AS u FROM {CSV}) QUALIFY row_number() "
-                f"OVER (PARTITION BY l_shipmode ORDER BY u) <= {K}",
-            ),
+            duckdb("reservoir", K, f"FROM {CSV} USING SAMPLE reservoir({K} ROWS)"),
+            chdb(K, data.CSV / "*.csv", "CSVWithNames"),
         ],
         WC,
-        target=1,
     ),
     Contest(
-        "command, 30M Parquet rows, k = 10",
-        ours(11, data.PARQUET, "-k", 10),
-        [duckdb("ORDER BY random()", 10, f"FROM {PARQUET} ORDER BY random() LIMIT 10")],
-        Entry("decoding the row groups hit", 0, partial(parquet_floor.groups, 10)),
-        target=3,
+        "The same, by 7 groups",
+        ours(7 * K + 1, data.CSV, "-k", K, "--by", "l_shipmode"),
+        [min_by(CSV), chdb(K, data.CSV / "*.csv", "CSVWithNames", by="l_shipmode", groups=7)],
+        WC,
+    ),
+    Contest("The same, k = 1,000,000", ours(10**6 + 1, data.CSV, "-k", 10**6), [shuf(10**6)], WC),
+    Contest(
+        "The same as plain lines",
+        ours(K, data.LINES, "-k", K),
+        [chdb(K, data.LINES, "LineAsString"), shuf(K)],
+        Entry("wc -l", 1, command=["wc", "-l", str(data.LINES)]),
     ),
     Contest(
-        "command, 30M Parquet rows",
-        ours(K + 1, data.PARQUET, "-k", K),
-        [duckdb("reservoir", K, f"FROM {PARQUET} USING SAMPLE reservoir({K} ROWS)")],
-        Entry("unpacking the pages hit", 0, partial(parquet_floor.pages, K)),
-        target=1,
+        "One gzip file, 183 MB of lines",
+        ours(K, data.GZIP, "-k", K),
+        [chdb(K, data.GZIP, "LineAsString")],
+    ),
+    Contest(
+        "544 MB of JSON Lines, by 7 groups",
+        ours(7 * K, data.JSON_LINES, "-k", K, "--by", "l_shipmode"),
+        [
+            min_by(f"'{data.JSON_LINES}'"),
+            chdb(K, data.JSON_LINES, "JSONEachRow", by="l_shipmode", groups=7),
+        ],
+    ),
+    *(spark_written(c, k) for c in COPIES for k in ((100,) if c == 3 else (10, 100, 1000))),
+    Contest(
+        "30M Parquet rows from Spark, by row id",
+        ours(K + 1, data.SPARK_WRITTEN, "-k", K, "--row-id", ROW_ID),
+        [chdb(K, data.SPARK_WRITTEN / "*.parquet", "Parquet", f"cityHash64({ROW_ID})")],
+    ),
+    *(
+        Contest(
+            f"30M Parquet rows from tpchgen, k = {k:,}",
+            ours(k + 1, data.PARQUET, "-k", k),
+            [
+                chdb(k, data.PARQUET / "*.parquet", "Parquet"),
+                duckdb(
+                    "reservoir",
+                    k,
+                    f"FROM '{data.PARQUET}/*.parquet' USING SAMPLE reservoir({k} ROWS)",
+                ),
+            ],
+        )
+        for k in (10, K)
     ),
 ]

@@ -16,7 +16,8 @@ from benchmarks.contest import Contest, Entry
 
 MIN_RUNS = 3
 MAX_RUNS = 7
-ENOUGH_SECONDS = 20
+ENOUGH_SECONDS = 10  # An entry that has taken so long in all gets no more than `MIN_RUNS`.
+MOST_SECONDS = 60  # And one that has taken so long gets no more runs at all.
 _MARK = "measured: "
 # A child's peak memory starts at its parent's, so commands are started by a very small process.
 _TIMER = """
@@ -30,7 +31,7 @@ sys.exit(status != 0)
 Run = tuple[float, int, float]  # seconds, the size of the result, peak megabytes
 
 
-def measure(module: str, index: int, contest: Contest, turns: int = MIN_RUNS) -> dict:
+def measure(module: str, index: int, contest: Contest, turns: int = 0) -> dict:
     """The entries take turns, so that a slow spell of the machine falls on all of them alike."""
     entries = contest.entries
     times: list[list[float]] = [[] for _ in entries]
@@ -42,7 +43,8 @@ def measure(module: str, index: int, contest: Contest, turns: int = MIN_RUNS) ->
         peaks = [0.0] * len(entries)
         for turn in range(max(turns, MAX_RUNS)):
             for number, entry in enumerate(entries):
-                if turn < turns or sum(times[number]) < ENOUGH_SECONDS:
+                budget = MOST_SECONDS if turn < MIN_RUNS else ENOUGH_SECONDS
+                if turn < turns or (turn < MAX_RUNS and sum(times[number]) < budget):
                     seconds, size, megabytes = runners[number]()
                     if size != entry.size:
                         sys.exit(f"{entry.name} gave a result of size {size}, not {entry.size}")
