@@ -34,6 +34,7 @@ ALLOWED = {
     ),
     FILES: ("shardsample.core.",),
     "shardsample.beam": ("shardsample.core.", FILES),
+    "shardsample.from_files": ("shardsample.core.", FILES),
     "shardsample.spark": ("shardsample.core.",),
     "shardsample_jobs": (
         "shardsample",

@@ -34,12 +34,16 @@ Reservoir(k, *, seed=None, shard=0)
     to_bytes(codec=None)
 choice(items, seed=None)
 sample(items, k, seed=None)
+sample_files(inputs, k, *, seed=None, by=None, weight=None, row_id=None, replace=False, unit=None,
+        workers=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
+        skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None)
 select(items, k, n, seed=None)
 beam.ReservoirCombineFn(k, *, seed=None, weight=None, row_id=None, replace=False,
         as_reservoir=False)
 beam.SampleElements(k, seed=None)
 beam.SampleFiles(pattern, k, seed=None, *, format=None, delimiter=None, encoding=None, header=True,
-        skip_rows=None, quotes=True, split_size=134217728, escape=None, snapshot=None)
+        skip_rows=None, quotes=True, split_size=134217728, escape=None, snapshot=None,
+        catalog=None, by=None, weight=None, row_id=None, as_dicts=False)
 beam.SampleGlobally(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False)
     with_defaults(has_defaults=True)
     with_fanout(fanout)

@@ -1,3 +1,6 @@
+import csv
+import io
+
 import apache_beam as beam
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -7,8 +10,9 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.display import DisplayData
 
+from shardsample import Percent
 from shardsample.beam import SampleFiles
-from tests.command import ids_in, job, write
+from tests.command import ids_in, job, numbered, write
 
 
 def test_records_of_each_format_in_worker_processes(here):
@@ -31,9 +35,29 @@ def test_records_of_each_format_in_worker_processes(here):
             assert_that(in_order, equal_to([sorted(records, key=repr)]), label=f"Check {pattern}")
 
 
+def test_named_columns_and_dicts(here):
+    write("a.csv", numbered(range(60)))
+    write("a.jsonl", '{"id": 1, "tags": ["a"]}\n')
+    drawn = job(
+        "a.csv", "-k", 2, "--seed", 1, "--by", "group", "--weight", "weight", "--row-id", "id"
+    )
+    rows = list(csv.DictReader(io.StringIO(drawn.out.decode())))
+    named = {"by": "group", "weight": "weight", "row_id": ["id"], "as_dicts": True}
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        both = [
+            pipeline | "Groups" >> SampleFiles("a.csv", 2, seed=1, **named),
+            pipeline | "Json" >> SampleFiles("a.jsonl", 2, as_dicts=True),
+        ]
+        records = both | beam.Flatten() | beam.FlatMap(list)
+        assert_that(records, equal_to([*rows, {"id": 1, "tags": ["a"]}]))
+    assert len(rows) == 6
+
+
 def test_mistakes_and_display_data(here):
     with pytest.raises(ValueError, match="k must be 0 or more, not -1"):
         SampleFiles("a", -1)
+    with pytest.raises(ValueError, match="SampleFiles cannot take a Percent"):
+        SampleFiles("a", Percent(1))
     items = DisplayData.create_from(SampleFiles("a*", 3)).items
     assert {item.key: item.value for item in items} == {"pattern": "a*", "k": 3}
     with (

@@ -14,6 +14,7 @@ from shardsample.core.one_pass import choice, sample, select
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir
 from shardsample.core.sizes import Balanced, Percent, Proportional
+from shardsample.from_files import sample_files
 
 __version__ = "1.0.0"
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "Reservoir",
     "choice",
     "sample",
+    "sample_files",
     "select",
 ]

@@ -1,21 +1,19 @@
 """Sampling files on Beam with one element per split, not one per record."""
 
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 
-from shardsample.core.options import Options
+from shardsample import files
+from shardsample.core.sizes import Sizes
 from shardsample.files import (
     SPLIT_SIZE,
     Fetch,
     InputError,
     Part,
     Plan,
-    Reading,
-    Request,
     Selection,
     storage,
     tables,
@@ -28,11 +26,11 @@ _FANOUT = 256  # Parts are merged on so many keys first, so that no worker recei
 class SampleFiles(beam.PTransform):
     """One list of min(k, n) records of the files, in random order, every subset equally likely.
 
-    `pattern` is a file, folder, glob or URL, or a list of them; it is listed when the pipeline
-    runs, but a Delta or Iceberg table's log is read when it is built. A record is a dict for
-    tables, Parquet, Avro and ORC, and otherwise its text without the line end; a CSV header is not
-    a record. The other arguments are those of the `shardsample` command, and a seed gives the
-    records that it gives there.
+    `pattern` is a file, folder, glob, URL or table, or a list of them. Files are listed when the
+    pipeline runs. A typed row is a dict. A text record is its text without the line end or, with
+    `as_dicts`, a dict of its CSV or JSON fields. With `by`, the list has k records of each group.
+    The other arguments are those of the `shardsample` command, and a seed gives the records that
+    it gives there.
 
     >>> import pathlib, tempfile
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
@@ -45,8 +43,8 @@ class SampleFiles(beam.PTransform):
 
     def __init__(
         self,
-        pattern: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
-        k: int,
+        pattern: files.Inputs,
+        k: Sizes,
         seed: int | None = None,
         *,
         format: str | None = None,
@@ -58,14 +56,28 @@ class SampleFiles(beam.PTransform):
         split_size: int = SPLIT_SIZE,
         escape: str | None = None,
         snapshot: int | None = None,
+        catalog: str | None = None,
+        by: files.Names = None,
+        weight: str | None = None,
+        row_id: files.Names = None,
+        as_dicts: bool = False,
     ) -> None:
         super().__init__()
-        patterns = [pattern] if isinstance(pattern, str | os.PathLike) else pattern
-        self._patterns = [os.fspath(one) for one in patterns]
-        reading = Reading(
-            format, delimiter, encoding, header, skip_rows, split_size, quotes, escape, snapshot
+        self._patterns, self._as_dicts = files.paths_of(pattern), as_dicts
+        reading = files.Reading(
+            format,
+            delimiter,
+            encoding,
+            header,
+            skip_rows,
+            split_size,
+            quotes,
+            escape,
+            snapshot,
+            catalog,
         )
-        self._request = Request(Options(k, seed), reading=reading)
+        self._request = files.request_of(k, seed, reading, by=by, weight=weight, row_id=row_id)
+        self._request.options.require_no_count("SampleFiles")
 
     def expand(self, begin: Any) -> Any:
         request, patterns = self._request, self._patterns
@@ -73,16 +85,18 @@ class SampleFiles(beam.PTransform):
             plan = begin | "Plan" >> beam.Create([_plan(None, request, patterns)])
         else:
             plan = begin | beam.Impulse() | "Plan" >> beam.Map(_plan, request, patterns)
-        records = beam.Map(_records).with_output_types(list[Any])
+        records = beam.Map(_records, self._as_dicts).with_output_types(list[Any])
         return plan | "Sample" >> RunPlan(two_passes=False) | "Records" >> records
 
     def default_label(self) -> str:
-        return f"SampleFiles({self._request.options.k})"
+        k = self._request.options.k
+        return f"SampleFiles({k if isinstance(k, int) else type(k).__name__})"
 
     def display_data(self) -> dict[str, Any]:
         options = self._request.options
         seed = {} if options.seed is None else {"seed": options.seed}
-        return {"pattern": ", ".join(self._patterns), "k": options.k, **seed}
+        k = options.k if isinstance(options.k, int) else str(options.k)
+        return {"pattern": ", ".join(self._patterns), "k": k, **seed}
 
 
 class RunPlan(beam.PTransform):
@@ -188,7 +202,7 @@ def _fill(group: Any) -> Any:
     return selection.filled(item for item in items if item is not selection)
 
 
-def _records(selection: Any) -> list[Any]:
+def _records(selection: Any, as_dicts: bool) -> list[Any]:
     for note in selection.notes:
         warnings.warn(note, stacklevel=1)
-    return list(selection.records())
+    return list(selection.records(as_dicts))

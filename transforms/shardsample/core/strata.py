@@ -36,7 +36,7 @@ class Held(NamedTuple):
     item: Any  # An array of objects or, where a reader holds very many records, an Arrow array.
 
     def take(self, index: Ints) -> "Held":
-        return Held(*(column.take(index) for column in self))
+        return Held._make(column.take(index) for column in self)
 
     @staticmethod
     def join(parts: Sequence["Held"]) -> "Held":

@@ -9,6 +9,7 @@ from shardsample.files import formats, storage, tables
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.names import match_column
 from shardsample.files.formats.request import SPLIT_SIZE, Reading, Request
+from shardsample.files.keywords import Inputs, Names, paths_of, request_of
 from shardsample.files.local import run_locally
 from shardsample.files.part import Part
 from shardsample.files.plan import Plan
@@ -19,6 +20,8 @@ __all__ = [
     "SPLIT_SIZE",
     "Fetch",
     "InputError",
+    "Inputs",
+    "Names",
     "Part",
     "Plan",
     "Reading",
@@ -27,7 +30,9 @@ __all__ = [
     "Split",
     "formats",
     "match_column",
+    "paths_of",
     "reason",
+    "request_of",
     "run_locally",
     "storage",
     "tables",

@@ -108,22 +108,26 @@ class Selection:
     def write(self, output: str | None) -> bytes:
         """The bytes of a file of this name, or of standard output, that holds the sample."""
         layout, name = self.layout, storage.strip_suffix(output or "")
-        format = formats.FORMATS[
-            formats.for_output(output, name, layout.format if layout else None)
-        ]
+        format = formats.for_output(output, name, layout.format if layout else None)
         if layout is not None:
-            data = layout.write(self.items(), format.name)
-        elif format.is_typed:  # Only empty files, but the output must still open.
-            import pyarrow as pa
-
-            data = format.load().write_table(pa.table({}), format.name)
+            data = layout.write(self.items(), format)
+        elif formats.FORMATS[format].is_typed:  # Only empty files, but the output must still open.
+            data = formats.FORMATS[format].load().write_table(self.table(), format)
         else:
             data = b""
         return storage.compress(data, output or "")
 
-    def records(self) -> list[Any]:
+    def records(self, as_dicts: bool = False) -> list[Any]:
         """The sample as Python values, in random order."""
-        return self.layout.records(self.items(shuffled=True)) if self.layout else []
+        if self.layout is None:
+            return []
+        return (self.layout.dicts if as_dicts else self.layout.records)(self.items(shuffled=True))
+
+    def table(self) -> Any:
+        """The sample as an Arrow table, in input order."""
+        import pyarrow as pa
+
+        return self.layout.table(self.items()) if self.layout else pa.table({})
 
     def _check(self) -> None:
         request, options = self.request, self.request.options
