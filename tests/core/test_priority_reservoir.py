@@ -129,7 +129,7 @@ VECTORS = [
 def test_the_hash_never_changes(seed, row_id, draw):
     assert priorities.id_draw(seed, row_id) == draw
     texts = priorities.id_parts(row_id)
-    columns = [Texts(np.array([0, len(text)]), memoryview(text)) for text in texts]
+    columns = [Texts(memoryview(text), np.array([0]), np.array([len(text)])) for text in texts]
     assert priorities.id_draws(seed, columns).tolist() == [draw]
 
 

@@ -128,7 +128,7 @@ def id_draws(seed: int, columns: Sequence[Texts]) -> Draws:
 
     from shardsample.core import xxh64
 
-    bits = np.full(len(columns[0].offsets) - 1, _hasher(seed)[1], np.uint64)
+    bits = np.full(len(columns[0].starts), _hasher(seed)[1], np.uint64)
     for column in columns:
         bits = xxh64.digests(column, bits)
     return bits.view(np.int64)

@@ -142,15 +142,16 @@ class Fields:
             index = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
             raise RecordError(index, f"column {name!r} is empty: {priorities.NULL_ID}")
         kind = column.type
-        is_whole = pa.types.is_integer(kind) or (pa.types.is_decimal(kind) and kind.scale == 0)
-        if is_whole or pa.types.is_date32(kind):
+        if pa.types.is_integer(kind):
+            return Texts.of_integers(column.to_numpy())
+        if (pa.types.is_decimal(kind) and kind.scale == 0) or pa.types.is_date32(kind):
             column = column.cast(pa.string())
         elif not (_is_text(kind) or _is_bytes(kind)):
             raise InputError(f"{self._file}: {priorities.bad_id_type(f'{kind} ({name!r})')}")
         column = column.cast(pa.large_binary())
         _, offsets, data = column.buffers()
         edges = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
-        return Texts(edges, memoryview(data or b""))
+        return Texts(memoryview(data or b""), edges[:-1], np.diff(edges))
 
 
 def nested_paths(columns: Any) -> Iterator[Path]:
