@@ -34,6 +34,8 @@ LINES = [
     *('{}{"k": 1}\n{"k":\n{}}', '{"k": 1, "k": 2}', '{"m": 1}', '{"m": [{"k": 1}]}', "{}\0", "{"),
     *('{"m": null}', '{"m": {}, "m": {"k": 1}}', '{"\\u006b": 5}', "\ufeff{}", "{}\rnull", *VALUES),
 ]
+# For a field that is not named. A number that is too long for Python is no fault there.
+SKIPPED = [value for value in VALUES if len(value) != 5000] + ["[1,]", '"\\x"', "1.", "-", "[1 2]"]
 CELLS = ["", "a", "é", " a ", "007", "NULL", "nan", '""', '"a,b"', '"a\nb"', '"a\r\nb"', '"a""b"']
 CELLS += ['5"', '"a"b', "\ufeff", "\0", "'", "a\\b", "\x1a", "\u2028", "x" * 70_000, "x,y"]
 
@@ -51,7 +53,7 @@ def json_case(rng):
     name, form = rng.choice([("k", '{"o": %s, "k": %s}'), ("m.k", '{"m": {"o": %s, "k": %s}}')])
     lines = [form % (other, value) for value in values]
     for _ in range(rng.choice([0, 0, 1, 2])):
-        line = rng.choice(["null", rng.choice(LINES)])
+        line = rng.choice(["null", rng.choice(LINES), form % (rng.choice(SKIPPED), "null")])
         lines.insert(rng.choice([0, len(lines), rng.randrange(len(lines))]), line)
     # The first line is ordinary, so that the file is JSON Lines. Later lines begin splits.
     end = rng.choice(["\n", "\r\n"])
@@ -125,15 +127,12 @@ def check(file, text, name, values, rng):
     return True
 
 
-def counted(owner, name, tally):
-    original = getattr(owner, name)
+def counting(function, tally):
+    def counted(*arguments):
+        tally["slow calls"] += 1
+        return function(*arguments)
 
-    def wrapper(*arguments):
-        found = original(*arguments)
-        tally["standard library" if found is None else "Arrow"] += 1
-        return found
-
-    setattr(owner, name, wrapper)
+    return counted
 
 
 def main(seed, trials):
@@ -141,11 +140,18 @@ def main(seed, trials):
     resource.setrlimit(resource.RLIMIT_CPU, (60 + trials // 10, 60 + trials // 10))
     csv.field_size_limit(1 << 20)
     rng, tallies = random.Random(seed), {}
-    for case, owner in ((json_case, JsonColumns), (csv_case, csv_cells)):
+    for case, owner, slow in (
+        (json_case, JsonColumns, "_parse_slowly"),
+        (csv_case, csv_cells, "_transposed"),
+    ):
         tally = tallies[case.__name__] = Counter()
-        counted(owner, "_in_bulk", tally)
+        setattr(owner, slow, counting(getattr(owner, slow), tally))
         for _ in range(trials):
-            tally["answered" if check(*case(rng), rng) else "refused"] += 1
+            before = tally["slow calls"]
+            if check(*case(rng), rng):
+                tally["in bulk" if tally["slow calls"] == before else "slowly"] += 1
+            else:
+                tally["refused"] += 1
     print(json.dumps(tallies))
 
 

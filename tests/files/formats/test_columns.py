@@ -132,6 +132,12 @@ def test_dotted_names_reach_nested_fields(name):
     assert groups(name, "-k", 1, "--by", "meta.src") == {("own",): (1, 1), (None,): (1, 1)}
 
 
+def test_json_is_read_without_msgspec(monkeypatch):
+    monkeypatch.setitem(sys.modules, "msgspec", None)
+    save("a.jsonl", [{"only": {"here": key}} for key in (1, "1", None)])
+    assert groups("a.jsonl", "-k", 1, "--by", "only.here") == {("1",): (2, 1), (None,): (1, 1)}
+
+
 def test_a_dotted_json_field_may_first_appear_late():
     rows = [{"m": 1}] * 50 + [{"m": {"k": "nested"}}, {"m.k": "own", "m": {"k": "nested"}}]
     expected = {(None,): (50, 1), ("nested",): (1, 1), ("own",): (1, 1)}
@@ -200,14 +206,14 @@ def test_odd_values_give_the_right_result_or_one_line():
     tallies = json.loads(result.out)
     assert tallies["json_case"]["refused"] > 10
     for tally in tallies.values():
-        assert min(tally["answered"], tally["Arrow"], tally["standard library"]) > 20
+        assert min(tally["in bulk"], tally["slowly"]) > 10
 
 
 @pytest.mark.parametrize("name", FORMATS[:2])
 def test_ordinary_text_is_parsed_in_bulk(name, monkeypatch):
     key = {"key.in": "é"} if name == "a.csv" else {"key": {"in": "é"}}
     save(name, [{"id": i, **key, "w": i / 2} for i in range(500)])
-    monkeypatch.setattr(JsonColumns, "_texts", None)
+    monkeypatch.setattr(JsonColumns, "_parse_slowly", None)
     monkeypatch.setattr(csv_cells, "_transposed", None)
     assert "of 500" in job(name, "-k", 1, "--by", "key.in", "--weight", "w", "--row-id", "id").err
 

@@ -17,7 +17,9 @@ import pyarrow.compute as pc
 from shardsample.files.formats.text import json_lines
 
 _BOOLEANS = ({"true", "false"}, {"True", "False"}, {"TRUE", "FALSE"})
-_SCALARS = {
+_SCALARS: dict[frozenset[type], Any] = {
+    frozenset(): pa.string(),
+    frozenset([str]): pa.string(),
     frozenset([bool]): pa.bool_(),
     frozenset([int]): pa.int64(),
     frozenset([float]): pa.float64(),
@@ -72,11 +74,10 @@ def _spells(text: str, number: float) -> bool:
 
 def from_json(values: Sequence[Any], depth: int = 0) -> Any:
     """Where the values are of mixed types, strings stay as they are and the rest become JSON."""
-    kinds = frozenset(map(type, values)) - {type(None)}
-    if kinds in _SCALARS:
-        with suppress(OverflowError, pa.ArrowInvalid):  # An integer that the type cannot hold.
-            return pa.array(values, _SCALARS[kinds])
-    elif len(kinds) == 1 and kinds <= {list, dict} and depth < _MAX_DEPTH:
+    kinds = set(map(type, values)) - {type(None)}
+    if (column := of_one_type(values, kinds)) is not None:
+        return column
+    if len(kinds) == 1 and kinds <= {list, dict} and depth < _MAX_DEPTH:
         nulls = pa.array([value is None for value in values])
         inner = list(chain.from_iterable(filter(None, values)))
         if list in kinds:
@@ -84,7 +85,18 @@ def from_json(values: Sequence[Any], depth: int = 0) -> Any:
             return pa.ListArray.from_arrays(offsets, from_json(inner, depth + 1), mask=nulls)
         if 0 < len(set(inner)) <= _MAX_FIELDS:
             return pa.StructArray.from_arrays(*from_objects(values, depth + 1), mask=nulls)
-    texts = (v if isinstance(v, str | None) else json_lines.spell(v) for v in values)
+    return as_text([v if isinstance(v, str | None) else json_lines.spell(v) for v in values])
+
+
+def of_one_type(values: Sequence[Any], kinds: set[type]) -> Any:
+    """An array of plain values of these Python types, or None if no Arrow type holds them all."""
+    if (kind := _SCALARS.get(frozenset(kinds - {type(None)}))) is not None:
+        with suppress(OverflowError, ValueError):  # A long integer, or half of a surrogate pair.
+            return pa.array(values, kind)
+    return None
+
+
+def as_text(texts: Sequence[str | None]) -> Any:
     return pa.array([text and _encoded(text) for text in texts], pa.string())
 
 
