@@ -160,6 +160,13 @@ class Strata:
             self._trim()
         return self._held
 
+    def is_whole(self) -> bool:
+        """Whether every group holds as many records as its count and its capacity call for."""
+        counts = np.bincount(self.held().group, minlength=len(self.numbers))
+        if self.options.unit is not None:
+            return bool((counts <= self.drawable).all())
+        return bool((counts == np.minimum(self._capacity, self.drawable)).all())
+
     def sizes(self) -> Ints:
         """How many records each group's sample has."""
         if self.options.needs_populations:

@@ -10,7 +10,7 @@ import numpy as np
 from shardsample.core import saved
 from shardsample.core.strata import Held
 from shardsample.files import storage
-from shardsample.files.errors import InputError
+from shardsample.files.errors import InputError, reason
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part
@@ -76,25 +76,47 @@ def load(path: str | None, request: Request) -> State:
     version = path and storage.current_version(path)
     if not path or not version:
         return State(Part(request.seeded()), {}, None)
-    from shardsample.core import values
-
     _check_size(storage.size_in(version), path)
     data = storage.read_all(path)
     try:
         with saved.unpack(_KIND, data) as (body, blobs):
             part = Part(_same_request(request, body["settings"]))
-            if body["layout"]:
-                fields = {name: values.decode(value) for name, value in body["layout"].items()}
-                part.layout = FORMATS[fields["format"]].load().LAYOUT.load(fields)
-            keys = [tuple(key) for key, _, _ in body["groups"]]
-            counts = np.array([group[1:] for group in body["groups"]], np.int64).reshape(-1, 2)
-            columns: list[Any] = list(map(np.frombuffer, blobs, _COLUMNS.values()))
-            items = part.layout.unpack(blobs[len(_COLUMNS) :]) if part.layout else ()
-            columns.append(np.fromiter(items, object))
-            part.strata.absorb(keys, counts[:, 0], counts[:, 1], Held(*columns))
-            return State(part, dict(body["files"]), version)
+            try:
+                return State(part, _fill(part, body, blobs), version)
+            except MemoryError:
+                raise
+            except Exception as error:  # Each format's library has errors of its own.
+                raise ValueError(f"saved data is damaged: {reason(error)}") from error
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _fill(part: Part, body: dict[str, Any], blobs: list[memoryview]) -> dict[str, str]:
+    """Returns the counted files. A right checksum does not show that the contents make sense."""
+    from shardsample.core import values
+
+    items = []
+    if body["layout"]:
+        fields = {name: values.decode(value) for name, value in body["layout"].items()}
+        part.layout = FORMATS[fields["format"]].load().LAYOUT.load(fields)
+        items = list(part.layout.unpack(blobs[len(_COLUMNS) :]))
+        part.layout.write(items[:1], part.layout.format)
+    keys = [tuple(key) for key, _, _ in body["groups"]]
+    seen, drawable = np.array([group[1:] for group in body["groups"]], np.int64).reshape(-1, 2).T
+    held = Held._make([*map(np.frombuffer, blobs, _COLUMNS.values()), np.fromiter(items, object)])
+    counted = {os.fsdecode(os.fsencode(path)): version for path, version in body["files"]}
+    texts = [*counted.values(), *(p for key in keys for p in key if p is not None)]
+    if (
+        not all(isinstance(text, str) for text in texts)
+        or any(len(key) != len(part.request.by) for key in keys)
+        or len(set(keys)) < len(keys)
+        or {len(column) for column in held} != {len(items)}
+    ):
+        raise ValueError("its parts do not fit together")
+    part.strata.absorb(keys, seen, drawable, held)
+    if (drawable > seen).any() or not part.strata.is_whole():
+        raise ValueError("its records do not match its counts")
+    return counted
 
 
 def _settings(request: Request) -> dict[str, Any]:
@@ -124,7 +146,7 @@ def _settings(request: Request) -> dict[str, Any]:
 
 def _same_request(request: Request, before: dict[str, Any]) -> Request:
     if request.options.seed is None:
-        request = request.with_options(seed=before["seed"])
+        request = request.with_options(seed=int(before["seed"]))
     for name, value in _settings(request).items():
         if before.get(name) != value:  # A setting that is newer than the state was not given.
             raise ValueError(

@@ -6,7 +6,7 @@ An *item* is a held record in whatever form its format likes. Only that format l
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, get_args, get_origin, get_type_hints
 
 from shardsample.core.strata import Ints, Key, Strata
 from shardsample.files.errors import InputError
@@ -28,8 +28,11 @@ class Layout(ABC):
     @classmethod
     def load(cls, fields: Mapping[str, Any]) -> Self:
         """From a saved state. Version 1 saved the fields of every format together."""
-        own = {field.name for field in dataclasses.fields(cls)}
-        return cls(**{name: value for name, value in fields.items() if name in own})
+        kinds = {name: kind for name, kind in get_type_hints(cls).items() if name in fields}
+        for name, kind in kinds.items():
+            if not _is_a(fields[name], kind):
+                raise ValueError(f"{name} has the wrong type")
+        return cls(**{name: fields[name] for name in kinds})
 
     @classmethod
     def guess(cls, files: Iterable[tuple[Content, Split]], request: Request) -> Self | None:
@@ -121,3 +124,10 @@ class Implementation(Protocol):
 
     def write_table(self, table: Any, format: str) -> bytes:
         """A whole file of an Arrow table's rows, which were read from some other format."""
+
+
+def _is_a(value: object, kind: Any) -> bool:
+    """For plain types, unions of them, and tuples whose parts have one type."""
+    if get_origin(kind) is tuple:
+        return isinstance(value, tuple) and all(_is_a(part, get_args(kind)[0]) for part in value)
+    return isinstance(value, kind)
