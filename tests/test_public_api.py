@@ -40,7 +40,7 @@ sample_files(inputs, k, *, seed=None, by=None, weight=None, row_id=None, replace
 select(items, k, n, seed=None)
 beam.ReservoirCombineFn(k, *, seed=None, weight=None, row_id=None, replace=False,
         as_reservoir=False)
-beam.SampleElements(k, seed=None)
+beam.SampleElements(k, seed=None, *, by=None, weight=None, row_id=None, unit=None)
 beam.SampleFiles(pattern, k, seed=None, *, format=None, delimiter=None, encoding=None, header=True,
         skip_rows=None, quotes=True, split_size=134217728, escape=None, snapshot=None,
         catalog=None, by=None, weight=None, row_id=None, as_dicts=False)
@@ -50,6 +50,7 @@ beam.SampleGlobally(k, *, seed=None, weight=None, row_id=None, replace=False, as
     without_defaults()
 beam.SamplePerKey(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False)
     with_hot_key_fanout(fanout)
+beam.SplitElements(sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None)
 spark.aggregate(rdd, k, seed=None, weight=None, row_id=None)
 spark.aggregate_by_key(pairs, k, seed=None, weight=None, row_id=None)
 spark.sample(df, k, seed=None, by=None, weight=None, row_id=None, replace=False)

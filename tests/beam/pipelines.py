@@ -89,3 +89,16 @@ def apply(elements, transform, **options):
 
 def at(seconds, value):
     return beam.window.TimestampedValue(value, seconds)
+
+
+class FailsOnce:
+    """A function that gives 1, but fails at record 50, the first time only."""
+
+    def __init__(self, marker):
+        self.marker = str(marker)
+
+    def __call__(self, record):
+        if record == 50 and not Path(self.marker).exists():
+            Path(self.marker).touch()
+            raise OSError("a passing fault")
+        return 1

@@ -113,3 +113,10 @@ def test_in_group_by_in_state_and_on_empty_input():
     assert sorted([n % 2 for n in sample] for _, sample in out["grouped"]) == [[0] * 3, [1] * 3]
     assert sorted(out["state"]) == list(range(1, 61))
     assert [(r.seen, r.sample()) for r in out["empty"]] == [(0, [])]
+
+
+def test_state_from_before_an_update_that_changed_k():
+    old, new = filled(ReservoirCombineFn(3), range(9)), ReservoirCombineFn(5)
+    assert len(new.extract_output(new.add_input(old, 9))) == 3
+    with pytest.raises(ValueError, match="cannot merge reservoirs of different k"):
+        new.merge_accumulators([old, filled(new, range(9))])

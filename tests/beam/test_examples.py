@@ -1,7 +1,15 @@
 import json
+import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+
+import apache_beam as beam
+from apache_beam.yaml.yaml_transform import expand_pipeline
+
+from shardsample.core.priorities import id_draw
+from tests.beam.pipelines import run
 
 JOBS = Path(__file__).parents[2] / "jobs"
 LOG = [{"time": 90 * n, "status": 200 if n % 4 else 503} for n in range(82)]
@@ -27,3 +35,13 @@ def test_the_windows_example(tmp_path):
     assert [hour["seen"] for hour in hours] == [40, 40, 2]
     of_hour = [[request["time"] // 3600 for request in hour["sample"]] for hour in hours]
     assert of_hour == [[0, 0, 0], [1, 1, 1], [2, 2]]
+
+
+def test_the_yaml_pipeline_of_the_manual():
+    page = (JOBS.parent / "docs" / "beam-elements.md").read_text()
+    [pipeline] = re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    [rows] = run(lambda p: {"rows": expand_pipeline(p, pipeline) | beam.Map(tuple)}).values()
+    shops = {"a": [1, 2, 3], "b": [4, 5]}
+    assert sorted(rows) == [
+        (min(ids, key=partial(id_draw, 7)), shop) for shop, ids in shops.items()
+    ]

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import apache_beam as beam
 import numpy as np
@@ -14,7 +13,7 @@ from apache_beam.transforms.display import DisplayData
 
 from shardsample import Percent, PriorityReservoir, Reservoir
 from shardsample.beam import ReservoirCombineFn, SampleElements, SampleGlobally, SamplePerKey
-from tests.beam.pipelines import apply, branches, in_bundles, run
+from tests.beam.pipelines import FailsOnce, apply, branches, in_bundles, run
 
 TAKE_OPTIONS = [ReservoirCombineFn, SampleGlobally, SamplePerKey]
 
@@ -178,19 +177,6 @@ def test_labels_and_display_data(api):
     shown = {item.key: item.value for item in DisplayData.create_from(sampler).items}
     assert shown == {"k": 3, "seed": 7, "row_id": "str"}
     assert sampler.default_label() == f"{api.__name__}(3)"
-
-
-class FailsOnce:
-    """A weight function that fails in the middle of a bundle, the first time only."""
-
-    def __init__(self, marker):
-        self.marker = str(marker)
-
-    def __call__(self, record):
-        if record == 50 and not Path(self.marker).exists():
-            Path(self.marker).touch()
-            raise OSError("a passing fault")
-        return 1
 
 
 def test_a_bundle_that_fails_and_is_retried_counts_once(tmp_path):

@@ -5,11 +5,13 @@ import datetime
 import os
 import subprocess
 import sys
+import warnings
 from decimal import Decimal
 
 import apache_beam as beam
 import numpy as np
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.typehints import Tuple
 from apache_beam.typehints.row_type import RowTypeConstraint
 from google.protobuf.struct_pb2 import Struct
@@ -130,3 +132,17 @@ def test_a_fingerprint_is_the_same_in_another_process():
 def test_contents_that_cannot_be_read_are_named():
     with pytest.raises(TypeError, match=r"cannot read those of a generator.*give row_id="):
         fingerprint(n for n in [])
+
+
+def test_one_seed_in_two_steps_is_warned_of():
+    p = beam.Pipeline(FnApiRunner())
+    numbers = p | beam.Create(range(9))
+    first = numbers | SampleElements(5, seed=7, row_id=int)
+    others = numbers | beam.Filter(lambda n, ours: n not in ours, beam.pvalue.AsList(first))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "this input comes from")
+        numbers | "beside" >> SampleGlobally(2, seed=7)
+        first | "another seed" >> SampleGlobally(2, seed=8)
+    for name, source in {"of the sample": first | beam.Map(abs), "of the others": others}.items():
+        with pytest.warns(UserWarning, match=r"SampleElements\(5\), which also used seed 7"):
+            source | name >> SampleGlobally(2, seed=7)

@@ -19,8 +19,14 @@ from apache_beam.transforms.window import (
 )
 from apache_beam.utils.windowed_value import PaneInfoTiming
 
-from shardsample import Balanced, Proportional
-from shardsample.beam import ReservoirCombineFn, SampleElements, SampleGlobally, SamplePerKey
+from shardsample import Balanced, Percent, Proportional
+from shardsample.beam import (
+    ReservoirCombineFn,
+    SampleElements,
+    SampleGlobally,
+    SamplePerKey,
+    SplitElements,
+)
 from tests.beam.pipelines import apply, at, branches, in_bundles, run_windowed
 
 TIMES = [1, 3, 4, 8, 12, 13, 27, 29]
@@ -99,6 +105,7 @@ def test_two_pass_samples_are_per_window(windows):
     transforms = {
         "count": count(),
         "elements": SampleElements(2),
+        "units": SampleElements(Proportional(2), by=lambda t: t % 2, unit=int),
         "proportional": beam.WithKeys(lambda t: t % 2)
         | SamplePerKey(Proportional(2))
         | beam.FlatMapTuple(lambda _, sample: sample),
@@ -187,9 +194,13 @@ def test_whole_windows_of_a_stream():
         "balanced": beam.WithKeys(lambda t: t > 4)
         | SamplePerKey(Balanced(3))
         | beam.FlatMapTuple(lambda _, sample: sample),
+        "ids": SampleElements(9, seed=1, row_id=int),
+        "percent": SampleElements(Percent(50), seed=1, row_id=int),
+        "units": SampleElements(2, unit=lambda t: t % 3),
     }
+    # The three late elements are neither counted nor chosen.
     out = run_stream(beam.WindowInto(FixedWindows(10)), transforms)
-    assert [len(outputs) for outputs in out.values()] == [6, 4, 4]
+    assert [len(outputs) for outputs in out.values()] == [6, 4, 4, 6, 3, 4]
     assert all(o.value <= 6 for outputs in out.values() for o in outputs)
 
 
@@ -227,6 +238,9 @@ MERGING = beam.WindowInto(Sessions(5))
         (LATE, SamplePerKey(1, seed=1), "a seed alone needs each window whole.*allowed lateness"),
         (EARLY, SamplePerKey(Proportional(1)), "Proportional needs each window whole"),
         (LATE, SampleElements(1), "SampleElements needs each window whole"),
+        (EARLY, SampleElements(Percent(1)), "with a Percent needs each window whole"),
+        (EARLY, SplitElements({"test": 1}), "SplitElements needs each window whole"),
+        (MERGING, SplitElements({"test": 1}), "SplitElements cannot use merging windows"),
         (MERGING, SamplePerKey(Balanced(1)), r"Balanced cannot use merging windows \(Sessions\)"),
         (MERGING, SampleElements(1), "SampleElements cannot use merging windows"),
         (REPEATING, SampleGlobally(1), r"several panes.*\.without_defaults\(\)"),

@@ -6,8 +6,15 @@ if find_spec("apache_beam") is None:
     raise ImportError("shardsample.beam needs Apache Beam: install the extra shardsample[beam]")
 
 from shardsample.beam.combine import ReservoirCombineFn
-from shardsample.beam.elements import SampleElements
+from shardsample.beam.elements import SampleElements, SplitElements
 from shardsample.beam.files import SampleFiles
 from shardsample.beam.samples import SampleGlobally, SamplePerKey
 
-__all__ = ["ReservoirCombineFn", "SampleElements", "SampleFiles", "SampleGlobally", "SamplePerKey"]
+__all__ = [
+    "ReservoirCombineFn",
+    "SampleElements",
+    "SampleFiles",
+    "SampleGlobally",
+    "SamplePerKey",
+    "SplitElements",
+]

@@ -1,140 +1,158 @@
-"""A sample that stays spread over the workers.
+"""Samples and splits that stay spread over the workers. A sample is a split's first part."""
 
-Each element gets a draw and the k smallest draws win. Counts of draws, and never the elements,
-come together to find the bucket in which the k-th falls. Only that bucket is ranked in one place.
-"""
-
-import heapq
-from collections.abc import Iterable, Iterator
-from functools import reduce
-from operator import itemgetter
+from collections.abc import Iterator, Mapping
+from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.utils.windowed_value import WindowedValue
 
-from shardsample.beam.numbering import number
-from shardsample.beam.request import Request
-from shardsample.beam.windows import own_answer, per_window, require_whole_windows
-from shardsample.core.cutoff import Cutoff, bucket
-from shardsample.core.draws import UNSEEDED
+from shardsample.beam import dealing, ranking
+from shardsample.beam.request import Field, Request, Sampler, getter
+from shardsample.beam.windows import require_whole_windows
 from shardsample.core.options import Options
-from shardsample.core.priorities import id_draw
+from shardsample.core.parts import Parts
+from shardsample.core.sizes import Percent, Sizes
 
 _T = typehints.TypeVariable("T")
-_MAX_WINDOWS = 100
+
+
+class _Elements(Sampler):
+    def __init__(self, options: Options, by: Field) -> None:
+        super().__init__(Request(options))
+        getter("by", by, None)
+        self._by = by
+
+    def _parts(self, pcoll: beam.PCollection, parts: Parts | None) -> list[beam.PCollection]:
+        """The parts of a split or, with None, the one part that is a sample."""
+        self._warn_if_seed_is_reused(pcoll)
+        element = pcoll.element_type or typehints.Any
+        options = self._request.options_for(element)
+        if options.unit is not None:
+            options = options.seeded()  # All the rows of a unit need the same draw.
+        counts_first = bool(parts) or options.needs_populations or isinstance(options.k, Percent)
+
+        rows = ranking.rank(pcoll, options, getter("by", self._by, element))
+        steady = options.seed is not None and pcoll.is_bounded
+        prunes = parts is None and options.unit is None
+        if not steady and (not prunes or (counts_first and not pcoll.is_bounded)):
+            rows, steady = ranking.materialize(rows), True
+        units = None if options.unit is None else ranking.units(rows, options.unit)
+        ends: Any = partial(_fixed_end, options)
+        if counts_first:
+            allocate = partial(_sample_ends, options) if parts is None else partial(_ends, parts)
+            ends = dealing.census(units or rows, allocate)
+        if prunes:
+            # This comes after the census and before any shuffle, wherever that can be.
+            rows = ranking.prune(rows, options)
+        if not steady:
+            rows = ranking.materialize(rows)
+
+        count = 1 if parts is None else len(parts.names)
+        placed = dealing.deal(rows, dealing.find_edges(units or rows, ends), count, units)
+        tags = [str(number) for number in range(count)]
+        tagged = placed | "Part" >> beam.FlatMap(_tag, count).with_outputs(*tags)
+        for tag in tags:
+            tagged[tag].element_type = element
+        return [tagged[tag] for tag in tags]
+
+
+def _fixed_end(options: Options, group: str) -> list[int]:
+    return [options.capacity(group)]
+
+
+def _sample_ends(options: Options, census: Any, n: int) -> dict[str, list[int]]:
+    return {group: [size] for group, size in options.counted(n).allocate(census).items()}
+
+
+def _ends(parts: Parts, census: Any, n: int) -> dict[str, list[int]]:
+    return {group: [*accumulate(sizes[:-1])] for group, sizes in parts.allocate(census).items()}
+
+
+def _tag(placed: Any, count: int, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
+    part, element = placed
+    if part < count:
+        stamped = WindowedValue(element, window.max_timestamp(), (window,))
+        yield beam.pvalue.TaggedOutput(str(part), stamped)
 
 
 @typehints.with_input_types(_T)
 @typehints.with_output_types(_T)
-class SampleElements(beam.PTransform):
+class SampleElements(_Elements):
     """min(k, n) of each window's elements as a PCollection, every subset equally likely.
 
-    No worker holds more than about k/1024 of them, so k may exceed a worker's memory. They come
-    out stamped with the end of their window. A `seed` picks the elements that `SampleGlobally`
-    picks, under any bundling, and costs a shuffle of the input.
+    k is a number or a `Percent`. With `by`, a number is for each group, and k may also be a
+    mapping, `Proportional` or `Balanced`. With `unit`, it counts whole units, which come with all
+    their elements. `by`, `weight`, `row_id` and `unit` are functions of an element, or field names.
+
+    The sample never comes together, so k may exceed a worker's memory. It is stamped with the end
+    of its window. A `seed` without `row_id` or `unit` costs a shuffle of the whole input.
 
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
     >>> with beam.Pipeline(FnApiRunner()) as p:
-    ...     sample = p | beam.Create(range(100)) | SampleElements(30)
+    ...     sample = p | beam.Create(range(100)) | SampleElements(Percent(30))
     ...     _ = sample | beam.combiners.Count.Globally() | beam.Map(print)
     30
     """
 
-    def __init__(self, k: int, seed: int | None = None) -> None:
-        super().__init__()
-        self._request = Request(Options(k, seed))
-
-    def default_label(self) -> str:
-        return self._request.label(self)
-
-    def display_data(self) -> dict[str, Any]:
-        return self._request.display_data()
+    def __init__(
+        self,
+        k: Sizes,
+        seed: int | None = None,
+        *,
+        by: Field = None,
+        weight: Field = None,
+        row_id: Field = None,
+        unit: Field = None,
+    ) -> None:
+        super().__init__(Options(k, seed, weight, row_id, grouped=by is not None, unit=unit), by)
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
+        if isinstance(self._request.options.k, Percent):
+            way_out = "give k as a number to SampleGlobally"
+            require_whole_windows(pcoll, "SampleElements with a Percent", way_out)
         require_whole_windows(pcoll, "SampleElements", "use SampleGlobally and flatten its lists")
-        k, seed = self._request.options.capacity(), self._request.options.seed
-        element = pcoll.element_type or typehints.Any
-        drawn = typehints.Tuple[int, element]
-        if seed is not None:
-            pcoll = number(pcoll)
-        contenders = (
-            pcoll
-            | "Draw" >> beam.ParDo(_Draw(k, seed)).with_output_types(typehints.KV[int, drawn])
-            # Counting and choosing must see the same draws, though a runner may run a step twice.
-            | "FixDraws" >> beam.GroupByKey()
-            | "Ungroup" >> beam.FlatMap(itemgetter(1)).with_output_types(drawn)
-        )
-        edge = contenders | "FindEdge" >> beam.CombineGlobally(_FindEdge(k)).without_defaults()
-        chosen = contenders | "Choose" >> beam.ParDo(_Choose(), per_window(edge)).with_outputs(
-            "edge", main="below"
-        )
-        chosen.below.element_type = element
-        chosen.edge.element_type = typehints.KV[int, drawn]
-        trimmed = (
-            chosen.edge
-            | "GroupEdge" >> beam.GroupByKey()
-            | "TrimEdge" >> beam.FlatMap(_trim).with_output_types(element)
-        )
-        return (chosen.below, trimmed) | "Join" >> beam.Flatten()
+        return self._parts(pcoll, None)[0]
 
 
-class _Draw(beam.DoFn):
-    """Gives (bucket, (draw, element)), but for elements that k others in the bundle have beaten."""
+class SplitElements(_Elements):
+    """{name: PCollection}: each element in exactly one part, every assignment equally likely.
 
-    def __init__(self, k: int, seed: int | None) -> None:
-        self._k, self._seed = k, seed
+    `sizes` gives each part a number or a `Percent`, and the part named `rest` takes what is left.
+    Each window is split by itself. With `by`, every part has the groups in proportion. With `unit`,
+    the sizes count units, and no unit is in two parts. With a `seed` and `row_id` or `unit`, every
+    engine gives the same parts, and a bounded input needs no shuffle.
 
-    def start_bundle(self) -> None:
-        self._cutoffs: dict[Any, Cutoff] = {}
+    >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+    >>> with beam.Pipeline(FnApiRunner()) as p:
+    ...     parts = p | beam.Create(range(100)) | SplitElements({"test": 20}, rest="train")
+    ...     _ = parts["train"] | beam.combiners.Count.Globally() | beam.Map(print)
+    80
+    """
 
-    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterable[Any]:
-        if self._seed is None:
-            draw = UNSEEDED.getrandbits(64) - 2**63
-        else:
-            row_id, element = element
-            draw = id_draw(self._seed, row_id)
-        if (cutoff := self._cutoffs.get(window)) is None:
-            if len(self._cutoffs) == _MAX_WINDOWS:
-                self._cutoffs.clear()  # Forgetting lets more through, and changes no result.
-            cutoff = self._cutoffs[window] = Cutoff(self._k)
-        if not cutoff.add(place := bucket(draw)):
-            return ()
-        return [WindowedValue((place, (draw, element)), window.max_timestamp(), (window,))]
+    def __init__(
+        self,
+        sizes: Mapping[str, int | Percent],
+        *,
+        rest: str = "rest",
+        seed: int | None = None,
+        by: Field = None,
+        row_id: Field = None,
+        unit: Field = None,
+    ) -> None:
+        self._sizes = Parts(sizes, rest)
+        super().__init__(Options(0, seed, row_id=row_id, grouped=by is not None, unit=unit), by)
 
+    def default_label(self) -> str:
+        return f"SplitElements({', '.join(self._sizes.names)})"
 
-class _FindEdge(beam.CombineFn):
-    def __init__(self, k: int) -> None:
-        super().__init__()
-        self._k = k
+    def display_data(self) -> dict[str, Any]:
+        shown = {name: value for name, value in super().display_data().items() if name != "k"}
+        return shown | {"sizes": repr(self._sizes.sizes)}
 
-    def create_accumulator(self) -> Cutoff:
-        return Cutoff(self._k)
-
-    def add_input(self, cutoff: Cutoff, drawn: Any) -> Cutoff:
-        cutoff.add(bucket(drawn[0]))
-        return cutoff
-
-    def merge_accumulators(self, cutoffs: Iterable[Cutoff]) -> Cutoff:
-        return reduce(Cutoff.merge, cutoffs, self.create_accumulator())
-
-    def extract_output(self, cutoff: Cutoff) -> Any:
-        return cutoff.edge()
-
-
-class _Choose(beam.DoFn):
-    def process(self, drawn: Any, edge: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
-        last, wanted = own_answer(edge, window)
-        place = bucket(drawn[0])
-        if place < last:
-            yield drawn[1]
-        elif place == last:
-            yield beam.pvalue.TaggedOutput("edge", (wanted, drawn))
-
-
-def _trim(edge: Any) -> Iterator[Any]:
-    wanted, drawn = edge
-    # Compare draws only: elements may not be orderable.
-    for _, element in heapq.nsmallest(wanted, iter(drawn), key=itemgetter(0)):
-        yield element
+    # Beam reads this annotation as a type hint, and warns of a dict of PCollections.
+    def expand(self, pcoll: beam.PCollection) -> Any:
+        require_whole_windows(pcoll, "SplitElements", "put the elements in other windows first")
+        return dict(zip(self._sizes.names, self._parts(pcoll, self._sizes), strict=True))

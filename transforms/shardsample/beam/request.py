@@ -1,10 +1,12 @@
 """What a caller asked for: the core's options, and the form in which the sample comes out."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, TypeAlias
 
+import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.typehints.schemas import named_fields_from_element_type
 
@@ -64,6 +66,39 @@ class Request:
     def _fields(self) -> dict[str, Any]:
         fields = {name: getattr(self.options, name) for name in ("weight", "row_id", "unit")}
         return {name: field for name, field in fields.items() if field is not None}
+
+
+class Sampler(beam.PTransform):
+    """What all the transforms of elements share."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__()
+        self._request = request
+
+    def default_label(self) -> str:
+        return self._request.label(self)
+
+    def display_data(self) -> dict[str, Any]:
+        return self._request.display_data()
+
+    def _warn_if_seed_is_reused(self, pcoll: beam.PCollection) -> None:
+        seed = self._request.options.seed
+        steps, seen = [pcoll.producer], {None}
+        while steps and seed is not None:
+            if (step := steps.pop()) in seen:
+                continue
+            seen.add(step)
+            if isinstance(step.transform, Sampler) and step.transform._request.options.seed == seed:
+                warnings.warn(
+                    f"this input comes from {step.full_label}, which also used seed {seed}; the "
+                    "two draws are not independent, so give each step a seed of its own",
+                    stacklevel=1,
+                )
+                return
+            inputs = [*step.inputs, *(side.pvalue for side in step.side_inputs)]
+            if not step.parts:
+                steps += [source.producer for source in inputs]
+            steps.append(step.parent)
 
 
 def getter(option: str, field: Field, record_type: Any) -> Any:

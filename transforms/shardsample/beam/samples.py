@@ -12,7 +12,7 @@ from shardsample.beam.bundles import fill
 from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.merging import Fanout, Merge, check_fanout, merge, premerge
 from shardsample.beam.numbering import NumberedOptions, number
-from shardsample.beam.request import Field, Request
+from shardsample.beam.request import Field, Request, Sampler
 from shardsample.beam.windows import (
     own_answer,
     per_window,
@@ -25,17 +25,10 @@ from shardsample.core.sizes import Sizes
 _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 
 
-class _Sample(beam.PTransform):
+class _Sample(Sampler):
     def __init__(self, options: Options, as_reservoir: bool) -> None:
-        super().__init__()
-        self._request = Request(options.require_no_count(type(self).__name__), as_reservoir)
+        super().__init__(Request(options.require_no_count(type(self).__name__), as_reservoir))
         self._fanout: Fanout = None
-
-    def default_label(self) -> str:
-        return self._request.label(self)
-
-    def display_data(self) -> dict[str, Any]:
-        return self._request.display_data()
 
     def _with(self, **attributes: Any) -> Self:
         clone = copy.copy(self)
@@ -46,6 +39,7 @@ class _Sample(beam.PTransform):
         self, pcoll: beam.PCollection, record_type: Any, keys: Any, fanout: Fanout
     ) -> tuple[beam.PCollection, Options]:
         """The partial samples, and the options with which to merge them."""
+        self._warn_if_seed_is_reused(pcoll)
         options = self._request.options_for(record_type)
         if self._request.seed_alone:
             pcoll = number(pcoll, keys)
@@ -167,7 +161,7 @@ class SamplePerKey(_Sample):
                 | "Collect" >> beam.combiners.ToList().without_defaults()
                 | "Allocate" >> beam.Map(options.allocate).with_output_types(Any)
             )
-            groups |= "Shrink" >> beam.Map(_shrink, per_window(sizes))
+            groups |= "Shrink" >> beam.Map(_shrink, per_window(sizes, "Sizes"))
         samples = groups | "Draw" >> beam.ParDo(_DrawPerKey(self._request, keys))
         samples.element_type = Pairs((key_type, self._request.output_type(value_type)))
         return samples

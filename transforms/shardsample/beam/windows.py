@@ -34,9 +34,9 @@ def require_whole_windows(pcoll: beam.PCollection, what: str, way_out: str) -> N
         )
 
 
-def per_window(answers: beam.PCollection) -> Any:
+def per_window(answers: beam.PCollection, label: str) -> Any:
     """One answer for each window as a side input, which `own_answer` reads."""
-    marked = answers | "MarkWindow" >> beam.Map(_mark).with_output_types(Any)
+    marked = answers | f"Mark{label}" >> beam.Map(_mark).with_output_types(Any)
     return beam.pvalue.AsSingleton(marked, default_value=(None, None))
 
 

@@ -1,0 +1,137 @@
+"""Deal ranked rows into parts: the first part takes each group's smallest priorities, and so on.
+
+Only counts come together, to find the buckets in which parts end. A row in any other bucket knows
+its part from that. Each of those few buckets is then dealt out on a worker of its own.
+"""
+
+import math
+import warnings
+from bisect import bisect_right
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from operator import itemgetter
+from typing import Any
+
+import apache_beam as beam
+from apache_beam import typehints
+
+from shardsample.beam.windows import own_answer, per_window
+from shardsample.core.cutoff import FINE, Edges, bucket
+from shardsample.core.priorities import REPEATED_ID
+
+# (group name, bucket, its first part, the ends within it)
+_EDGE = typehints.Tuple[str, int, int, typehints.Tuple[int, ...]]
+
+
+def census(rows: beam.PCollection, allocate: Callable[..., Any]) -> Any:
+    """A side input of `allocate`'s answer to the (lot, name, population) of all groups, and n."""
+    keyed = beam.Map(lambda row: (row[0], row[1:3])).with_output_types(typehints.KV[str, Any])
+    counts = rows | "KeyByGroup" >> keyed | "Census" >> beam.CombinePerKey(_Census())
+    # Even an empty input is too small for some sizes, and only the global window can be empty.
+    whole = rows.windowing.windowfn == beam.window.GlobalWindows()
+    everyone = counts | "AllGroups" >> beam.combiners.ToList().with_defaults(whole)
+    answer = everyone | "Allocate" >> beam.Map(_allocate, allocate).with_output_types(Any)
+    return per_window(answer, "Sizes")
+
+
+class _Census(beam.CombineFn):
+    """(the smallest rank, how many rows can be drawn, how many there are)"""
+
+    def create_accumulator(self) -> Any:
+        return (math.inf, math.inf), 0, 0
+
+    def add_input(self, tally: Any, rank: Any) -> Any:
+        return min(tally[0], rank), tally[1] + (rank[0] < math.inf), tally[2] + 1
+
+    def merge_accumulators(self, tallies: Iterable[Any]) -> Any:
+        lots, populations, counts = zip(self.create_accumulator(), *tallies, strict=True)
+        return min(lots), sum(populations), sum(counts)
+
+    def extract_output(self, tally: Any) -> Any:
+        return tally
+
+
+def _allocate(groups: Any, allocate: Any) -> Any:
+    n = sum(count for _, (_, _, count) in groups)
+    return allocate([(lot, name, population) for name, (lot, population, _) in groups], n)
+
+
+def find_edges(rows: beam.PCollection, ends: Any) -> Any:
+    """A side input of each group's `Edges`. `ends` is a function of its name, or from `census`."""
+    keyed = beam.Map(lambda row: ((row[0], bucket(row[1])), 1))
+    by_group = beam.MapTuple(lambda place, count: (place[0], (place[1], count)))
+    edges = (
+        rows
+        | "KeyByBucket" >> keyed.with_output_types(typehints.KV[tuple[str, int], int])
+        | "CountBuckets" >> beam.combiners.Count.PerKey()
+        | "Regroup" >> by_group.with_output_types(typehints.KV[str, tuple[int, int]])
+        | "GroupCounts" >> beam.GroupByKey()
+        | "FindEdges" >> beam.Map(_edges, ends).with_output_types(typehints.KV[str, Any])
+        | "AllEdges" >> beam.combiners.ToDict().without_defaults()
+    )
+    return per_window(edges, "Edges")
+
+
+def _edges(group: Any, ends: Any, window: Any = beam.DoFn.WindowParam) -> Any:
+    name, counts = group
+    return name, Edges(
+        dict(counts), ends(name) if callable(ends) else own_answer(ends, window)[name]
+    )
+
+
+def deal(rows: beam.PCollection, edges: Any, count: int, units: Any = None) -> beam.PCollection:
+    """(part's number, element) for the first `count` parts, and perhaps a few more.
+
+    With `units`, the edges are theirs, and each row follows its unit.
+    """
+    placed = typehints.Tuple[int, rows.element_type.tuple_types[3]]
+    clear, edge = _locate(rows, edges, count, "Locate")
+    ranked = edge if units is None else _locate(units, edges, 0, "LocateUnits")[1]
+    dealt = ranked | "GroupEdges" >> beam.GroupByKey() | "DealEdges" >> beam.FlatMap(_deal_bucket)
+    if units is not None:
+        dealt.element_type = typehints.Tuple[int, int]
+        by_draw = dealt | beam.KvSwap() | "EdgeUnits" >> beam.combiners.ToDict().without_defaults()
+        dealt = edge | "FollowUnits" >> beam.Map(_follow_unit, per_window(by_draw, "Units"))
+    clear.element_type = dealt.element_type = placed
+    return (clear, dealt) | "Join" >> beam.Flatten()
+
+
+def _locate(rows: beam.PCollection, edges: Any, count: int, label: str) -> Any:
+    """The elements whose parts are clear, and the rows of the buckets in which parts end."""
+    located = rows | label >> beam.FlatMap(_locate_row, edges, count).with_outputs("edge")
+    located.edge.element_type = typehints.KV[_EDGE, rows.element_type]
+    return located[None], located.edge
+
+
+def _locate_row(
+    row: Any, edges: Any, count: int, window: Any = beam.DoFn.WindowParam
+) -> Iterator[Any]:
+    part, ends = own_answer(edges, window)[row[0]].locate(place := bucket(row[1]))
+    if ends:
+        yield beam.pvalue.TaggedOutput("edge", ((row[0], place, part, ends), row))
+    elif part < count:
+        yield part, row[3]
+
+
+def _deal_bucket(group: Any) -> Iterator[Any]:
+    """The same again with finer buckets, so that only a thousandth of these rows are held."""
+    (_, _, first, ends), rows = group
+    edges = Edges(Counter(bucket(row[1], FINE) for row in rows), ends)
+    held = defaultdict(list)
+    for row in rows:
+        part, ends = edges.locate(bucket(row[1], FINE))
+        if ends:
+            held[part, ends].append(row)
+        else:
+            yield first + part, row[3]
+    for (part, ends), few in held.items():
+        if len({row[2] for row in few}) < len(few):
+            warnings.warn(REPEATED_ID, stacklevel=1)
+        few.sort(key=itemgetter(1, 2))  # Compare ranks only: elements may not be orderable.
+        for position, row in enumerate(few):
+            yield first + part + bisect_right(ends, position), row[3]
+
+
+def _follow_unit(keyed: Any, parts: Any, window: Any = beam.DoFn.WindowParam) -> Any:
+    _, (_, _, draw, element) = keyed
+    return own_answer(parts, window)[draw], element

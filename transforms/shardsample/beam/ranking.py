@@ -1,0 +1,129 @@
+"""Give each element its group and its priority, and thin out those that cannot be chosen.
+
+A *row* here is (group name, priority, draw, element). Rows rank by priority and then by draw.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam import typehints
+
+from shardsample.beam.keys import KeyCoder
+from shardsample.beam.numbering import number
+from shardsample.core import priorities
+from shardsample.core.checks import MAX_COUNT
+from shardsample.core.cutoff import Cutoff
+from shardsample.core.draws import UNSEEDED
+from shardsample.core.options import Options
+from shardsample.core.parts import UNIT_IN_TWO_GROUPS
+from shardsample.core.sizes import Percent
+
+_MAX_CUTOFFS = 100_000
+_SHUFFLE_BITS = 14
+
+
+def row_type(element: Any) -> Any:
+    return typehints.Tuple[str, float, int, element]
+
+
+def rank(pcoll: beam.PCollection, options: Options, by: Any) -> beam.PCollection:
+    """A row for each element. Weight 0 gives an infinite priority."""
+    element = pcoll.element_type or typehints.Any
+    if numbered := options.seed is not None and options.row_id is None and options.unit is None:
+        pcoll = number(pcoll)
+    return pcoll | "Rank" >> beam.ParDo(_Rank(options, by, numbered)).with_output_types(
+        row_type(element)
+    )
+
+
+class _Rank(beam.DoFn):
+    def __init__(self, options: Options, by: Any, numbered: bool) -> None:
+        self._options, self._by, self._numbered = options, by, numbered
+        self._id = options.row_id if options.unit is None else options.unit
+        self._keys = KeyCoder(typehints.Any)
+        self._may_warn = options.listed is not None
+
+    # Asking for the window makes Beam call this once for each, so that sliding ones draw apart.
+    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> list[Any]:
+        options = self._options
+        if options.seed is None:
+            draw = UNSEEDED.getrandbits(64) - 2**63
+        else:
+            row_id, element = element if self._numbered else (self._id(element), element)
+            if row_id is None and options.unit is not None:
+                raise ValueError("a unit cannot be null")
+            draw = priorities.id_draw(options.seed, row_id)
+        group = ""
+        if self._by is not None:
+            group = self._keys.label(key := self._by(element))[0]
+            # One example is enough: there may be millions of unlisted groups.
+            if self._may_warn and group not in (options.listed or ()):
+                self._may_warn = False
+                options.warn_if_unlisted(group, key)
+        weight = 1.0 if options.weight is None else priorities.check_weight(options.weight(element))
+        return [(group, priorities.priority(draw, weight) if weight else math.inf, draw, element)]
+
+
+def prune(rows: beam.PCollection, options: Options) -> beam.PCollection:
+    """Drop the rows of weight 0, and those that enough others in their bundle have beaten."""
+    return rows | "Prune" >> beam.ParDo(_Prune(options)).with_output_types(rows.element_type)
+
+
+class _Prune(beam.DoFn):
+    def __init__(self, options: Options) -> None:
+        self._options = options
+
+    def start_bundle(self) -> None:
+        self._cutoffs: dict[Any, Cutoff] = {}
+
+    def process(self, row: Any, window: Any = beam.DoFn.WindowParam) -> list[Any]:
+        if row[1] == math.inf:
+            return []
+        if (cutoff := self._cutoffs.get((window, row[0]))) is None:
+            if len(self._cutoffs) == _MAX_CUTOFFS:
+                self._cutoffs.clear()  # Forgetting lets more through, and changes no result.
+            uncounted = isinstance(self._options.k, Percent)
+            cutoff = Cutoff(MAX_COUNT if uncounted else self._options.capacity(row[0]))
+            self._cutoffs[window, row[0]] = cutoff
+        return [row] if cutoff.admits(row[1]) else []
+
+
+def materialize(rows: beam.PCollection) -> beam.PCollection:
+    """The same rows after a shuffle, so that every later step sees the very same ones.
+
+    Without it, a step that runs twice would draw afresh, and a late element of a stream could be
+    chosen without having been counted. `Reshuffle` lets late elements through.
+    """
+    return (
+        rows
+        | "Scatter" >> beam.Map(_scatter).with_output_types(typehints.KV[int, rows.element_type])
+        | "Materialize" >> beam.GroupByKey()
+        | "Ungroup" >> beam.FlatMapTuple(lambda _, some: some).with_output_types(rows.element_type)
+    )
+
+
+def _scatter(row: Any) -> Any:
+    return UNSEEDED.getrandbits(_SHUFFLE_BITS), row
+
+
+def units(rows: beam.PCollection, unit: Any) -> beam.PCollection:
+    """One row for each unit, whose element is its draw. No element is shuffled."""
+    return (
+        rows
+        | "KeyByUnit" >> beam.Map(_by_unit, unit).with_output_types(typehints.KV[str, Any])
+        | "Distinct" >> beam.CombinePerKey(beam.combiners.ToSetCombineFn())
+        | "OneGroup" >> beam.FlatMapTuple(_in_one_group).with_output_types(row_type(int))
+    )
+
+
+def _by_unit(row: Any, unit: Any) -> Any:
+    name = ", ".join(repr(part)[1:] for part in priorities.id_parts(unit(row[3])))
+    return name, (*row[:3], row[2])
+
+
+def _in_one_group(name: str, rows: Any) -> Iterator[Any]:
+    if len({row[0] for row in rows}) > 1:
+        raise ValueError(f"{UNIT_IN_TWO_GROUPS} (one such unit is {name})")
+    yield min(rows)
