@@ -13,9 +13,6 @@ from apache_beam.testing.util import assert_that, equal_to
 from shardsample import Balanced
 from shardsample.beam import SamplePerKey
 
-# Before 2.65, Beam pickles with dill, which finds a script's classes only in a saved session.
-DILL = int(beam.__version__.split(".")[1]) < 65
-
 
 class Colour(enum.Enum):
     RED = 1
@@ -34,7 +31,7 @@ def main():
     place = collections.namedtuple("Place", "city")
     # Beam's own key coder refuses the date.
     keys = [Colour.RED, Size.LARGE, Point(1), place("Oslo"), datetime.date(2026, 1, 1)]
-    options = PipelineOptions([], direct_running_mode="multi_processing", save_main_session=DILL)
+    options = PipelineOptions([], direct_running_mode="multi_processing")
     with beam.Pipeline(FnApiRunner(), options) as p:
         numbers = p | beam.Create(range(15)) | beam.Map(beam.window.TimestampedValue, 0)
         windowed = numbers | beam.WindowInto(beam.window.FixedWindows(60))

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import apache_beam as beam
+import pytest
 from apache_beam.yaml.yaml_transform import expand_pipeline
 
 from shardsample.core.priorities import id_draw
@@ -37,6 +38,7 @@ def test_the_windows_example(tmp_path):
     assert of_hour == [[0, 0, 0], [1, 1, 1], [2, 2]]
 
 
+@pytest.mark.newest  # Beam 2.60 cannot pickle its own LogForTesting.
 def test_the_yaml_pipeline_of_the_manual():
     page = (JOBS.parent / "docs" / "beam-elements.md").read_text()
     [pipeline] = re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
