@@ -132,6 +132,13 @@ def test_dotted_names_reach_nested_fields(name):
     assert groups(name, "-k", 1, "--by", "meta.src") == {("own",): (1, 1), (None,): (1, 1)}
 
 
+@pytest.mark.parametrize("name", ["a.avro", "a.orc"])
+def test_dotted_names_work_in_every_typed_format(name):
+    save("a.parquet", [{"meta": meta} for meta in ({"src": "a", "n": 1}, None, {"n": 2})])
+    job("a.parquet", "-k", 3, "-o", name)
+    assert groups(name, "-k", 1, "--by", "meta.src") == {("a",): (1, 1), (None,): (2, 1)}
+
+
 def test_json_is_read_without_msgspec(monkeypatch):
     monkeypatch.setitem(sys.modules, "msgspec", None)
     save("a.jsonl", [{"only": {"here": key}} for key in (1, "1", None)])

@@ -72,18 +72,21 @@ def digests(texts: Texts, seeds: Words) -> Words:
 
 
 def _short_digests(data: memoryview, starts: Any, lengths: Any, seeds: Words) -> Words:
-    at, ends = starts.copy(), starts + lengths
+    lengths = lengths.astype(np.uint8)
+    if (lengths == lengths[:1]).all():
+        lengths = lengths[:1]  # One stands for all, which spares a pass at each step.
+    done = np.zeros_like(lengths)
 
     def having(size: int) -> Iterator[Any]:
         """The texts that have `size` more bytes, for as long as there are any."""
-        while count := np.count_nonzero(enough := at <= ends - size):
-            yield slice(None) if count == len(at) else np.flatnonzero(enough)
+        while count := np.count_nonzero(enough := lengths - done >= size):
+            yield slice(None) if count == len(done) else np.flatnonzero(enough)
 
     def read(rows: Any, size: int) -> Words:
         """The next `size` bytes of those texts, as little-endian numbers."""
         every: Any = np.ndarray(len(data) - size + 1, f"<u{size}", data, 0, (1,))
-        words = np.asarray(every[at[rows]], np.uint64)
-        at[rows] += size
+        words = np.asarray(every[starts[rows] + done[rows]], np.uint64)
+        done[rows] += size
         return words
 
     state: Words = seeds + _P5
@@ -96,16 +99,18 @@ def _short_digests(data: memoryview, starts: Any, lengths: Any, seeds: Words) ->
         for lane in lanes:
             merged = (merged ^ _round(np.uint64(0), lane)) * _P1 + _P4
         state = np.where(striped, merged, state)
-    state += lengths.astype(np.uint64)
+    state += lengths
     for rows in having(8):
         state[rows] = _rotated(state[rows] ^ _round(np.uint64(0), read(rows, 8)), 27) * _P1 + _P4
     for rows in having(4):
         state[rows] = _rotated(state[rows] ^ read(rows, 4) * _P1, 23) * _P2 + _P3
     for rows in having(1):
         state[rows] = _rotated(state[rows] ^ read(rows, 1) * _P5, 11) * _P1
-    state = (state ^ state >> np.uint64(33)) * _P2
-    state = (state ^ state >> np.uint64(29)) * _P3
-    return state ^ state >> np.uint64(32)
+    for bits, prime in ((33, _P2), (29, _P3)):
+        state ^= state >> np.uint64(bits)
+        state *= prime
+    state ^= state >> np.uint64(32)
+    return state
 
 
 def _round(lane: Any, word: Words) -> Words:
