@@ -162,6 +162,19 @@ def test_only_the_named_leaf_of_a_parquet_struct_is_scanned():
     assert "damaged" in refusal("a.parquet", "-k", 0, "--by", "meta.text")
 
 
+@pytest.mark.newest
+def test_narrow_decimals_are_keys():
+    pq.write_table(pa.table({"x": pa.array([Decimal("1.5")], pa.decimal32(5, 2))}), "a.parquet")
+    assert list(groups("a.parquet", "-k", 1, "--by", "x")) == [("1.50",)]
+
+
+def test_typed_values_that_cannot_be_read_are_one_line():
+    text, time = pa.array([b"\xff"]).view(pa.string()), pa.array([1], pa.timestamp("ms", "Mars/X"))
+    pq.write_table(pa.table({"text": text, "time": time}), "a.parquet")
+    for flag, name in (("--by", "text"), ("--weight", "text"), ("--by", "time")):
+        assert f"cannot use the values of '{name}'" in refusal("a.parquet", "-k", 1, flag, name)
+
+
 def test_json_of_mixed_types_and_late_fields():
     rows = [{"other": 1}] * 50 + [
         {"key": key} for key in (1, 1.0, "1", True, 2**53 + 1, 0.5, 10**30)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from shardsample.core import priorities
 from shardsample.core.strata import Ints, Key, Strata
 from shardsample.core.xxh64 import Texts
-from shardsample.files.errors import InputError, RecordError
+from shardsample.files.errors import InputError, RecordError, reason
 from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.names import Path, match_column
 from shardsample.files.formats.request import Request
@@ -62,6 +62,15 @@ class Fields:
 
     def convert(self, parsed: Mapping[str, Any], count: int, strata: Strata) -> tuple[Any, ...]:
         """(groups, weights, draws) of `count` records, each None unless the request has it."""
+        try:
+            return self._convert(parsed, count, strata)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, UnicodeDecodeError) as error:
+            names = ", ".join(map(repr, parsed))
+            raise InputError(
+                f"{self._file}: cannot use the values of {names} ({reason(error)})"
+            ) from error
+
+    def _convert(self, parsed: Mapping[str, Any], count: int, strata: Strata) -> tuple[Any, ...]:
         columns = {name: _plain(column) for name, column in parsed.items()}
         for name, value in self._constants.items():
             columns[name] = pa.repeat(pa.scalar(value, pa.string()), count)
@@ -192,6 +201,8 @@ def _plain(column: Any) -> Any:
     kind = column.type
     if pa.types.is_dictionary(kind):
         return _plain(column.dictionary_decode())
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:  # Arrow cannot group by these.
+        return column.cast(pa.decimal128(kind.precision, kind.scale))
     if pa.types.is_null(kind):
         return column.cast(pa.string())
     return column.cast(pa.float32() if pa.types.is_float16(kind) else rows.workable(kind))
