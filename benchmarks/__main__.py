@@ -6,14 +6,15 @@ import json
 import os
 import sys
 
-from benchmarks import data, report
+from benchmarks import data, report, tables
 from benchmarks.measure import measure
 
-MODULES = ["core", "command", "beam", "beam_files", "spark", "growth"]
+MODULES = ["core", "command", "tables", "beam", "beam_files", "spark", "growth"]
 
 
 def main(words: list[str]) -> None:
     data.make()
+    tables.make()
     data.read_through(data.ROOT)
     for root in ("transforms", "jobs"):  # As pip does for the peers.
         compileall.compile_dir(data.ROOT.parent / root, quiet=1)

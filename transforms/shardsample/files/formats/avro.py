@@ -17,7 +17,8 @@ import pyarrow as pa
 
 from shardsample.core.strata import Ints
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats.arrow import avro_types, rows
+from shardsample.files.formats import FORMATS
+from shardsample.files.formats.arrow import as_text, avro_types, rows
 from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import Row
@@ -72,7 +73,9 @@ class AvroLayout(ArrowLayout):
     def write(self, items: Sequence[Row], format: str) -> bytes:
         if format == self.format:
             return _file(*self._extended(items))
-        return super().write(items, format)
+        if FORMATS[format].is_typed:
+            return super().write(items, format)
+        return as_text.write(self.table(items), format, maps_as_objects=True)
 
     def _extended(self, items: Sequence[Row]) -> tuple[Any, list[bytes]]:
         """The schema and the records' bytes, each with a field for each folder name."""

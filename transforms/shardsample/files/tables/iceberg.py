@@ -80,6 +80,8 @@ def read(given: str, reading: Reading) -> tuple[Snapshot, list[DataFile]]:
         return snapshot, []
     locate = _locator(path, chosen.manifest_list)
     entries = _entries(chosen.manifest_list, locate)
+    if not entries and int((chosen.summary or {}).get("total-data-files") or 0):
+        raise ValueError(f"{chosen.manifest_list} lists none of the snapshot's files")
     data = [entry for entry in entries if entry.file["content"] == _DATA]
     _refuse_unsupported(given, entries, min((entry.sequence for entry in data), default=2**63))
     deletes = _deletes(entries, {e.file["file_path"]: e.sequence for e in data}, locate)

@@ -79,7 +79,7 @@ def reading_log(table: str) -> Iterator[None]:
     """Each library has errors of its own, and a panic in Rust is not even an `Exception`."""
     try:
         yield
-    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
+    except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
         raise InputError(f"{table}: cannot read the table's log: {reason(error)[:600]}") from error

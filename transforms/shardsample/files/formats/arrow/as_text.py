@@ -8,36 +8,51 @@ import pyarrow as pa
 from shardsample.files.formats.arrow import rows
 
 
-def write(table: Any, kind: str) -> bytes:
+def write(table: Any, kind: str, maps_as_objects: bool = False) -> bytes:
+    """A map is a list of pairs, unless its keys are known to be distinct texts."""
     names = table.column_names
     if kind == "jsonl":
-        values = zip(*map(_values, table.columns), strict=True)
+        values = zip(*(_values(column, maps_as_objects) for column in table.columns), strict=True)
         lines = (_json(dict(zip(names, row, strict=True))) + "\n" for row in values)
         return "".join(lines).encode()
     from pyarrow import csv
 
     sink = pa.BufferOutputStream()
-    printable = pa.Table.from_arrays(list(map(_printable, table.columns)), names)
+    printable = pa.Table.from_arrays([_printable(c, maps_as_objects) for c in table.columns], names)
     csv.write_csv(printable, sink, csv.WriteOptions(delimiter="\t" if kind == "tsv" else ","))
     return bytes(sink.getvalue())
 
 
-def _printable(column: Any) -> Any:
+def _printable(column: Any, maps_as_objects: bool) -> Any:
     kind = column.type
     # Arrow quotes every value of a text column, so leave numbers and dates as they are.
     if pa.types.is_decimal(kind) or (pa.types.is_primitive(kind) and kind != pa.float16()):
         return column
+    if getattr(kind, "extension_name", None) == "arrow.uuid":  # Its bytes may happen to be text.
+        return pa.array([value and str(value) for value in column.to_pylist()], pa.string())
     try:
         return column.cast(pa.string())
     except pa.ArrowException:  # Nested values, or bytes that are not text.
         show = _json if pa.types.is_nested(kind) else _scalar
-        return pa.array([v if v is None else show(v) for v in _values(column)], pa.string())
+        values = _values(column, maps_as_objects)
+        return pa.array([v if v is None else show(v) for v in values], pa.string())
 
 
-def _values(column: Any) -> Any:
+def _values(column: Any, maps_as_objects: bool) -> Any:
     # Python's types hold neither nanoseconds nor years beyond 9999.
     kind = rows.with_leaves(column.type, lambda t: pa.string() if pa.types.is_temporal(t) else t)
-    return (column if kind == column.type else column.cast(kind)).to_pylist()
+    values = (column if kind == column.type else column.cast(kind)).to_pylist()
+    return [_with_objects(value, kind) for value in values] if maps_as_objects else values
+
+
+def _with_objects(value: Any, kind: Any) -> Any:
+    if value is None or not pa.types.is_nested(kind):
+        return value
+    if pa.types.is_struct(kind):
+        return {field.name: _with_objects(value[field.name], field.type) for field in kind}
+    if pa.types.is_map(kind):
+        return {key: _with_objects(item, kind.item_type) for key, item in value}
+    return [_with_objects(item, kind.value_type) for item in value]
 
 
 def _scalar(value: Any) -> str:

@@ -1,0 +1,98 @@
+"""ORC, against what pyarrow reads."""
+
+import datetime as dt
+import random
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from pyarrow import orc
+
+from tests.command import attempt, ids_in, job, one_line, refusal, write
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def striped(path, ids, **options):
+    table = pa.table({"id": ids, "group": [f"g{i % 3}" for i in ids]})
+    orc.write_table(table, write(path, b""), stripe_size=1, batch_size=50, **options)
+    return table
+
+
+@pytest.mark.parametrize("compression", ["uncompressed", "zlib", "snappy", "zstd", "lz4"])
+def test_rows_and_schema_come_out_unchanged(compression):
+    columns = {
+        "small": pa.array([1, None], pa.int8()),
+        "at": pa.array([10**18 + 1, None], pa.timestamp("ns")),
+        "day": [dt.date(9999, 12, 31), None],
+        "price": [Decimal("1.50"), None],
+        "raw": [b"\xff", b""],
+        "deep": pa.array(
+            [[{"m": [("k", 1)]}], None], pa.list_(pa.struct({"m": pa.map_("str", "i4")}))
+        ),
+    }
+    orc.write_table(pa.table(columns), "000000_0", compression=compression)  # As Hive names it.
+    job("000000_0", "-k", 5, "-o", "out.orc")
+    assert orc.read_table("out.orc").equals(orc.read_table("000000_0"))
+    assert job("000000_0", "-k", 5).lines[1].startswith("1,2001-09-09 01:46:40.000000001,9999")
+
+
+def test_only_the_stripes_that_were_hit_are_decoded(monkeypatch):
+    striped("a.orc", range(1000))
+    assert orc.ORCFile("a.orc").nstripes == 20
+    decoded, read = [], orc.ORCFile.read_stripe
+    monkeypatch.setattr(orc.ORCFile, "read_stripe", lambda *a: decoded.append(a[1]) or read(*a))
+    result = job("a.orc", "-k", 3, "--seed", 1, "--workers", 1)
+    assert decoded == sorted({id // 50 for id in ids_in(result.out)})
+
+
+@pytest.mark.parametrize("flags", [[], ["--by", "group", "--weight", "id"]], ids=str)
+def test_splits_and_a_state_give_the_sample_of_the_same_rows_in_parquet(flags):
+    flags = ["-k", 7, "--seed", 2, *flags]
+    for day in range(3):
+        table = striped(f"in/{day}.orc", range(1000 * day, 1000 * day + 90 + 200 * day))
+        pq.write_table(table, write(f"same/{day}.parquet", b""))
+        daily = job("in", *flags, "--state", "state", "--split-size", 500, "--workers", 1)
+    assert daily.out == job("same", *flags).out
+
+
+def test_every_engine_gives_the_same_bytes(here, engine):
+    striped("in/day=1/a.orc", range(500))
+    flags = ["in", "-k", 40, "--seed", 1, "--split-size", 900]
+    job(*flags, "-o", "one.orc", "--workers", 1)
+    job(
+        *flags,
+        "-o",
+        "other.orc",
+        *(["--workers", 2] if engine == "local" else ["--engine", engine]),
+    )
+    assert (here / "one.orc").read_bytes() == (here / "other.orc").read_bytes()
+    assert orc.read_table("one.orc")["day"].to_pylist() == ["1"] * 40
+
+
+def test_other_formats_as_orc():
+    columns = {"n": pa.array([255], pa.uint8()), "kind": pa.array(["a"]).dictionary_encode()}
+    pq.write_table(pa.table(columns), "a.parquet")
+    job("a.parquet", "-k", 1, "-o", "out.orc")
+    assert orc.read_table("out.orc").to_pylist() == [{"n": 255, "kind": "a"}]
+    pq.write_table(pa.table({"t": [dt.time(1)]}), "b.parquet")
+    assert "ORC cannot hold" in refusal("b.parquet", "-k", 1, "-o", "out.orc")
+
+
+def test_timestamps_that_pyarrow_cannot_hold_are_refused():
+    for year in (1, 9999):
+        orc.write_table(pa.table({"t": [dt.datetime(year, 1, 2)]}), "a.orc")
+        assert "outside the years 1677 to 2262" in refusal("a.orc", "-k", 1)
+
+
+def test_damage_gives_one_line_or_all_the_rows(here):
+    striped("a.orc", range(120))
+    data, chance = (here / "a.orc").read_bytes(), random.Random(1)
+    for size in (3, 30, len(data) - 1):
+        assert "damaged or not ORC" in refusal(write("a.orc", data[:size]), "-k", 1)
+    for _ in range(60):
+        at = chance.randrange(len(data))
+        write("a.orc", data[:at] + chance.randbytes(1) + data[at + 1 :])
+        result = attempt("a.orc", "-k", 999, "--workers", 1)
+        assert one_line(result) if result.code else "120 of 120" in result.err

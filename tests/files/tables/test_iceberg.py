@@ -1,0 +1,187 @@
+"""Iceberg tables, against what PyIceberg reads."""
+
+import datetime as dt
+import gzip
+import json
+import shutil
+import uuid
+from decimal import Decimal
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from tests.command import ids_in, job, refusal, shell_job, write
+from tests.files.tables.building import (
+    IcebergDeletes,
+    catalog,
+    data_files,
+    everything,
+    iceberg_with_deletes,
+    local,
+    rows,
+)
+
+pytestmark = [pytest.mark.iceberg, pytest.mark.usefixtures("here")]
+LIVE = [1, 3, 5, 6, 9]
+
+
+def same_as_pyiceberg(table, snapshot=None):
+    found = everything(table.location(), *(["--snapshot", snapshot] if snapshot else []))
+    expected = table.scan(snapshot_id=snapshot).to_arrow()
+    assert found.column_names == expected.column_names
+    assert rows(found) == rows(expected)
+    return found
+
+
+def live_ids(*arguments):
+    return sorted(ids_in(job(*arguments, "-k", 100).out))
+
+
+def test_every_snapshot_of_a_table_that_pyiceberg_changes(here):
+    from pyiceberg import types
+    from pyiceberg.transforms import IdentityTransform
+
+    point = pa.struct([pa.field("x", pa.int32(), False), ("y", pa.float32())])
+    first = pa.table(
+        {
+            "id": pa.array([1, 2, 3], pa.int32()),
+            "day": [dt.date(2026, 1, 1), None, dt.date(2026, 1, 2)],
+            "at": pa.array([0, 1, None], pa.timestamp("us", "UTC")),
+            "price": pa.array([Decimal("1.50"), None, Decimal("2.00")], pa.decimal128(9, 2)),
+            "key": pa.array([uuid.UUID(int=7).bytes, None, None], pa.uuid()),
+            "note": ["a", "b", None],
+            "point": pa.array([(1, 0.5), (2, None), (3, 1.5)], point),
+            "path": pa.array([[(4, 0.25)], [], [(5, 1.0), (6, 2.0)]], pa.list_(point)),
+            "names": pa.array([[("k", 1)], None, []], pa.map_(pa.string(), pa.int32())),
+        }
+    )
+    table = catalog(here).create_table("shop.orders", first.schema)
+    assert "0 of 0 records, seed 1, no snapshot" in job(table.location(), "-k", 1, "--seed", 1).err
+    table.append(first)
+    with table.update_spec() as spec:
+        spec.add_field("day", IdentityTransform(), "day")
+    table.append(first.set_column(0, "id", pa.array([4, 5, 6], pa.int32())))
+    table.delete("id == 2")
+    with table.update_schema() as schema:
+        schema.update_column("id", types.LongType())
+        schema.update_column("price", types.DecimalType(20, 2))
+        schema.update_column("point.y", types.DoubleType())
+        schema.rename_column("at", "placed")
+        schema.rename_column("path.element.x", "east")
+        schema.add_column(("point", "z"), types.StringType())
+        schema.delete_column("note")
+        schema.move_first("price")
+    with table.update_schema() as schema:
+        schema.add_column("note", types.StringType())
+    counts = [same_as_pyiceberg(table, s.snapshot_id).num_rows for s in table.snapshots()]
+    found = same_as_pyiceberg(table)
+    assert (counts, found["note"].null_count) == ([3, 6, 5], 5)
+    assert found.schema.types[:2] == [pa.decimal128(20, 2), pa.int64()]
+    line = job(table.location(), "-k", 1, "--by", "point.x,note", "-o", "a.jsonl").err
+    assert "in 3 groups" in line
+    assert line.endswith(f"snapshot {table.current_snapshot().snapshot_id}\n")
+    assert str(uuid.UUID(int=7)) in job(table.location(), "-k", 9).out.decode()
+    assert "no snapshot 5;" in refusal(table.location(), "-k", 1, "--snapshot", 5)
+
+
+def test_nulls_around_required_fields(here):
+    point = pa.struct([pa.field("x", pa.int32(), False)])
+    values = [(1,), None, (3,)]
+    data = pa.table(
+        {"p": pa.array(values, point), "ps": pa.array([values, None, []], pa.list_(point))}
+    )
+    table = catalog(here).create_table("shop.orders", data.schema)
+    pq.write_table(data, "a.parquet")
+    table.add_files([str(here / "a.parquet")])
+    assert everything(table.location()).to_pylist() == data.to_pylist()
+
+
+def test_position_deletes_and_deletion_vectors(here):
+    table = iceberg_with_deletes(here)
+    assert sorted(same_as_pyiceberg(table)["id"].to_pylist()) == LIVE
+    assert live_ids(table.location(), "--row-id", "id") == LIVE
+    deletes, files = IcebergDeletes(table), data_files(table)
+    deletes.positions({files[3]: [0]}, sequence=1)  # Older than the file, so of no effect.
+    deletes.positions({files[3]: [0]}, sequence=1, content=2)
+    assert live_ids(table.location()) == LIVE
+    deletes.positions({files[3]: [0]}, content=2)
+    assert "has equality deletes" in refusal(table.location(), "-k", 1)
+
+
+def test_files_without_ids_and_defaults(here):
+    table = catalog(here).create_table("shop.orders", pa.schema({"id": pa.int64()}))
+    pq.write_table(pa.table({"id": [1, 2]}), "outside.parquet")
+    table.add_files([str(here / "outside.parquet")])
+    with table.update_schema() as schema:
+        schema.rename_column("id", "number")
+    assert same_as_pyiceberg(table).to_pydict() == {"number": [1, 2]}
+    metadata = json.loads(local(table.metadata_location).read_text())
+    added = {"id": 2, "name": "day", "type": "date", "required": True}
+    metadata["schemas"][-1]["fields"].append({**added, "initial-default": "2026-05-06"})
+    path = write("a.metadata.json", json.dumps(metadata))
+    assert everything(path)["day"].to_pylist() == [dt.date(2026, 5, 6)] * 2
+    del metadata["properties"]["schema.name-mapping.default"]
+    assert "no name mapping" in refusal(write(path, json.dumps(metadata)), "-k", 1)
+
+
+def test_a_copy_is_read_where_it_lies(here):
+    table = iceberg_with_deletes(here)
+    original = local(table.location())
+    expected = job(original, "-k", 3, "--seed", 1)
+    shutil.copytree(original, "copy")
+    shutil.rmtree(original / "data")  # Its log stays, and must not be followed.
+    assert job("copy", "-k", 3, "--seed", 1) == expected
+    shutil.rmtree(original)
+    assert live_ids(f"copy/metadata/{local(table.metadata_location).name}") == LIVE
+
+
+def test_which_metadata_file_is_current(here):
+    table = iceberg_with_deletes(here)
+    root = local(table.location())
+    folder = root / "metadata"
+    versions = sorted(folder.glob("*.metadata.json"))
+    shutil.copy(versions[-1], folder / f"00004-{uuid.UUID(int=0)}.metadata.json")
+    assert "give that file as the input" in refusal(root, "-k", 1)
+    write(folder / "version-hint.text", versions[1].name)
+    assert live_ids(root) == [0, 1, 2]
+    write(folder / "v9.metadata.json", versions[2].read_bytes())
+    write(folder / "version-hint.text", "9\n")
+    assert live_ids(root) == [0, 1, 2, 3]
+    write(folder / "v10.gz.metadata.json", gzip.compress(versions[-1].read_bytes()))
+    assert live_ids(root) == LIVE
+
+
+def test_a_sql_catalog(here, monkeypatch):
+    table = iceberg_with_deletes(here)
+    write(".pyiceberg.yaml", f"catalog:\n  lake:\n    uri: sqlite:///{here}/lake.db\n")
+    monkeypatch.setenv("PYICEBERG_HOME", str(here))
+    # PyIceberg reads its configuration when it is imported, so this needs a process of its own.
+    result = shell_job("--catalog", "lake", "--table", "shop.orders", "-k", 3, "--seed", 1)
+    assert result == job(table.location(), "-k", 3, "--seed", 1)
+    assert "the catalog 'none'" in refusal("--catalog", "none", "--table", "shop.orders", "-k", 1)
+    assert "--catalog needs --table" in refusal("--catalog", "lake", "a.csv", "-k", 1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [({"file_format": "ORC"}, "has ORC files"), ({"key_metadata": b"k"}, "has encrypted files")],
+)
+def test_what_cannot_be_read_is_named(here, changes, message):
+    table = iceberg_with_deletes(here)
+    IcebergDeletes(table).positions({"a": [0]}, **changes)
+    assert message in refusal(table.location(), "-k", 1)
+
+
+def test_every_file_of_the_log_cut_short_gives_one_line(here):
+    table = iceberg_with_deletes(here)
+    root, snapshot = local(table.location()), table.current_snapshot()
+    paths = [table.metadata_location, snapshot.manifest_list]
+    paths += [manifest.manifest_path for manifest in snapshot.manifests(table.io)]
+    for path in [*map(local, paths), *root.glob("data/deletes-*")]:
+        data = path.read_bytes()
+        header = data.find(data[-16:]) + 16  # An Avro file that ends here looks whole, and empty.
+        for size in {0, len(data) // 2, len(data) - 20, header} - {len(data)}:
+            path.write_bytes(data[:size])
+            assert "cannot read the table's log" in refusal(root, "-k", 100), (path, size)
+        path.write_bytes(data)

@@ -1,0 +1,211 @@
+"""What holds for both kinds of table: uniform draws, every mode and engine, few opens, refusals."""
+
+import json
+import pickle
+import sys
+from collections import Counter
+from pathlib import Path
+
+import apache_beam as beam
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.util import assert_that, equal_to
+from deltalake import write_deltalake
+
+from shardsample.beam import SampleFiles
+from shardsample.core.options import Options
+from shardsample.files import Part, Plan, Request, Selection, run_locally, storage
+from shardsample.files.formats.arrow import reader
+from tests.command import ids_in, job, process, refusal, write
+from tests.files.tables.building import (
+    Delta,
+    catalog,
+    column,
+    delta_with_deletes,
+    iceberg_with_deletes,
+    local,
+)
+from tests.uniformity import assert_chances, assert_uniform, rejected, weighted_chances
+
+pytestmark = pytest.mark.usefixtures("here")
+KINDS = ["delta", pytest.param("iceberg", marks=pytest.mark.iceberg)]
+LIVE = [1, 3, 5, 6, 9]
+
+
+@pytest.fixture(scope="module", params=KINDS)
+def table(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    if request.param == "delta":
+        return str(delta_with_deletes(folder).root)
+    return str(local(iceberg_with_deletes(folder).location()))
+
+
+def trials(table, count):
+    """The ids that each seed draws. What stands at each place is fetched just once."""
+    plan = Plan([table], Request(Options(100, 0)))
+    whole = run_locally(plan, 1)
+    places = zip(whole.held.file.tolist(), whole.held.position.tolist(), strict=True)
+    ids = dict(zip(places, ids_in(whole.write(None)), strict=True))
+    for seed in range(count):
+        held = Selection(Part(Request(Options(2, seed))).scan(plan.splits)).held
+        yield [ids[place] for place in zip(held.file, held.position, strict=True)]
+
+
+def test_subsets_are_uniform_over_unequal_files_with_deletes(table, monkeypatch):
+    assert_uniform(trials(table, 600), LIVE, 2)
+    monkeypatch.setattr(reader, "derive", lambda _, seed, file: seed)  # Files share their draws.
+    with rejected():
+        assert_uniform(trials(table, 600), LIVE, 2)
+
+
+def test_weighted_groups_with_deletes():
+    """Each group is one trial. The deleted rows are the heaviest."""
+    weights = {0: 1, 1: 50, 2: 2, 3: 4, 4: 50, 5: 3}
+    table = Delta("t", *(column(name, "long") for name in ("trial", "id", "weight")))
+    for name, ids in (("a", [0, 1]), ("b", [2, 3, 4, 5])):
+        data = [{"trial": t, "id": i, "weight": weights[i]} for t in range(1500) for i in ids]
+        deleted = [number for number, row in enumerate(data) if row["weight"] == 50]
+        table.commit(table.file(name, pa.Table.from_pylist(data), deleted, row_group_size=700))
+    flags = ["t", "-k", 2, "--by", "trial", "--weight", "weight", "--seed", 1]
+    result, samples = job(*flags), {}
+    for line in result.lines[1:]:
+        samples.setdefault(line.split(",")[0], []).append(int(line.split(",")[1]))
+    live = {i: weight for i, weight in weights.items() if weight < 50}
+    assert_chances(samples.values(), weighted_chances(live, 2))
+    assert job(*flags, "--split-size", 3000) == result
+
+
+def test_every_mode(table):
+    pq.write_table(pa.table({"id": LIVE}), "live.parquet")
+    for flags in (["--row-id", "id"], ["--row-id", "id", "--weight", "id"], ["--unit", "id"]):
+        ours, plain = (job(i, "-k", 2, "--seed", 3, *flags) for i in (table, "live.parquet"))
+        assert sorted(ids_in(ours.out)) == ids_in(plain.out)
+    assert sorted(ids_in(job(table, "-k", 1, "--by", "id").out)) == LIVE
+    assert sorted(Counter(ids_in(job(table, "-k", 300, "--replace", "--seed", 1).out))) == LIVE
+    assert "sampled 2 of 5" in job(table, "-k", "40%").err
+
+
+def test_every_engine_gives_the_same_bytes(table, engine):
+    flags = [table, "-k", 3, "--seed", 5]
+    where = ["--workers", 2] if engine == "local" else ["--engine", engine]
+    assert job(*flags, *where) == job(*flags, "--workers", 1)
+
+
+def test_sample_files_reads_the_log_before_the_pipeline_runs():
+    table = delta_with_deletes("t")
+    expected = [{"id": i} for i in ids_in(job("t", "-k", 3, "--seed", 1).out)]
+    table.commit(table.file("e.parquet", pa.table({"id": range(100, 200)})))
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        sample = pipeline | SampleFiles("t", 3, seed=1, snapshot=1)
+        assert_that(sample | beam.Map(sorted, key=repr), equal_to([expected]))
+        (table.root / "_delta_log").rename("elsewhere")
+
+
+def test_workers_need_neither_library_nor_the_log(table):
+    write("plan", pickle.dumps(Plan([table], Request(Options(100, 1)))))
+    worker = (
+        "import pickle, sys\n"
+        "sys.modules.update(dict.fromkeys(['deltalake', 'pyiceberg', 'pyroaring']))\n"
+        "from shardsample.files import run_locally\n"
+        "print(run_locally(pickle.load(open('plan', 'rb')), 1).write(None).decode(), end='')"
+    )
+    [log] = [path for path in Path(table).iterdir() if path.name in ("_delta_log", "metadata")]
+    log.rename(aside := log.with_name("aside"))
+    result = process(sys.executable, "-c", worker)
+    aside.rename(log)
+    assert sorted(ids_in(result.out)) == LIVE, result.err
+
+
+def test_a_commit_during_the_run_changes_nothing():
+    write_deltalake("t", pa.table({"id": range(10)}))
+    plan = Plan(["t"], Request(Options(100, 1)))
+    write_deltalake("t", pa.table({"id": [99]}), mode="overwrite")
+    assert ids_in(run_locally(plan, 1).write(None)) == list(range(10))
+
+
+def thousand_files(kind, folder):
+    """Each file has the ids from ten times its number on."""
+    root = folder / "t"
+    table = Delta(root, column("id", "long")) if kind == "delta" else None
+    parts = {f"{n}.parquet": pa.table({"id": range(10 * n, 10 * n + 10)}) for n in range(1000)}
+    if table:
+        table.commit(*(table.file(name, part) for name, part in parts.items()))
+        return root
+    table = catalog(folder).create_table("shop.t", pa.schema({"id": pa.int64()}), str(root))
+    for name, part in parts.items():
+        pq.write_table(part, root / name)
+    table.add_files([str(root / name) for name in parts], check_duplicate_files=False)
+    return root
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_plain_sample_opens_only_the_files_that_it_hit(here, kind):
+    root = thousand_files(kind, here)
+    flags = ["-k", 10, "--seed", 1]
+    result = job(root, *flags)
+    assert "10 of 10,000" in result.err
+    hit = {f"{id // 10}.parquet" for id in ids_in(result.out)}
+    for path in root.glob("*.parquet"):
+        if path.name not in hit:
+            path.unlink()
+    assert job(root, *flags) == result
+
+
+def test_grouping_by_a_delta_partition_opens_only_the_files_that_it_hit(monkeypatch):
+    for _ in range(3):
+        data = pa.table({"id": [1, 2], "day": [1, 2]})
+        write_deltalake("t", data, mode="append", partition_by=["day"])
+    opened, open_content = [], storage.open_content
+    monkeypatch.setattr(storage, "open_content", lambda s: opened.append(s) or open_content(s))
+    assert sorted(ids_in(job("t", "-k", 1, "--by", "day", "--workers", 1).out)) == [1, 2]
+    assert len(opened) == 2
+
+
+def test_files_picked_out_of_a_table_are_refused(table, here):
+    [file, *_] = sorted(Path(table).rglob("*.parquet"))
+    (here / "link.parquet").symlink_to(file)
+    inputs = [f"{table}/**/*.parquet", file, "link.parquet", file.parent.parent, Path(table).parent]
+    for given in {*map(str, [*inputs, file.parent])} - {table}:
+        assert "itself as the input" in (line := refusal(given, "-k", 1))
+        if not Path(table).is_relative_to(given):  # Which may hold other tests' tables.
+            assert f"give {table}/ itself" in line
+
+
+def test_what_only_looks_like_a_table_is_read():
+    write("a/metadata/about.csv", "id\n1\n")
+    Delta("t", column("id", "long"))
+    write("t/exports/b.csv", "id\n2\n")
+    assert ids_in(job("a", "t/exports", "-k", 5).out) == [1, 2]
+
+
+def test_tables_that_only_spark_reads_are_refused():
+    write("h/.hoodie/hoodie.properties", "")
+    pq.write_table(pa.table({"id": [1]}), "h/a.parquet")
+    for given in ("h", "h/*.parquet"):
+        assert "--spark-format hudi" in refusal(given, "-k", 1)
+
+
+def test_several_tables_and_files_together(here):
+    for name, id in (("a", 1), ("b", 2), ("b", 3)):
+        write_deltalake(name, pa.table({"id": [id]}), mode="append")
+    pq.write_table(pa.table({"id": [4]}), "c.parquet")
+    result = job("a", "c.parquet", "b", "./a/", "-k", 9, "--summary", "s.json")
+    assert sorted(ids_in(result.out)) == [1, 2, 3, 4]
+    assert result.err.endswith("snapshot 0 of a, snapshot 1 of b\n")
+    assert json.loads((here / "s.json").read_text())["snapshot"] == {"a": 0, "b": 1}
+    assert "one Delta or Iceberg table as input, not 2" in refusal("a", "b", "-k1", "--snapshot", 0)
+    assert "as input, not 0" in refusal("c.parquet", "-k", 1, "--snapshot", 0)
+
+
+def test_refusals(table, monkeypatch):
+    assert "--state cannot follow a table" in refusal(table, "-k", 1, "--state", "s")
+    assert "leave out --format" in refusal(table, "-k", 1, "--format", "csv")
+    assert "takes no --delimiter" in refusal(table, "-k", 1, "--delimiter", ";")
+    assert "part of the input" in refusal(table, "-k", 1, "-o", f"{table}/sample.parquet")
+    kind = "delta" if Path(table, "_delta_log").exists() else "iceberg"
+    monkeypatch.delitem(sys.modules, f"shardsample.files.tables.{kind}")
+    for library in ("deltalake", "pyiceberg"):
+        monkeypatch.setitem(sys.modules, library, None)
+    assert f"needs the extra shardsample[{kind}]" in refusal(table, "-k", 1)
