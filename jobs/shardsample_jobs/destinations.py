@@ -29,8 +29,12 @@ def check(settings: Settings, input_files: Iterable[str]) -> None:
                 raise InputError(
                     f"{path}: the {what} would become part of the input {given}; write it elsewhere"
                 )
-        if storage.scheme(path) is None:
-            _check_writable(path)
+        if storage.is_remote(path) and settings.spark_reads and what == "output":
+            continue  # Spark writes it with a client of its own, perhaps as a folder.
+        if not storage.needs_spark(path):
+            storage.check_writable(path)
+        if storage.is_remote(path):
+            storage.check_bucket(path)
     if not settings.output:
         with suppress(OSError):  # Standard output need not be a real file.
             status = os.fstat(sys.stdout.fileno())
@@ -45,15 +49,3 @@ def _identity(path: str) -> object:
         status = os.stat(path)
         return status.st_dev, status.st_ino
     return os.path.realpath(path)
-
-
-def _check_writable(path: str) -> None:
-    if os.path.isdir(path) or path.endswith("/"):
-        raise InputError(f"{path}: this is a folder; name a file that is not one")
-    nearest = os.path.realpath(path)
-    if storage.descriptor(path) or (os.path.exists(path) and not os.path.isfile(path)):
-        return
-    while not os.path.exists(nearest := os.path.dirname(nearest)):
-        pass
-    if not os.path.isdir(nearest) or not os.access(nearest, os.W_OK):
-        raise InputError(f"{path}: cannot write there: {nearest} is not a writable folder")

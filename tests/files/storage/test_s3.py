@@ -1,163 +1,148 @@
-"""The job against a real S3-compatible server on loopback."""
+"""The job against a real S3-compatible server on loopback, and the requests that it sends."""
 
-import gzip
-import itertools
 import threading
-from concurrent.futures import ThreadPoolExecutor
-from types import SimpleNamespace
 
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
-from shardsample.files.errors import InputError
-from shardsample.files.storage import stores
-from shardsample.files.storage.writing import Staged
-from tests.command import ids_in, job, numbered, refusal, shell_job, write
-from tests.files.test_state import race
+from shardsample.files import InputError, storage
+from tests.command import ids_in, job, numbered, refusal
+from tests.files.storage.any_store import LARGE, AnyStore, ids_of, parquet
+from tests.files.storage.s3_server import s3, server  # noqa: F401
 
-pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("here")]
-BUCKETS = itertools.count()
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    """moto, behind a layer that logs requests and can cut a response short."""
-    from moto.server import DomainDispatcherApplication, create_backend_app
-    from werkzeug.serving import make_server
-
-    moto = DomainDispatcherApplication(create_backend_app)
-    watch = SimpleNamespace(ranges=[], cut=lambda start: False)
-
-    def application(request, respond):
-        body = b"".join(moto(request, respond))
-        if "HTTP_RANGE" in request:
-            watch.ranges.append(len(body))
-            if watch.cut(int(request["HTTP_RANGE"][6:].partition("-")[0])):
-                request["werkzeug.socket"].shutdown(1)
-                return [body[: len(body) // 2]]
-        return [body]
-
-    http = make_server("127.0.0.1", 0, application, threaded=True)
-    threading.Thread(target=http.serve_forever, daemon=True).start()
-    nothing = str(tmp_path_factory.mktemp("aws") / "none")
-    with pytest.MonkeyPatch.context() as patch:
-        for name, value in {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{http.server_port}",
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_ACCESS_KEY_ID": "dummy",
-            "AWS_SECRET_ACCESS_KEY": "dummy",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": nothing,
-            "AWS_SHARED_CREDENTIALS_FILE": nothing,
-            "AWS_MAX_ATTEMPTS": "1",
-        }.items():
-            patch.setenv(name, value)
-        yield watch
-    http.shutdown()
+pytestmark = pytest.mark.usefixtures("here")
 
 
 @pytest.fixture
-def s3(server):
-    import boto3
-
-    client, name = boto3.client("s3"), f"bucket-{next(BUCKETS)}"
-    client.create_bucket(Bucket=name)
-    server.ranges.clear()
-    server.cut = lambda start: False
-    return SimpleNamespace(
-        url=f"s3://{name}",
-        put=lambda key, data: client.put_object(Bucket=name, Key=key, Body=data),
-        get=lambda key: client.get_object(Bucket=name, Key=key)["Body"].read(),
-    )
+def bucket(s3):  # noqa: F811
+    return s3
 
 
-@pytest.mark.parametrize(
-    "where", [["--workers", 2], ["--engine", "beam"], ["--engine", "spark"]], ids=str
-)
-def test_input_output_and_state_give_what_local_files_do(s3, where):
-    files = {
-        "in/day=1/a [1].csv": numbered(range(2000)).encode(),
-        "in/day=2/b.csv.gz": gzip.compress(numbered(range(2000, 2500)).encode()),
-        "in/_SUCCESS": b"junk",
-    }
-    for key, data in files.items():
-        write(key, data)
-        s3.put(key, data)
-    s3.put("in/day=1/", b"")
-    s3.put("input-of-another-job.csv", b"junk")
-    flags = ["-k", 9, "--seed", 1, "--by", "day", "--split-size", 20_000]
-    stored = ["-o", f"{s3.url}/sample.csv", "--state", f"{s3.url}/state"]
-    first = shell_job(f"{s3.url}/in", *flags, *stored, *where)
-    assert "18 of 2,500 records" in first.err
-    assert s3.get("sample.csv") == job("in", *flags).out
-    assert "2 files already counted" in job(f"{s3.url}/in/*/*.csv*", *flags, *stored).err
-    s3.put("in/day=2/b.csv.gz", b"")
-    assert "has changed" in refusal(f"{s3.url}/in/", *flags, *stored)
+@pytest.fixture
+def watch(server):  # noqa: F811
+    return server
 
 
-def test_a_listing_longer_than_one_page(s3):
-    with ThreadPoolExecutor(4) as pool:
-        list(
-            pool.map(
-                lambda i: s3.put(f"in/{i:04}.{'csv' if i % 40 == 0 else 'skip'}", f"id\n{i}\n"),
-                range(1050),
-            )
-        )
-    assert ids_in(job(f"{s3.url}/in/*.csv", "-k", 99).out) == list(range(0, 1050, 40))
+class TestS3(AnyStore):
+    @pytest.fixture(params=["--workers=2", "--engine=beam", "--engine=spark"])
+    def where(self, request):
+        return [request.param]
 
 
-def test_reads_are_ranged(s3, server):
+def reads(watch):
+    return [r for r in watch.requests if r.method == "GET" and not r.query]
+
+
+def error(status, code):
+    return status, [], f"<Error><Code>{code}</Code><Message>{code}!</Message></Error>".encode()
+
+
+def test_reads_are_ranged(bucket, watch):
     text = numbered(range(200_000)).encode()
-    s3.put("a.csv", text)
-    assert (
-        "of 200,000" in job(f"{s3.url}/a.csv", "-k", 1, "--split-size", "1MB", "--workers", 1).err
-    )
-    assert max(server.ranges) < 1.1e6
-    assert sum(server.ranges) < 1.5 * len(text)
-    pq.write_table(
-        pa.table({"id": range(10**6)}), sink := pa.BufferOutputStream(), row_group_size=20_000
-    )
-    s3.put("a.parquet", sink.getvalue().to_pybytes())
-    server.ranges.clear()
-    assert len(ids_in(job(f"{s3.url}/a.parquet", "-k", 2).out)) == 2
-    assert sum(server.ranges) < sink.getvalue().size / 4
+    bucket.put("a.csv", text)
+    flags = ["-k", 1, "--split-size", "1MB", "--workers", 1]
+    assert "of 200,000" in job(f"{bucket.url}/a.csv", *flags).err
+    assert max(len(r.body) for r in reads(watch)) < 1.1e6
+    assert sum(len(r.body) for r in reads(watch)) < 1.5 * len(text)
+    bucket.put("a.parquet", data := parquet(range(10**6), row_group_size=20_000))
+    watch.requests.clear()
+    assert len(ids_in(job(f"{bucket.url}/a.parquet", "-k", 2).out)) == 2
+    assert sum(len(r.body) for r in reads(watch)) < len(data) / 10
 
 
-def test_a_read_that_fails_midway(s3, server):
-    s3.put("a.csv", numbered(range(30_000)))
-    flags = [f"{s3.url}/a.csv", "-k", 9, "--seed", 1, "--split-size", 300_000, "--workers", 1]
-    whole = job(*flags)
-    failures = iter([True])
-    server.cut = lambda start: start > 200_000 and next(failures, False)
+def test_near_ranges_are_one_request_and_nothing_is_read_ahead(bucket, watch):
+    bucket.put("a.csv", LARGE)
+    with storage.open_content(*storage.find([f"{bucket.url}/a.csv"])) as content:
+        watch.requests.clear()
+        content.read_ranges([(900_000, 900_010), (2000, 2100), (1000, 1100)])
+    assert sorted(len(r.body) for r in watch.requests) == [10, 1100]
+
+
+@pytest.mark.parametrize(("suffix", "times"), [("csv", 1), ("parquet", 2)])
+def test_small_objects_cost_one_request_each_and_wait_together(bucket, watch, suffix, times):
+    """Parquet is read a second time, for its rows. The first few files are also guessed from."""
+    for i in range(32):
+        bucket.put(f"in/{i:02}.{suffix}", f"id\n{i}\n" if suffix == "csv" else parquet([i]))
+    last = {f"{i}.{suffix}" for i in range(24, 32)}
+    together = threading.Barrier(len(last), timeout=60)
+
+    def held(request, answer):
+        if request["PATH_INFO"].rpartition("/")[2] in last:
+            together.wait()
+        return answer()
+
+    watch.requests.clear()
+    watch.between = held
+    assert ids_of(f"{bucket.url}/in/") == list(range(32))
+    assert not together.broken
+    assert sum(r.path.rpartition("/")[2] in last for r in watch.requests) == len(last) * times
+
+
+def test_a_pattern_lists_only_its_prefix_and_depth(bucket, watch):
+    for key in ("top1.csv", "top/deep/unseen.csv", "unseen.csv", "d/x/a.csv", "d/x/y/unseen.csv"):
+        bucket.put(key, "id\n1\n")
+    watch.requests.clear()
+    assert ids_of(f"{bucket.url}/top*.csv") == ids_of(f"{bucket.url}/d/*/a.csv") == [1]
+    assert any(b"top1.csv" in r.body for r in watch.requests)
+    assert not any(b"unseen" in r.body for r in watch.requests)
+
+
+def test_a_pattern_that_passes_through_a_table(bucket):
+    for key in ("d/t/_delta_log/0.json", "i/t/metadata/v1.metadata.json"):
+        bucket.put(key, "{}")
+        bucket.put(f"{key[0]}/t/data/a.parquet", parquet([1]))
+        assert "only a log says" in refusal(f"{bucket.url}/{key[0]}/*/data/*.parquet", "-k", 1)
+
+
+def test_one_who_may_not_list_can_read_and_write_named_objects(bucket, watch):
+    bucket.put("a.csv", "id\n1\n")
+    denied = error("403 Forbidden", "AccessDenied")
+    watch.between = lambda r, answer: denied if "list-type" in r["QUERY_STRING"] else answer()
+    job(f"{bucket.url}/a.csv", "-k", 1, "-o", f"{bucket.url}/b.csv")
+    assert bucket.get("b.csv") == b"id\n1\n"
+    assert "cannot list: AccessDenied!" in refusal(f"{bucket.url}/in", "-k", 1)
+
+
+def test_a_read_that_fails_midway(bucket, watch):
+    bucket.put("a.csv", LARGE)
+    flags = [f"{bucket.url}/a.csv", "-k", 9, "--seed", 1, "--split-size", 900_000, "--workers", 1]
+    whole, failures = job(*flags), [True]
+
+    def cut(request, answer):
+        status, headers, body = answer()
+        if len(body) > 200_000 and failures and failures.pop():
+            request["werkzeug.socket"].shutdown(1)
+            return status, headers, body[:1000]
+        return status, headers, body
+
+    watch.between = cut
     assert job(*flags) == whole
-    assert next(failures, None) is None
-    s3.put("sample.csv", "old")
-    server.cut = lambda start: start > 200_000
-    assert "a.csv: cannot read from byte" in refusal(*flags, "-o", f"{s3.url}/sample.csv")
-    assert s3.get("sample.csv") == b"old"
+    assert not failures
+    bucket.put("sample.csv", "old")
+    failures += [True] * 99
+    assert "a.csv: cannot read from byte" in refusal(*flags, "-o", f"{bucket.url}/sample.csv")
+    assert bucket.get("sample.csv") == b"old"
 
 
-def test_mistakes(s3):
-    s3.put("in/a.csv", numbered(range(5)))
-    assert "no such file" in refusal(f"{s3.url}/other", "-k", 1)
-    assert "s3://no-such-bucket/x" in refusal("s3://no-such-bucket/x", "-k", 1)
-    assert "would become part" in refusal(f"{s3.url}/in", "-k", 1, "-o", f"{s3.url}/in/b.csv")
-    assert "cannot write" in refusal(f"{s3.url}/in", "-k", 1, "-o", "s3://no-such-bucket/b.csv")
+def test_a_state_write_that_fails_gives_the_true_reason(bucket, watch):
+    def commit(name, put, afterwards=lambda answer: answer()):
+        def between(request, answer):
+            if request["REQUEST_METHOD"] != "PUT":
+                return answer()
+            watch.between = lambda _, answer: afterwards(answer)
+            return put(answer)
 
+        watch.between = between
+        storage.Staged(f"{bucket.url}/{name}", b"ours").commit_over(None)
 
-def test_a_run_that_loses_a_race_writes_nothing(s3):
-    race(f"{s3.url}/state")
+    def lost_and_sent_again(answer):
+        answer()
+        return error("412 Precondition Failed", "PreconditionFailed")
 
-
-@pytest.mark.parametrize("existed", [False, True])
-def test_the_store_itself_refuses_a_write_that_comes_second(s3, monkeypatch, existed):
-    url = f"{s3.url}/state"
-    if existed:
-        s3.put("state", "old")
-    version = stores.current_version(url)
-    s3.put("state", "first")
-    monkeypatch.setattr(stores, "current_version", lambda _: version)  # As if checked a moment ago.
-    with pytest.raises(InputError, match="another run updated it"):
-        Staged(url, b"second").commit_over(version)
-    assert s3.get("state") == b"first"
+    commit("lost", lost_and_sent_again)
+    assert bucket.get("lost") == b"ours"
+    with pytest.raises(InputError, match="another run is writing it just now"):
+        commit("busy", lambda _: error("409 Conflict", "ConditionalRequestConflict"))
+    with pytest.raises(InputError, match=r"cannot write: AccessDenied!$"):
+        commit("denied", lambda _: error("403 Forbidden", "AccessDenied"))
+    with pytest.raises(InputError, match="it may have been written all the same"):
+        commit("unknown", lost_and_sent_again, lambda _: error("403 Forbidden", "AccessDenied"))

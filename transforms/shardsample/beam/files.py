@@ -159,7 +159,7 @@ def _plan(_: Any, request: Any, patterns: Any) -> Any:
 
 def _refuse_pipes(sources: Sequence[storage.Source], _: object) -> None:
     for source in sources:
-        if source.size is None:
+        if source.size is None and not storage.is_remote(source.path):
             raise InputError(f"{source.name}: workers cannot read a pipe; save it to a file")
 
 

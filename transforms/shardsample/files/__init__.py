@@ -7,13 +7,14 @@ pyarrow, fsspec and the libraries of the extras are imported only by a run that 
 
 from shardsample.files import formats, storage, tables
 from shardsample.files.errors import InputError, reason
+from shardsample.files.fetching import Fetch
 from shardsample.files.formats.names import match_column
 from shardsample.files.formats.request import SPLIT_SIZE, Reading, Request
 from shardsample.files.keywords import Inputs, Names, paths_of, request_of
 from shardsample.files.local import run_locally
 from shardsample.files.part import Part
 from shardsample.files.plan import Plan
-from shardsample.files.selection import Fetch, Selection
+from shardsample.files.selection import Selection
 from shardsample.files.splits import Split, tasks
 
 __all__ = [

@@ -1,15 +1,16 @@
 """The sample of some splits. Workers fill parts, and parts merge in any order."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from typing import Self
 
 import numpy as np
 
 from shardsample.core.strata import Strata, TooManyGroupsError
 from shardsample.files.errors import InputError
-from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.interface import Layout, Reader
 from shardsample.files.formats.request import Request
-from shardsample.files.readers import open_reader
+from shardsample.files.readers import open_readers
 from shardsample.files.splits import Split
 
 Progress = Callable[[int], None]
@@ -22,16 +23,18 @@ class Part:
         self.layout: Layout | None = None
         self.notes: dict[str, tuple[int, str]] = {}  # Each note, and the first file it is about.
 
-    def scan(self, splits: Iterable[Split], progress: Progress = lambda _: None) -> Self:
+    def scan(self, splits: Sequence[Split], progress: Progress = lambda _: None) -> Self:
         """Read the splits. `progress` is told of input bytes as they are done."""
         # Once a large block has been freed, glibc stops giving the scan's scratch arrays back to
         # the system after every use, which would cost more than the scan itself.
         np.empty(24 << 20, np.uint8)
-        for split in splits:
-            try:
-                self._scan(split, progress)
-            except TooManyGroupsError as error:
-                raise InputError(f"{split.source.name}: {error}") from None
+        with closing(open_readers(splits, self.request)) as readers:
+            for split, (stack, reader, tell) in zip(splits, readers, strict=True):
+                meter = _Meter(tell, split, progress)
+                with stack:
+                    if reader is not None:
+                        self._scan(split, reader, meter.tick)
+                meter.advance_to(split.stop - split.start)
         return self
 
     def merge(self, other: "Part") -> Self:
@@ -45,16 +48,15 @@ class Part:
             self._note(note, file)
         return self
 
-    def _scan(self, split: Split, progress: Progress) -> None:
-        with open_reader(split, self.request) as (reader, tell):
-            meter = _Meter(tell, split, progress)
-            if reader is not None:
-                if reader.layout is not None:
-                    self.layout = reader.layout.unify(self.layout)
-                    reader.scan(self.strata, meter.tick)
-                for note in reader.notes:
-                    self._note(note, (split.file, split.source.name))
-        meter.advance_to(split.stop - split.start)
+    def _scan(self, split: Split, reader: Reader, tick: Callable[[], None]) -> None:
+        if reader.layout is not None:
+            self.layout = reader.layout.unify(self.layout)
+            try:
+                reader.scan(self.strata, tick)
+            except TooManyGroupsError as error:
+                raise InputError(f"{split.source.name}: {error}") from None
+        for note in reader.notes:
+            self._note(note, (split.file, split.source.name))
 
     def _note(self, note: str, file: tuple[int, str]) -> None:
         self.notes[note] = min(file, self.notes.get(note, file))

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Sequence
 
 from shardsample.core.checks import MAX_COUNT
-from shardsample.files import splits, state, tables
+from shardsample.files import formats, splits, state, storage, tables
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
 from shardsample.files.readers import guess_layout
@@ -41,9 +41,10 @@ class Plan:
         self._saved, self._counted, self.state_version = state.load(state_path, request)
         self._wanted = self._saved.request
         sources, self.snapshots = tables.find(
-            inputs, request.reading, bool(state_path), allow_empty_folders=bool(self._counted)
+            inputs, request.reading, bool(state_path), self._counted
         )
         check(sources, list(self._counted))
+        self._unused = storage.unused_columns(sources)
         new = state.uncounted(sources, self._counted, state_path) if state_path else sources
         self.already_counted = sum(source.path in self._counted for source in sources)
         pieces = splits.cut(new, request.reading.split_size, len(self._counted))
@@ -76,7 +77,11 @@ class Plan:
         return plan
 
     def select(self, scanned: Part) -> Selection:
-        return Selection(self._whole(scanned), keep_all=bool(self.state_path))
+        selection = Selection(self._whole(scanned), keep_all=bool(self.state_path))
+        if (layout := selection.layout) and formats.FORMATS[layout.format].has_columns:
+            own = {name.casefold() for name in layout.columns}
+            selection.notes += [n for name, n in self._unused.items() if name.casefold() not in own]
+        return selection
 
     def new_state(self, selection: Selection) -> bytes:
         return state.dump(selection, self._counted, str(self.state_path))

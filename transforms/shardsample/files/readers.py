@@ -1,7 +1,7 @@
 """Opening a split: the one place where a store's bytes meet a format."""
 
 import dataclasses
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
 
@@ -67,6 +67,18 @@ def open_reader(
             yield _FetchingAtOnce(reader(copy, Split(source, split.file), request)), content.tell
         else:
             yield None, content.tell
+
+
+def open_readers(
+    splits: Sequence[Split], request: Request
+) -> Generator[tuple[ExitStack, Reader | None, Callable[[], int]], None, None]:
+    """`open_reader` for each split, after what closes it. Remote ones are opened ahead of time."""
+
+    def opened(split: Split) -> tuple[ExitStack, Reader | None, Callable[[], int]]:
+        stack = ExitStack()
+        return stack, *stack.enter_context(open_reader(split, request))
+
+    return storage.overlapped(opened, splits, lambda split: split.source.path)
 
 
 def _format(content: Content, split: Split, request: Request) -> formats.Format:

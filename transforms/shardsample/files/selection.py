@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable
-from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,30 +10,14 @@ import numpy as np
 from shardsample.core import priorities
 from shardsample.core.keys import group_name
 from shardsample.core.sizes import unlisted_warning
-from shardsample.core.strata import Ints, Key
+from shardsample.core.strata import Key
 from shardsample.files import formats, storage
+from shardsample.files.fetching import Fetch, Fetched, Wanted, batched
 from shardsample.files.formats.names import loose
-from shardsample.files.formats.request import Request
 from shardsample.files.part import Part
-from shardsample.files.readers import open_reader
 from shardsample.files.splits import Split
 
 _COMPARED_VALUES = 10_000
-
-
-@dataclass(frozen=True)
-class Fetch:
-    """Records of one split that the scan did not read, and their slots in the selection."""
-
-    split: Split
-    request: Request
-    rows: Ints
-    slots: Ints
-
-    def run(self) -> tuple[Ints, Iterable[Any]]:
-        with open_reader(self.split, self.request) as (reader, _):
-            assert reader is not None
-            return self.slots, reader.fetch(self.rows)
 
 
 class Group(NamedTuple):
@@ -81,16 +65,14 @@ class Selection:
             if isinstance(item, Split):
                 slots.setdefault((item.file, item.index), []).append(slot)
         held = self.held
-        return [
-            Fetch(held.item[s[0]], self.request, held.position[s], np.array(s))
-            for s in slots.values()
-        ]
+        wanted = (Wanted(held.item[s[0]], held.position[s], np.array(s)) for s in slots.values())
+        return list(batched(self.request, wanted))
 
-    def filled(self, fetched: Iterable[tuple[Ints, Iterable[Any]]]) -> "Selection":
+    def filled(self, fetched: Iterable[Fetched]) -> "Selection":
         """A copy that has the results of `fetches`, and the notes of an audit of the sample."""
         result = copy.copy(self)
         result.held, result.notes = self.held._replace(item=self.held.item.copy()), [*self.notes]
-        for slots, items in fetched:
+        for slots, items in chain.from_iterable(fetched):
             result.held.item[slots] = np.fromiter(items, object, len(slots))
         if self.layout is not None:
             keys = [group.key for group in self.groups]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from shardsample.files.storage import Source, is_named_as_packed
+from shardsample.files.storage import Source, is_named_as_packed, shown
 
 _TASK_BYTES = 32 << 20
 _TASK_SPLITS = 200
@@ -31,7 +31,7 @@ def cut(sources: Sequence[Source], split_size: int, first_file: int = 0) -> list
     """Empty files get no number, so that they change no other file's draws."""
     splits = []
     for file, source in enumerate((s for s in sources if s.size != 0), first_file):
-        whole = source.size is None or is_named_as_packed(source.path)
+        whole = source.size is None or is_named_as_packed(shown(source.path))
         pieces = 1 if whole else -(-(source.size or 0) // split_size)
         splits += [Split(source, file, index, pieces) for index in range(pieces)]
     return splits

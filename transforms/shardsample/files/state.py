@@ -34,7 +34,7 @@ def uncounted(sources: Sequence[Source], counted: Mapping[str, str], path: str) 
     new = []
     for source in sources:
         if source.size is None:
-            raise InputError(f"{source.name}: --state needs files, and this is a pipe")
+            raise InputError(f"{source.name}: --state needs files, and this is a pipe or a stream")
         if counted.get(source.path, source.version) != source.version:
             raise InputError(
                 f"{source.name} has changed since {path} counted it, and its old records cannot "

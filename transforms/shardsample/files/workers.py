@@ -16,9 +16,9 @@ from types import ModuleType
 from typing import Any
 
 from shardsample.files.errors import InputError
+from shardsample.files.fetching import Fetch
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
-from shardsample.files.selection import Fetch
 from shardsample.files.splits import Split
 
 _HAND_OVER = "hand over"

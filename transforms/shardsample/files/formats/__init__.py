@@ -27,6 +27,10 @@ class Format:
         """Typed rows can be written in any format. Text records are only ever copied."""
         return self.module != "text"
 
+    @property
+    def has_columns(self) -> bool:
+        return self.name != "text"
+
     def load(self) -> "Implementation":
         return cast("Implementation", importlib.import_module(f"{__name__}.{self.module}"))
 

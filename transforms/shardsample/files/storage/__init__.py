@@ -7,25 +7,30 @@ from shardsample.files.storage.compression import (
     strip_suffix,
 )
 from shardsample.files.storage.content import Source
-from shardsample.files.storage.listing import find, names_in, would_list
-from shardsample.files.storage.stores import (
+from shardsample.files.storage.folders import unused_columns
+from shardsample.files.storage.listing import find, names_in
+from shardsample.files.storage.overlap import AT_ONCE, overlapped
+from shardsample.files.storage.paths import (
     STDIN,
     as_path,
-    current_version,
     descriptor,
     is_remote,
     needs_spark,
-    read_all,
     scheme,
-    size_in,
+    shown,
 )
-from shardsample.files.storage.writing import Staged
+from shardsample.files.storage.patterns import would_list
+from shardsample.files.storage.stores import current_version, read_all, size_in
+from shardsample.files.storage.writing import Staged, check_bucket, check_writable
 
 __all__ = [
+    "AT_ONCE",
     "STDIN",
     "Source",
     "Staged",
     "as_path",
+    "check_bucket",
+    "check_writable",
     "compress",
     "current_version",
     "descriptor",
@@ -35,9 +40,12 @@ __all__ = [
     "names_in",
     "needs_spark",
     "open_content",
+    "overlapped",
     "read_all",
     "scheme",
+    "shown",
     "size_in",
     "strip_suffix",
+    "unused_columns",
     "would_list",
 ]

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import BinaryIO
 
 from shardsample.files.errors import InputError, reason
-from shardsample.files.storage import archives, codecs, stores
+from shardsample.files.storage import archives, codecs, paths, stores
 from shardsample.files.storage.content import Content, Source, spool, stream_of
 
 _PACKERS = {codec.suffix: codec.pack for codec in codecs.CODECS}
@@ -47,7 +47,7 @@ def compress(data: bytes, name: str) -> bytes:
 @contextmanager
 def open_content(source: Source) -> Iterator[Content]:
     with stores.open_source(source) as file, ExitStack() as cleanup:
-        seekable, is_remote = source.size is not None, stores.is_remote(source.path)
+        seekable = source.size is not None
         head = file.read(_HEAD)
         if seekable:
             file.seek(0)
@@ -61,9 +61,14 @@ def open_content(source: Source) -> Iterator[Content]:
             stream, head = _stream(_ahead(blocks, cleanup) if seekable else blocks)
         else:
             raise InputError(f"{source.name}: this is packed {_LAYERS} times over; unpack it first")
-        path = source.path if stream is file and not is_remote else None
+        path = source.path if stream is file and not paths.is_remote(source.path) else None
         tell = file.tell if seekable else lambda: 0
-        yield Content(stream, _inner_name(name), head[:16], tell, path, is_remote)
+        yield Content(stream, _inner_name(name), head[:16], tell, path, _is_remote(stream))
+
+
+def _is_remote(stream: BinaryIO) -> bool:
+    """A small object is in memory, and a codec makes large requests of its own."""
+    return hasattr(stream, "read_ranges")
 
 
 def _suffix(name: str) -> str:
@@ -89,11 +94,9 @@ def _open_layer(
         with _damage(source, kind := "zip"):
             blocks, name = archives.open_zip(whole, source.name)
     elif codec := codecs.detect(head, _suffix(name)):
+        packed = stream_of(stream.read, size=(4 if _is_remote(stream) else 1) * codecs.BLOCK)
         with _damage(source, kind := codec.name):
-            blocks, name = (
-                codec.unpack(stream_of(stream.read, size=codecs.BLOCK)),
-                _inner_name(name),
-            )
+            blocks, name = codec.unpack(packed), _inner_name(name)
     else:
         return None
 

@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
+from shardsample.files.errors import InputError
+
 WORKBOOK = "this is a workbook or office document, not rows of text; export the sheet as CSV"
 
 
@@ -20,6 +22,12 @@ class Source:
     folders: tuple[tuple[str, str | None], ...] = ()  # From `column=value` folders.
 
 
+def changed(source: Source) -> InputError:
+    return InputError(
+        f"{source.name} changed or vanished while it was read; run again once it is complete"
+    )
+
+
 @dataclass(frozen=True)
 class Content:
     """An open file, with any compression taken off."""
@@ -32,7 +40,12 @@ class Content:
     is_remote: bool = False  # Whether each read is a request, so that few large ones are best.
 
     def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
-        """The bytes of each (start, stop). The stream must be able to seek."""
+        """The bytes of each (start, stop). The stream must be able to seek.
+
+        From a store, near ranges are joined and all are asked for at once.
+        """
+        if at_once := getattr(self.stream, "read_ranges", None):
+            return list(at_once(ranges))
         found = []
         for start, stop in ranges:
             self.stream.seek(start)

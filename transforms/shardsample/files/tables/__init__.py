@@ -4,7 +4,7 @@ Only `find` uses a table's library, and it runs once, on the launcher. `reader` 
 """
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import groupby
 
 from shardsample.files import storage
@@ -23,7 +23,7 @@ def are_among(inputs: Sequence[str], reading: Reading) -> bool:
 
 
 def find(
-    inputs: Sequence[str], reading: Reading, has_state: bool, allow_empty_folders: bool
+    inputs: Sequence[str], reading: Reading, has_state: bool, counted: Collection[str]
 ) -> tuple[list[Source], list[Snapshot]]:
     """`storage.find`, with each table's live files in its place, and the snapshots they are of."""
     kinds = _kinds(inputs, reading)
@@ -46,7 +46,7 @@ def find(
                     raise InputError(f"{given}: another snapshot of this table is an input too")
                 sources.setdefault(snapshot.root, list(files))
         else:
-            for source in roots.files_outside_tables(list(neighbours), allow_empty_folders):
+            for source in roots.files_outside_tables(list(neighbours), counted):
                 sources.setdefault(source.path, [source])
     return [source for some in sources.values() for source in some], list(snapshots.values())
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TypeVar
 
 from shardsample.files import formats, storage
@@ -39,21 +39,23 @@ def kinds_of(inputs: Sequence[str]) -> list[str | None]:
     return _each(kind, inputs)
 
 
-def files_outside_tables(inputs: Sequence[str], allow_empty_folders: bool) -> list[Source]:
+def files_outside_tables(inputs: Sequence[str], counted: Collection[str]) -> list[Source]:
     """`storage.find`. A table keeps removed rows in its folder, so its files are refused."""
     met: dict[str, str] = {}
+    listed_from = set(_folders_above(inputs))
 
     def meet(path: str) -> None:
         if match := _IN_A_LOG.match(path):
             met[match[1] or "."] = _LOGS[match[2]]
+        elif path.endswith("/metadata/"):  # A store's listing has passed it without looking inside.
+            listed_from.add(path.removesuffix("/metadata/"))
 
-    sources = storage.find(inputs, allow_empty_folders, meet)
+    sources = storage.find(inputs, counted, meet)
     if met:
         for folder in _folders_above(source.name for source in sources):
             _refuse(folder, met.get(folder))
     # A listing does not pass the folders above an input, nor on this machine those of a pattern.
     typed = [source.path for source in sources if source.size and _may_be_data(source.name)]
-    listed_from = set(_folders_above(inputs))
     unseen = [f for f in _folders_above(typed) if f in listed_from or not storage.is_remote(f)]
     kinds = _each(lambda f: _kind_of_folder(f, ("_delta_log", "metadata", ".hoodie")), unseen)
     for folder, kind in zip(unseen, kinds, strict=True):

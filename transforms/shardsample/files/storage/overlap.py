@@ -1,0 +1,33 @@
+"""Waiting on several remote files at once."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from typing import TypeVar
+
+from shardsample.files.storage.paths import is_remote
+
+T = TypeVar("T")
+R = TypeVar("R")
+AT_ONCE = 16
+
+
+def overlapped(
+    work: Callable[[T], R], items: Sequence[T], path: Callable[[T], str]
+) -> Generator[R, None, None]:
+    """`map(work, items)`. If the items' paths are remote, threads work on the next few meanwhile.
+
+    Results and errors come in the order of the items, so nothing depends on the timing.
+    """
+    if len(items) < 2 or not all(is_remote(path(item)) for item in items):
+        yield from map(work, items)
+        return
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    with ThreadPoolExecutor(AT_ONCE) as threads:
+        begun: deque[Future[R]] = deque()
+        for item in items:
+            begun.append(threads.submit(work, item))
+            if len(begun) == AT_ONCE:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()

@@ -1,0 +1,93 @@
+"""Google Cloud Storage, by its JSON API. gcsfs finds credentials, and retries requests."""
+
+import errno
+import json
+import logging
+import os
+from collections.abc import AsyncIterator
+from typing import Any
+from urllib.parse import quote
+
+from shardsample.files.storage.remote.store import Entry, Reply, Span, Store, client, range_header
+
+_FIELDS = "items(name,size,generation),prefixes,nextPageToken"
+
+
+class Gcs(Store):
+    def __init__(self) -> None:
+        super().__init__()
+        # gcsfs logs a traceback before it raises, which would be printed beside our one line.
+        logging.getLogger("gcsfs").addHandler(logging.NullHandler())
+        self._gcs = client(("gs", "gcs"), "session_kwargs", auto_decompress=False)
+
+    async def stat(self, url: str) -> Entry | None:
+        try:
+            _, body = await self._call("GET", self._address(url))
+        except FileNotFoundError:
+            return None
+        return _entry(url, json.loads(body))
+
+    async def get(self, url: str, span: Span | None) -> Reply:
+        # Or the store would unpack an object with Content-Encoding: gzip, and ignore the range.
+        asked = {"Accept-Encoding": "gzip", **range_header(span)}
+        headers, data = await self._call("GET", self._address(url, "/download"), asked, alt="media")
+        return Reply(data, headers.get("Content-Range"), headers.get("X-Goog-Generation", ""))
+
+    async def pages(self, prefix: str, deep: bool, size: int = 1000) -> AsyncIterator[list[Entry]]:
+        key = _split(prefix)[1]
+        root = prefix.removesuffix(key)
+        options: dict[str, Any] = {"prefix": key, "delimiter": None if deep else "/"}
+        options |= {"maxResults": size, "fields": _FIELDS}
+        while True:
+            _, body = await self._call("GET", self._address(root), **options)
+            page = json.loads(body)
+            objects, folders = page.get("items") or (), page.get("prefixes") or ()
+            yield [_entry(root + o["name"], o) for o in objects] + [
+                Entry(root + f) for f in folders
+            ]
+            options["pageToken"] = page.get("nextPageToken")
+            if not options["pageToken"]:
+                return
+
+    async def put(self, url: str, data: bytes, over: str | None = None) -> None:
+        """One multipart request, since gcsfs's own uploads cannot name a generation."""
+        bucket, key = _split(url)
+        mark = os.urandom(16).hex()
+        head = (
+            f"--{mark}\r\nContent-Type: application/json\r\n\r\n{json.dumps({'name': key})}\r\n"
+            f"--{mark}\r\nContent-Type: application/octet-stream\r\n\r\n"
+        )
+        await self._call(
+            "POST",
+            self._address(f"gs://{bucket}", "/upload"),
+            {"Content-Type": f'multipart/related; boundary="{mark}"'},
+            data=b"".join([head.encode(), data, f"\r\n--{mark}--".encode()]),
+            uploadType="multipart",
+            ifGenerationMatch=None if over is None else over or "0",
+        )
+
+    def _address(self, url: str, service: str = "") -> str:
+        bucket, key = (quote(part, safe="") for part in _split(url))
+        return f"{self._gcs._location}{service}/storage/v1/b/{bucket}/o/{key}".removesuffix("/")
+
+    async def _call(
+        self, method: str, address: str, headers: dict[str, str] | None = None, **options: Any
+    ) -> Any:
+        headers = {"Accept-Encoding": "identity", **(headers or {})}
+        try:
+            return await self._gcs._call(method, address, headers=headers, **options)
+        except FileNotFoundError:  # gcsfs gives the address as its only reason.
+            what = "bucket" if address.endswith("/o") else "object"
+            raise FileNotFoundError(errno.ENOENT, f"the {what} does not exist") from None
+
+
+def _split(url: str) -> tuple[str, str]:
+    bucket, _, key = url[len("gs://") :].partition("/")
+    return bucket, key
+
+
+def _entry(url: str, fields: dict[str, Any]) -> Entry:
+    return Entry(url, int(fields.get("size", 0)), str(fields["generation"]))
+
+
+STORE = Gcs

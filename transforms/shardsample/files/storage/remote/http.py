@@ -1,0 +1,129 @@
+"""Single files on a web server. One that does not honour ranges is read like a pipe."""
+
+import atexit
+import re
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from typing import BinaryIO
+from urllib.parse import quote
+
+import aiohttp
+import yarl
+
+from shardsample.files.errors import reason
+from shardsample.files.storage.content import stream_of
+from shardsample.files.storage.paths import shown
+from shardsample.files.storage.remote.store import (
+    Entry,
+    Reply,
+    Span,
+    Store,
+    TransientError,
+    range_header,
+    wait,
+)
+
+_WEB_PAGE = re.compile(rb"\s*<(!doctype html|html)", re.IGNORECASE)
+_TOLD_BY_FIRST_BYTES = ("identity", "gzip", "x-gzip", "zstd")
+_TRANSIENT = (408, 429, 500, 502, 503, 504)
+
+
+class Http(Store):
+    _session: aiohttp.ClientSession | None = None
+
+    async def stat(self, url: str) -> Entry | None:
+        """By a GET, because a signed URL allows no other method."""
+        async with self._request(url, (0, 512), also=(404, 410, 416)) as reply:
+            if reply.status in (404, 410):
+                return None
+            if reply.status == 416:  # Not even the first byte is there.
+                return Entry(url, 0, _tag(reply))
+            is_page = _WEB_PAGE.match(await reply.content.read(512))
+            if is_page and reply.content_type == "text/html" and ".htm" not in shown(url)[-5:]:
+                raise OSError("the server sent a web page; give the address of the raw file")
+            size = re.fullmatch(r"bytes 0-\d+/(\d+)", reply.headers.get("Content-Range", ""))
+            # A server that packs as it sends need not send the same bytes twice.
+            if reply.status == 206 and size and _encoding(reply) == "identity":
+                return Entry(url, int(size[1]), _tag(reply))
+            return Entry(url, None)
+
+    async def get(self, url: str, span: Span | None) -> Reply:
+        async with self._request(url, span) as reply:
+            is_part = reply.status == 206
+            if span and not is_part and reply.content_length != span[1]:
+                raise OSError("the server no longer honours ranges")
+            part = reply.headers.get("Content-Range", "") if is_part else None
+            return Reply(await reply.read(), part, _tag(reply))
+
+    @contextmanager
+    def stream(self, url: str) -> Iterator[BinaryIO]:
+        async def read(size: int) -> bytes:
+            with _translated():
+                return await reply.content.read(size)
+
+        cleanup = AsyncExitStack()
+        opening = self.retried(lambda: cleanup.enter_async_context(self._request(url, None)))
+        reply = wait(url, "read", opening)
+        try:
+            yield stream_of(lambda size: wait(url, "read", read(size)), size=1 << 20)
+        finally:
+            wait(url, "read", cleanup.aclose())
+
+    @asynccontextmanager
+    async def _request(
+        self, url: str, span: Span | None, also: tuple[int, ...] = ()
+    ) -> AsyncIterator[aiohttp.ClientResponse]:
+        # Quote only what no URL may hold, because any other change would break a signature.
+        address = yarl.URL(quote(url, safe="%/:?#[]@!$&'()*+,;="), encoded=True).with_fragment(None)
+        headers = {"Accept-Encoding": "identity", **range_header(span)}
+        with _translated():
+            async with self._opened().get(address, headers=headers) as reply:
+                if reply.status not in (200, *([206] if span else []), *also):
+                    kind = TransientError if reply.status in _TRANSIENT else OSError
+                    raise kind(f"the server answered {reply.status} {reply.reason}")
+                if reply.ok and _encoding(reply) not in _TOLD_BY_FIRST_BYTES:
+                    raise OSError(f"the server packs it as {_encoding(reply)}; download it first")
+                yield reply
+
+    def _opened(self) -> aiohttp.ClientSession:
+        if self._session is None:
+            self._session = session = aiohttp.ClientSession(
+                timeout=aiohttp.ClientTimeout(sock_connect=30, sock_read=120),
+                auto_decompress=False,
+                trust_env=True,
+                requote_redirect_url=False,
+                read_bufsize=1 << 20,
+            )
+            atexit.register(lambda: wait("", "close", session.close()))
+        return self._session
+
+
+@contextmanager
+def _translated() -> Iterator[None]:
+    """Some of aiohttp's own messages hold the whole URL, whose query may be a secret."""
+    try:
+        yield
+    except aiohttp.TooManyRedirects:
+        raise OSError("the server redirects without end") from None
+    except aiohttp.ClientResponseError:
+        raise OSError("the reply is not valid HTTP") from None
+    except aiohttp.InvalidURL:
+        raise OSError("the address, or one that it redirects to, is not valid") from None
+    except aiohttp.ClientPayloadError:
+        raise TransientError("the connection closed before the reply was complete") from None
+    except TimeoutError:
+        raise TransientError("the server does not answer") from None
+    except aiohttp.ClientConnectionError as error:
+        is_named = isinstance(error, aiohttp.ClientConnectorError)  # It names only the host.
+        raise TransientError(str(error) if is_named else reason(error)) from None
+
+
+def _encoding(reply: aiohttp.ClientResponse) -> str:
+    return reply.headers.get("Content-Encoding", "").lower() or "identity"
+
+
+def _tag(reply: aiohttp.ClientResponse) -> str:
+    return reply.headers.get("ETag") or reply.headers.get("Last-Modified", "")
+
+
+STORE = Http

@@ -1,0 +1,94 @@
+"""S3 and the stores that speak its protocol. s3fs finds credentials, and retries requests."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextvars import ContextVar
+from typing import Any
+
+from shardsample.files.errors import reason
+from shardsample.files.storage.remote.store import (
+    IN_FLIGHT,
+    Entry,
+    Reply,
+    Span,
+    Store,
+    TransientError,
+    client,
+    range_header,
+)
+
+_CONDITION: ContextVar[dict[str, str]] = ContextVar("condition")
+
+
+class S3(Store):
+    def __init__(self) -> None:
+        super().__init__()
+        self._s3 = client(("s3", "s3a"), "config_kwargs", max_pool_connections=IN_FLIGHT)
+        self._is_open, self._opening = False, asyncio.Lock()
+
+    async def stat(self, url: str) -> Entry | None:
+        try:
+            head = await self._call("head_object", url)
+        except FileNotFoundError:
+            return None
+        return Entry(url, head["ContentLength"], head.get("ETag", ""))
+
+    async def get(self, url: str, span: Span | None) -> Reply:
+        reply = await self._call("get_object", url, **range_header(span))
+        try:
+            data = await reply["Body"].read()
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise TransientError(reason(error)) from error
+        finally:
+            reply["Body"].close()
+        return Reply(data, reply.get("ContentRange"), reply.get("ETag", ""))
+
+    async def pages(self, prefix: str, deep: bool, size: int = 1000) -> AsyncIterator[list[Entry]]:
+        root = prefix.removesuffix(self._split(prefix)[1])
+        options: dict[str, Any] = {"MaxKeys": size, "Delimiter": "" if deep else "/"}
+        while True:
+            page = await self._call("list_objects_v2", prefix, "Prefix", **options)
+            objects, folders = page.get("Contents", ()), page.get("CommonPrefixes", ())
+            yield [Entry(root + o["Key"], o["Size"], o.get("ETag", "")) for o in objects] + [
+                Entry(root + folder["Prefix"]) for folder in folders
+            ]
+            if not page.get("IsTruncated"):
+                return
+            options["ContinuationToken"] = page["NextContinuationToken"]
+
+    async def put(self, url: str, data: bytes, over: str | None = None) -> None:
+        await self._open()
+        if over is None:
+            await self._s3._pipe_file(url, data)
+            return
+        # As a header, because s3fs drops without a word any argument that botocore is too old for.
+        _CONDITION.set({"If-Match": over} if over else {"If-None-Match": "*"})
+        events = (await self._s3.get_s3(self._split(url)[0])).meta.events
+        events.register("before-call.s3.PutObject", _add_condition, unique_id=__name__)
+        await self._call("put_object", url, Body=data)
+
+    def _split(self, url: str) -> tuple[str, str]:
+        bucket = self._s3.split_path(url)[0]  # It may be the ARN of an access point.
+        return bucket, url[len("s3://") + len(bucket) + 1 :]
+
+    async def _open(self) -> None:
+        """s3fs would open a session for each of the requests that come before the first is done."""
+        if not self._is_open:
+            async with self._opening:
+                await self._s3.set_session()
+            self._is_open = True
+
+    async def _call(self, method: str, url: str, key_as: str = "Key", **options: Any) -> Any:
+        await self._open()
+        bucket, key = self._split(url)
+        options |= {"Bucket": bucket, key_as: key, **self._s3.req_kw}
+        return await self._s3._call_s3(method, self._s3.kwargs, **options)
+
+
+def _add_condition(params: dict[str, Any], **_: Any) -> None:
+    params["headers"].update(_CONDITION.get({}))
+
+
+STORE = S3
