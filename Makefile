@@ -28,7 +28,7 @@ RUN_beam := "$(BIN)/python" jobs/beam_sample.py
 RUN_spark := "$(BIN)/spark-submit" --properties-file conf/spark.properties jobs/spark_sample.py
 PYTEST := "$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: sample test test-oldest on-oldest-pins lint bench plot
+.PHONY: sample test test-oldest on-oldest-pins test-gcs lint bench plot
 
 sample: $(VENV)/has-$(ENGINE) $(if $(filter spark,$(ENGINE)),$(JAVA))
 	@$(RUN_$(ENGINE)) $(FLIGHTS) --config conf/flights.toml -o $(SAMPLE)
@@ -49,6 +49,10 @@ on-oldest-pins: $(VENV)/has-test $(VENV)/has-pyarrow-for-iceberg $(JAVA)
 	$(PYTEST) -m "not newest and not connect and not iceberg" $(TESTS)
 	PYTHONPATH="$(abspath $(VENV))/for-iceberg" \
 		$(PYTEST) -m "not newest and not connect and iceberg" $(TESTS) || [ $$? = 5 ]
+
+# Against an emulator, in a network namespace that has only loopback. It needs Linux's `unshare`.
+test-gcs: $(VENV)/has-gcs-emulator
+	"$(BIN)/python" tests/files/storage/gcs_emulator.py
 
 lint: $(VENV)/has-test
 	"$(BIN)/ruff" check .
@@ -82,10 +86,14 @@ $(VENV)/has-test: $(VENV)/has-local
 	@$(INSTALL) --editable ".[beam,spark,s3,gcs,http,delta,avro,isal]" --group $(GROUPS)
 	@touch $@
 
+$(VENV)/has-gcs-emulator: $(VENV)/has-test
+	@$(INSTALL) --group gcs-emulator
+	@touch $@
+
 $(VENV)/has-pyarrow-for-iceberg: $(VENV)/has-local
 	@$(PIP) --no-deps --upgrade --target $(VENV)/for-iceberg pyarrow==18.0.0
 	@touch $@
 
 $(VENV)/has-bench: $(VENV)/has-local
-	@$(INSTALL) --editable ".[beam,spark]" --group bench
+	@$(INSTALL) --editable ".[beam,spark,s3]" --group bench
 	@touch $@
