@@ -39,11 +39,11 @@ def make() -> None:
     _generate("csv", TENTH, scale=0.1, parts=4)
     _generate("csv", SMALL_FILES, scale=0.1, parts=10_000)
     parts = sorted(CSV.glob("*.csv"))
-    _once(LINES, lambda path: path.write_bytes(b"".join(part.read_bytes() for part in parts)))
-    _once(SPARK_WRITTEN, _write_with_spark)
-    _once(LARGE, lambda path: [shutil.copytree(SPARK_WRITTEN, path / str(n)) for n in range(10)])
-    _once(GZIP, lambda path: path.write_bytes(gzip.compress(parts[0].read_bytes(), 6)))
-    _once(JSON_LINES, lambda path: _write_json_lines(parts[0], path))
+    once(LINES, lambda path: path.write_bytes(b"".join(part.read_bytes() for part in parts)))
+    once(SPARK_WRITTEN, _write_with_spark)
+    once(LARGE, lambda path: [shutil.copytree(SPARK_WRITTEN, path / str(n)) for n in range(10)])
+    once(GZIP, lambda path: path.write_bytes(gzip.compress(parts[0].read_bytes(), 6)))
+    once(JSON_LINES, lambda path: _write_json_lines(parts[0], path))
     _generate("parquet", MANY_FILES, scale=5, parts=1000)
 
 
@@ -55,7 +55,7 @@ def read_through(*inputs: Path) -> None:
                 pass
 
 
-def _once(path: Path, write: Callable[[Path], object]) -> None:
+def once(path: Path, write: Callable[[Path], object]) -> None:
     """Under another name first, so that a run that was stopped leaves nothing half made."""
     if not path.exists():
         unfinished = path.with_name(f"unfinished-{path.name}")

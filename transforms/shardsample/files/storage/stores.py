@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from shardsample.files.errors import InputError, reason
 from shardsample.files.storage.content import Source, changed
-from shardsample.files.storage.paths import STDIN, is_remote
+from shardsample.files.storage.paths import STDIN, as_path, is_remote
 
 
 def local_version(status: os.stat_result) -> str:
@@ -38,7 +38,7 @@ def read_all(path: str) -> bytes:
         store = store_of(path)
         return wait(path, "read", store.retried(store.get, path, None)).data
     try:
-        with open(path, "rb") as file:
+        with open(as_path(path), "rb") as file:
             return file.read()
     except OSError as error:
         raise InputError(f"{path}: cannot read: {reason(error)}") from error
@@ -83,5 +83,6 @@ def _open(source: Source) -> AbstractContextManager[BinaryIO]:
 
 def _has_changed(source: Source) -> bool:
     with suppress(InputError):  # If the store is out of reach, the first error tells more.
-        return bool(source.version) and current_version(source.path) != source.version
+        if source.version:  # A web server that has stopped honouring ranges tells no version.
+            return current_version(source.path) not in (source.version, "")
     return False

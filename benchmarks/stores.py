@@ -1,0 +1,78 @@
+"""The command on an object store: the time for many small objects, and the bytes of a large table.
+
+`make` must be called before the contests. `python -m benchmarks.stores` prints the bytes.
+"""
+
+import dataclasses
+import io
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+from benchmarks import data
+from benchmarks.command import K, chdb, ours
+from benchmarks.contest import Contest, Entry
+
+OBJECTS, MILLISECONDS = 2000, 20
+SMALL_OBJECTS = data.ROOT / "objects"
+OLD_RELEASE, OLD_COMMIT = data.ROOT / "release-1.0.0", "690387e"
+
+
+def make() -> None:
+    def copy(folder: Path) -> None:
+        folder.mkdir()
+        for part in range(1, OBJECTS + 1):
+            shutil.copy(data.SMALL_FILES / f"lineitem.{part}.csv", folder)
+
+    def check_out(folder: Path) -> None:
+        words = ["git", "archive", OLD_COMMIT, "transforms", "jobs"]
+        with tarfile.open(fileobj=io.BytesIO(subprocess.check_output(words))) as archive:
+            archive.extractall(folder, filter="data")
+
+    data.once(SMALL_OBJECTS, copy)
+    data.once(OLD_RELEASE, check_out)
+
+
+def served(entry: Entry, folder: Path = SMALL_OBJECTS, milliseconds: int = MILLISECONDS) -> Entry:
+    server = [sys.executable, "-m", "benchmarks.s3_stand_in", str(folder), str(milliseconds)]
+    return dataclasses.replace(entry, command=[*server, *entry.command])
+
+
+def bytes_sent(folder: Path = data.LARGE, k: int = 100) -> dict:
+    """What a store sends, headers and listings included, for k rows of the table in `folder`."""
+    entry = served(ours(k + 1, "s3://data/", "-k", k, "--seed", 1), folder, 0)
+    done = subprocess.run(entry.command, capture_output=True)
+    if done.returncode or done.stdout.count(b"\n") != entry.size:
+        sys.exit(f"{entry.name} failed:\n{done.stderr.decode()[-4000:]}")
+    requests, sent = map(int, done.stderr.split()[-2:])
+    table = sum(path.stat().st_size for path in folder.rglob("*.parquet"))
+    return {"requests": requests, "sent": sent, "table": table}
+
+
+def _old_release(entry: Entry) -> Entry:
+    sources = f"PYTHONPATH={OLD_RELEASE}/transforms:{OLD_RELEASE}/jobs"
+    return Entry("shardsample 1.0.0", entry.size, command=["env", sources, *entry.command])
+
+
+def _chdb() -> Entry:
+    """It is told the objects' names, and given as many requests in flight as we have."""
+    entry = chdb(K, f"ENDPOINT/data/lineitem.{{1..{OBJECTS}}}.csv", "CSVWithNames")
+    *words, query = entry.command
+    query = query.replace("FROM file(", "FROM url(")
+    query += f", max_threads = 32, glob_expansion_max_elements = {OBJECTS}"
+    return dataclasses.replace(entry, command=[*words, query])
+
+
+_OURS = ours(K + 1, "s3://data/", "-k", K)
+CONTESTS = [
+    Contest(
+        f"{OBJECTS:,} small objects, {MILLISECONDS} ms for each request",
+        served(_OURS),
+        [served(_chdb()), served(_old_release(_OURS))],
+    )
+]
+
+if __name__ == "__main__":
+    print(bytes_sent())

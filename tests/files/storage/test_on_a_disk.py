@@ -1,0 +1,70 @@
+"""Which local files an input stands for, and where an output goes."""
+
+import glob
+import os
+
+import pytest
+
+from tests.command import job, refusal, write
+
+pytestmark = pytest.mark.usefixtures("here")
+
+
+def partitioned(name="a.csv", data="id\n1\n"):
+    for folder in ("year=1/day=1", "year=1/day=2", "year=2/day=1"):
+        write(f"t/{folder}/{name}", data)
+    return sorted(glob.glob(f"t/*/*/{name}"))
+
+
+def test_folder_columns_that_an_input_leaves_out_get_a_note():
+    result = job(*partitioned(), "-k", 9)
+    assert result.lines[0] == "id"
+    for column in ("year", "day"):
+        assert f"the {column}= folders give no column" in result.err
+    assert "give the folder t/," in result.err
+    assert "year= folders" in job("t/year=1/*", "t/year=2/*", "-k", 9).err
+    for advised in ("t/", "t/*/*/*.csv"):
+        result = job(advised, "-k", 9)
+        assert (result.lines[0], result.err.count("\n")) == ("id,year,day", 1)
+
+
+def test_there_is_no_note_where_nothing_is_lost():
+    write("env=test/in/a.csv", "id\n1\n")
+    write("env=test/in/b.csv", "id\n2\n")
+    own, text = partitioned("own.csv", "Year,day\n1,1\n"), partitioned("a.log")
+    for inputs in (["env=test/in"], partitioned()[:1], own, text):
+        assert "folders" not in job(*inputs, "-k", 9).err
+
+
+@pytest.mark.parametrize("given", ["in", "in/*.csv"])
+def test_a_state_outlives_its_files(given):
+    write("in/a.csv", "id\n1\n")
+    first = job(given, "-k", 9, "--state", "state").out
+    os.remove("in/a.csv")
+    assert job(given, "-k", 9, "--state", "state").out == first
+    assert "matches no file" in refusal("in/*.tsv", "-k", 9, "--state", "state")
+
+
+@pytest.mark.parametrize("flag", ["-o", "--summary", "--state"])
+def test_a_read_only_file_is_not_replaced(here, flag):
+    words = [write("a.csv", "id\n1\n"), "-k", 1, flag, "kept"]
+    job(*words)
+    before = os.stat("kept").st_ino
+    os.chmod("kept", 0o444)
+    assert "kept: this file is read-only" in refusal(*words)
+    assert os.stat("kept").st_ino == before
+
+
+@pytest.mark.parametrize("prefix", ["file:", "file://", "FILE://", "file://localhost"])
+def test_a_file_url_is_that_absolute_path(here, prefix):
+    write("a.csv", "id\n1\n")
+    write("job.toml", "k = 1")
+    url = f"{prefix}{here}"
+    job(f"{url}/a.csv", "--config", f"{url}/job.toml", "-o", f"{url}/b.csv")
+    assert sorted(os.listdir()) == ["a.csv", "b.csv", "job.toml"]
+    assert "would replace an input" in refusal("a.csv", "-k", 1, "-o", f"{url}/a.csv")
+
+
+def test_a_url_that_lost_a_slash_is_not_a_local_folder():
+    assert "two slashes" in refusal(write("a.csv", "id\n1\n"), "-k", 1, "-o", "s3:/bucket/b.csv")
+    assert os.listdir() == ["a.csv"]
