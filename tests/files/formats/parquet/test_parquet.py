@@ -2,12 +2,12 @@ import datetime as dt
 import struct
 from decimal import Decimal
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.files.formats.parquet import footers, reader, with_duckdb
+from shardsample.files.formats.parquet import footer
+from shardsample.files.formats.parquet.footer import File
 from tests.command import job, refusal, write
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -71,20 +71,6 @@ def test_string_views_keep_their_type():
     assert all(row["inner"] == {"name": row["name"]} for row in sample.to_pylist())
 
 
-def test_duckdb_and_pyarrow_give_the_same_bytes(monkeypatch):
-    pq.write_table(flat_table(40_000), "it's.parquet", row_group_size=9000)
-    arguments = ["it's.parquet", "-k", 30, "--seed", 1, "-o"]
-    job(*arguments, "arrow.parquet")
-    fetched, real = [], with_duckdb.fetch
-    monkeypatch.setattr(reader, "_DUCKDB_FROM", 0)
-    monkeypatch.setattr(with_duckdb, "fetch", lambda *a: fetched.append(real(*a)) or fetched[-1])
-    job(*arguments, "duck.parquet")
-    assert [table.num_rows for table in fetched] == [30]
-    with open("arrow.parquet", "rb") as arrow, open("duck.parquet", "rb") as duck:
-        assert arrow.read() == duck.read()
-    assert real("it's.parquet", np.array([1]), nested_table(1).schema) is None
-
-
 def test_only_the_row_groups_that_were_hit_are_read():
     table = pa.table({"id": range(1000)})
     pq.write_table(table, "a.parquet", row_group_size=100)
@@ -105,9 +91,8 @@ def test_no_rows_and_a_wrong_total_in_the_footer(engine):
     job("empty.parquet", "-k", 2, "-o", "out.parquet", engine=engine)
     assert pq.read_table("out.parquet").equals(empty)
     pq.write_table(pa.table({"id": range(6)}), sink := pa.BufferOutputStream())
-    file = sink.getvalue().to_pybytes()
-    [(start, end)] = [(a, b) for path, a, b in footers.fields(file) if path == (3,)]
-    write("wrong.parquet", file[:start] + b"\0" + file[end:])
+    data, tree = footer.take_apart(sink.getvalue().to_pybytes())
+    write("wrong.parquet", footer.put_together(tree | {File.ROWS: 0}, data))
     assert pq.read_metadata("wrong.parquet").num_rows == 0
     assert "6 of 6" in job("wrong.parquet", "empty.parquet", "-k", 9, engine=engine).err
 
@@ -145,6 +130,14 @@ def test_parquet_as_text():
     job("a.parquet", "-k", 1, "-o", "out.jsonl")
     with open("out.jsonl") as out:
         assert out.read() == '{"id": 1, "tags": ["a"], "raw": "ff", "no": null}\n'
+
+
+def test_lists_of_nothing_but_nulls():
+    table = pa.table({"x": [[None] * 3], "y": [{"at": dt.date(2001, 2, 3), "no": [None] * 3}]})
+    pq.write_table(table, "a.parquet")
+    job("a.parquet", "-k", 1, "-o", "out.parquet")
+    assert pq.read_table("out.parquet").equals(table)
+    assert job("a.parquet", "-k", 1).lines[1].count("[null, null, null]") == 2
 
 
 def test_text_holds_what_python_and_json_cannot():

@@ -28,6 +28,7 @@ class Fields:
 
     `positions` has the number of each of the file's own columns, and `paths` the way to its
     values, which is longer for a field inside one. `nested` lists the file's nested fields.
+    An `optional` column that is not there is null.
     """
 
     def __init__(
@@ -37,6 +38,7 @@ class Fields:
         split: Split,
         request: Request,
         nested: Sequence[Path] = (),
+        optional: Sequence[str] = (),
     ) -> None:
         self._request, self._file = request, split.source.name
         self.positions: dict[str, int] = {}
@@ -47,18 +49,16 @@ class Fields:
         for wanted in request.columns:
             if (index := match_column(wanted, every, self._file)) is None:
                 if (index := match_column(wanted, dotted, self._file)) is None:
-                    raise self._no_column(wanted, every + dotted)
+                    if wanted not in optional:
+                        raise _no_column(wanted, every + dotted, self._file)
+                    self._constants[wanted] = None
+                    continue
                 self.paths[wanted] = nested[index]
                 self.positions[wanted] = names.index(nested[index][0])
             elif index < len(names):
                 self.positions[wanted], self.paths[wanted] = index, (names[index],)
             else:
                 self._constants[wanted] = dict(split.source.folders)[every[index]]
-
-    def _no_column(self, wanted: str, names: Sequence[str]) -> InputError:
-        known = ", ".join(map(repr, names[:40])) + ", ..." * (len(names) > 40)
-        hint = "" if known.isascii() else "; if those look garbled, give --encoding"
-        return InputError(f"{self._file}: no column {wanted!r}; the columns are {known}{hint}")
 
     def convert(self, parsed: Mapping[str, Any], count: int, strata: Strata) -> tuple[Any, ...]:
         """(groups, weights, draws) of `count` records, each None unless the request has it."""
@@ -161,6 +161,19 @@ class Fields:
         _, offsets, data = column.buffers()
         edges = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
         return Texts(memoryview(data or b""), edges[:-1], np.diff(edges))
+
+
+def require_columns(wanted: Sequence[str], schema: Any, file: str) -> None:
+    dotted = [".".join(path) for path in nested_paths(schema)]
+    for name in wanted:
+        if all(match_column(name, names, file) is None for names in (schema.names, dotted)):
+            raise _no_column(name, schema.names + dotted, file)
+
+
+def _no_column(wanted: str, names: Sequence[str], file: str) -> InputError:
+    known = ", ".join(map(repr, names[:40])) + ", ..." * (len(names) > 40)
+    hint = "" if known.isascii() else "; if those look garbled, give --encoding"
+    return InputError(f"{file}: no column {wanted!r}; the columns are {known}{hint}")
 
 
 def nested_paths(columns: Any) -> Iterator[Path]:

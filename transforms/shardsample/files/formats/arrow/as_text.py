@@ -1,6 +1,7 @@
 """Writing typed rows as CSV, TSV or JSON Lines."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -23,24 +24,40 @@ def write(table: Any, kind: str, maps_as_objects: bool = False) -> bytes:
     return bytes(sink.getvalue())
 
 
+def uuids(column: Any) -> Any:
+    """The usual text of UUIDs that are held as 16 bytes."""
+    from uuid import UUID
+
+    return pa.array([v and str(UUID(bytes=v)) for v in column.to_pylist()], pa.string())
+
+
 def _printable(column: Any, maps_as_objects: bool) -> Any:
     kind = column.type
+    if isinstance(kind, pa.BaseExtensionType):
+        plain = column.cast(kind.storage_type)
+        is_uuid = kind.extension_name == "arrow.uuid"
+        return uuids(plain) if is_uuid else _printable(plain, maps_as_objects)
     # Arrow quotes every value of a text column, so leave numbers and dates as they are.
     if pa.types.is_decimal(kind) or (pa.types.is_primitive(kind) and kind != pa.float16()):
         return column
-    if getattr(kind, "extension_name", None) == "arrow.uuid":  # Its bytes may happen to be text.
-        return pa.array([value and str(value) for value in column.to_pylist()], pa.string())
-    try:
-        return column.cast(pa.string())
-    except pa.ArrowException:  # Nested values, or bytes that are not text.
-        show = _json if pa.types.is_nested(kind) else _scalar
-        values = _values(column, maps_as_objects)
-        return pa.array([v if v is None else show(v) for v in values], pa.string())
+    if kind == pa.string():  # A cast would import the slow pyarrow.compute.
+        return column
+    with suppress(pa.ArrowException):  # Nested values, or bytes that are not UTF-8.
+        text = column.cast(pa.string())
+        if "binary" not in str(kind) or not any("\0" in v for v in text.to_pylist() if v):
+            return text
+    show = _json if pa.types.is_nested(kind) else _scalar
+    values = _values(column, maps_as_objects)
+    return pa.array([v if v is None else show(v) for v in values], pa.string())
 
 
 def _values(column: Any, maps_as_objects: bool) -> Any:
-    # Python's types hold neither nanoseconds nor years beyond 9999.
-    kind = rows.with_leaves(column.type, lambda t: pa.string() if pa.types.is_temporal(t) else t)
+    def as_text(leaf: Any) -> Any:
+        # Python's types hold neither nanoseconds nor years beyond 9999. And Arrow cannot cast a
+        # nested null to itself.
+        return pa.string() if pa.types.is_temporal(leaf) or leaf == pa.null() else leaf
+
+    kind = rows.with_leaves(column.type, as_text)
     values = (column if kind == column.type else column.cast(kind)).to_pylist()
     return [_with_objects(value, kind) for value in values] if maps_as_objects else values
 

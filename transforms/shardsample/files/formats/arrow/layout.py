@@ -10,6 +10,7 @@ from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.request import Request
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +28,14 @@ class ArrowLayout(Layout):
 
     def with_folders(self, schema: bytes) -> Any:
         """A file's schema, and a text column for each folder name."""
-        result = pa.ipc.read_schema(pa.py_buffer(schema))
+        result = rows.schema_of(schema)
         for name in self.folders:
             result = result.append(pa.field(name, pa.string()))
         return result
+
+    def may_lack(self, request: Request) -> Sequence[str]:
+        """The named columns that are null in this file if it does not have them."""
+        return ()
 
     def join(self, later: Self) -> Self:
         self.require_same_columns(later, "schema")

@@ -57,8 +57,9 @@ class ChunkReader(Reader):
             return
         from shardsample.files.formats.fields import Fields, column_at, nested_paths
 
-        nested = list(nested_paths(self.layout.sample_schema))
-        fields = Fields(self.layout.columns, self.layout.folders, split, request, nested)
+        layout = self.layout
+        nested, optional = list(nested_paths(layout.sample_schema)), layout.may_lack(request)
+        fields = Fields(layout.columns, layout.folders, split, request, nested, optional)
         columns = sorted(set(map(self.column_for, fields.paths.values())))
         chunks = range(self._first_chunk(split.index), self._first_chunk(split.index + 1))
         stream = DrawStream(derive("file", request.seed, split.file, 0), self.edges[chunks.start])

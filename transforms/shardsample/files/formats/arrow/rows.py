@@ -22,6 +22,10 @@ class Row(NamedTuple):
     number: int
 
 
+def schema_of(data: bytes) -> Any:
+    return pa.ipc.read_schema(pa.py_buffer(data))
+
+
 def describe(field: Any) -> str:
     return f"{field.name}: {field.type}{'' if field.nullable else ' not null'}"
 
@@ -65,13 +69,37 @@ def workable_schema(schema: Any) -> Any:
     return pa.schema([field.with_type(workable(field.type)) for field in schema], schema.metadata)
 
 
+def conform(table: Any, schema: Any) -> Any:
+    """The same rows in a schema that holds them. A column that they lack is null."""
+    if table.schema.equals(schema, check_metadata=True):
+        return table
+    columns = []
+    for index, field in enumerate(schema):
+        column = find(table, field.name, index)
+        if column is None or column.type == pa.null():
+            column = pa.nulls(table.num_rows, field.type)
+        # Even a cast to the same type can fail, for a list of nothing but nulls.
+        columns.append(column if column.type == field.type else column.cast(field.type))
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def find(columns: Any, name: str, index: int) -> Any:
+    """The column of a table, or the field of a schema, that has this name, or None.
+
+    `index` tells apart those that share the name.
+    """
+    is_table = isinstance(columns, pa.Table)
+    found = (columns.schema if is_table else columns).get_all_field_indices(name)
+    return columns[index if len(found) > 1 else found[0]] if found else None
+
+
 def pick(table: Any, index: Any) -> Any:
     """Those rows, in a workable schema, sharing no buffer with `table`."""
     if len(index) * 100 < table.num_rows:
         # Slicing first spares the cast below nearly all of the rows.
         table = pa.concat_tables([table.slice(i, 1) for i in index.tolist()]).combine_chunks()
         index = np.arange(len(index))
-    return table.cast(workable_schema(table.schema)).take(index)
+    return conform(table, workable_schema(table.schema)).take(index)
 
 
 def gather(items: Sequence[Row], schema: Any) -> Any:
@@ -84,8 +112,11 @@ def gather(items: Sequence[Row], schema: Any) -> Any:
     schema = workable_schema(schema)
     if not offsets:
         return schema.empty_table()
-    whole = pa.concat_tables([rows.table.cast(schema) for rows in offsets])
-    return whole.take(np.array([offsets[rows] + number for rows, number in items])).combine_chunks()
+    whole = pa.concat_tables([conform(rows.table, schema) for rows in offsets])
+    index = np.array([offsets[rows] + number for rows, number in items])
+    if not np.array_equal(index, np.arange(total)):  # `take` imports the slow pyarrow.compute.
+        whole = whole.take(index)
+    return whole.combine_chunks()
 
 
 def to_bytes(table: Any) -> bytes:

@@ -1,24 +1,37 @@
-"""Reading a Parquet file's footer, and its row groups."""
+"""Reading a Parquet file: its footer, and then either the pages or the row groups that were hit."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from shardsample.core.smallest import MAX_RECORDS
 from shardsample.core.strata import Ints
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
+from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
 from shardsample.files.formats.names import Path
-from shardsample.files.formats.parquet import int96, with_duckdb
-from shardsample.files.formats.parquet.layout import ParquetLayout
+from shardsample.files.formats.parquet import annotations, footer, int96, sparse, thrift
+from shardsample.files.formats.parquet.footer import Chunk, Column, File, Group, Node, Pair
+from shardsample.files.formats.parquet.layout import ARROW_SCHEMA, ParquetLayout
+from shardsample.files.formats.parquet.thrift import Struct
 from shardsample.files.formats.request import Request
 from shardsample.files.splits import Split
 from shardsample.files.storage.content import Content
 
-# Below so many bytes to decode, starting DuckDB costs more than it saves.
-_DUCKDB_FROM = 48 << 20
+# Going by pages has a cost for each column and each chosen row. It pays when the row groups that
+# were hit have so many bytes, and so many rows for each chosen one.
+_SPARSE_BYTES, _SPARSE_ROWS = 256 << 10, 100
+_DAMAGE = (pa.ArrowException, OSError, *thrift.ERRORS)
+_LOST_INDEX = (
+    "its pandas index is stored as a range, not as a column, so the sample does not have it; "
+    "to keep it, write the file with to_parquet(index=True)"
+)
 
 
 class ParquetReader(ChunkReader):
@@ -27,61 +40,115 @@ class ParquetReader(ChunkReader):
     def __init__(self, content: Content, split: Split, request: Request) -> None:
         self._content, self._name = content, split.source.name
         with self._reading("its footer"):
-            self._reader = self._open()
-            metadata = self._reader.metadata
-            # The footer's own total is wrong in some writers' files; the row groups are right.
-            counts = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
-            self._schema = self._reader.schema_arrow
-            leaves = [metadata.schema.column(i) for i in range(metadata.num_columns)]
-            stamps = tuple(i for i, leaf in enumerate(leaves) if leaf.physical_type == "INT96")
-            self._row_reader = (
-                self._open(int96.as_fixed_bytes(metadata)) if stamps else self._reader
-            )
-        super().__init__(split, request, counts)
-        self.layout = ParquetLayout(
-            split.file,
-            self._name,
-            "parquet",
-            columns=tuple(self._schema.names),
-            folders=self.folders_beside(self._schema.names),
-            schema=bytes(self._schema.serialize()),
-            footer=tuple(
-                pair for pair in (metadata.metadata or {}).items() if pair[0] != b"ARROW:schema"
-            ),
-            int96=stamps,
-            held_schema=bytes(self._row_reader.schema_arrow.serialize()) if stamps else b"",
-        )
-
-    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
-        with self._reading(f"row group {chunk}"):
-            reader, size = (self._reader, BATCH) if columns else (self._row_reader, BATCH // 4)
-            yield from reader.iter_batches(size, [chunk], columns, use_threads=False)
+            self._footer = footer.read(content)
+            file = footer.opened(footer.put_together(self._footer))
+            self._metadata = file.metadata
+            super().__init__(split, request, self._counts())
+            self.layout = self._layout(file.schema_arrow)
 
     def column_for(self, path: Path) -> str:
         return ".".join(path)  # Only that leaf of a struct is read.
 
-    def take(self, rows: Ints) -> Any:
-        groups, path = self.chunks_of(rows), self._content.path
-        size = sum(self._reader.metadata.row_group(group).total_byte_size for group in groups)
-        sparse = len(rows) * 1000 < sum(self.edges[g + 1] - self.edges[g] for g in groups)
-        table = None
-        if path and sparse and size >= _DUCKDB_FROM and not self.layout.int96:
-            table = with_duckdb.fetch(path, rows, self._schema)
-        return super().take(rows) if table is None else table
+    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
+        with self._reading(f"row group {chunk}"):
+            file, size = (self._file, BATCH) if columns else (self._held_file, BATCH // 4)
+            yield from file.iter_batches(size, [chunk], columns, use_threads=False)
 
-    def _open(self, metadata: Any = None) -> Any:
+    def take(self, rows: Ints) -> Any:
+        groups = self.chunks_of(rows)
+        size = sum(self._metadata.row_group(group).total_byte_size for group in groups)
+        count = sum(self.edges[group + 1] - self.edges[group] for group in groups)
+        if size >= _SPARSE_BYTES and count >= _SPARSE_ROWS * len(rows):
+            # If it is the pages that are damaged and not the index, the full read will say so.
+            with suppress(*_DAMAGE):
+                return self._take_by_pages(rows, groups)
+        return super().take(rows)
+
+    def _take_by_pages(self, rows: Ints, groups: list[int]) -> Any:
+        parts = np.split(rows, np.searchsorted(rows, [self.edges[g] for g in groups[1:]]))
+        within = {g: part - self.edges[g] for g, part in zip(groups, parts, strict=True)}
+        schema = schema_of(self.layout.held_schema or self.layout.schema)
+        categories = {field.name.encode() for field in schema if "dictionary<" in str(field.type)}
+        table = sparse.take(self._content, self._tree, within, categories)
+        return conform(table, workable_schema(table.schema))
+
+    def _counts(self) -> list[int]:
+        metadata = self._metadata
+        counts = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+        if min(counts, default=0) < 0 or sum(counts) > MAX_RECORDS:
+            raise ValueError("it gives an impossible number of rows")
+        if sum(counts) != metadata.num_rows:
+            # Some writers get the total wrong. The row groups are right if their columns agree.
+            tree, _ = thrift.read(self._footer)
+            paths = list(footer.leaves(tree))
+            for group, count in zip(tree[File.GROUPS], counts, strict=True):
+                for path, chunk in zip(paths, group[Group.CHUNKS], strict=True):
+                    values = chunk[Chunk.COLUMN][Column.VALUES]
+                    is_repeated = any(node[Node.REPETITION] == Node.REPEATED for node in path)
+                    if values < count or (values > count and not is_repeated):
+                        raise ValueError("its counts of rows do not agree")
+        return counts
+
+    def _layout(self, schema: Any) -> ParquetLayout:
+        given, held_schema = self._metadata.metadata or {}, b""
+        tree, _ = thrift.read(self._footer, before=File.GROUPS)
+        leaves = enumerate(footer.leaves(tree))
+        self._int96 = {number for number, path in leaves if path[-1][Node.TYPE] == Node.INT96}
+        if self._int96:
+            tree[File.GROUPS] = []
+            tree[File.PAIRS] = [{Pair.KEY: key, Pair.VALUE: value} for key, value in given.items()]
+            file = footer.put_together(int96.retype(tree, self._int96, Node.FIXED_BYTES))
+            held_schema = bytes(footer.opened(file).schema_arrow.serialize())
+        pairs = annotations.without_row_labels(given)
+        if pairs != given:
+            self.notes = [_LOST_INDEX]
+        for node in tree[File.SCHEMA][1:]:
+            node[Node.NAME].decode()  # pyarrow would fail on a bad name only when it is shown.
+        return ParquetLayout(
+            self.split.file,
+            self._name,
+            "parquet",
+            columns=tuple(schema.names),
+            folders=self.folders_beside(schema.names),
+            schema=bytes(schema.serialize()),
+            is_empty=not self.edges[-1],
+            footer=tuple(pair for pair in pairs.items() if pair[0] != ARROW_SCHEMA),
+            held_schema=held_schema,
+            marks=tuple(sorted(annotations.read(tree))),
+        )
+
+    @cached_property
+    def _tree(self) -> Struct:
+        """The whole footer, for rows as they are held. It is slow to parse, so a scan does not."""
+        tree, _ = thrift.read(self._footer)
+        return int96.retype(tree, self._int96, Node.FIXED_BYTES) if self._int96 else tree
+
+    @cached_property
+    def _file(self) -> Any:
+        return self._open(self._metadata)
+
+    @cached_property
+    def _held_file(self) -> Any:
+        if not self._int96:
+            return self._file
+        return self._open(footer.opened(footer.put_together(self._tree)).metadata)
+
+    def _open(self, metadata: Any) -> Any:
         content = self._content
         # Arrow reads a file that it opened itself faster than one of Python's.
-        file = pa.OSFile(content.path) if content.path else content.stream
+        file = pa.OSFile(os.fsencode(content.path)) if content.path else content.stream
         return pq.ParquetFile(file, metadata=metadata, pre_buffer=content.is_remote)
 
     @contextmanager
     def _reading(self, part: str) -> Iterator[None]:
         try:
             yield
-        except MemoryError:
+        except (MemoryError, InputError):
             raise
-        except (pa.ArrowException, OSError) as error:
+        except UnicodeDecodeError as error:
+            name = bytes(error.object)[:80]
+            raise InputError(f"{self._name}: a name in it is not UTF-8: {name!r}") from None
+        except _DAMAGE as error:
             raise InputError(
                 f"{self._name}: cannot read {part}; the file is cut off, damaged or not Parquet "
                 f"({reason(error)})"
