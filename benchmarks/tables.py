@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks import data
+from benchmarks.command import ours
 from benchmarks.contest import Contest, Entry
 
 K = 100
@@ -58,15 +59,13 @@ def _log_as_iceberg(files: list[Path]) -> None:
 
 
 def _contest(name: str, path: Path, scans: dict[str, str]) -> Contest:
-    command = [str(word) for word in (data.BIN / "shardsample", path, "-k", K)]
     return Contest(
         f"command, {name} table of 30M rows in 1,000 files, k = {K}",
-        Entry("shardsample", K + 1, command=command),
+        ours(K + 1, path, "-k", K),
         [
             Entry(peer, K, command=[sys.executable, "-c", scan + _SAMPLE, str(path)])
             for peer, scan in scans.items()
         ],
-        target=5,
     )
 
 

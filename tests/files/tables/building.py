@@ -11,10 +11,13 @@ from pathlib import Path
 import fastavro
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 from pyroaring import BitMap64
 
 from tests.command import job, write
 
+KINDS = ["delta", pytest.param("iceberg", marks=pytest.mark.iceberg)]
+LIVE = [1, 3, 5, 6, 9]
 B85 = string.digits + string.ascii_uppercase + string.ascii_lowercase + "!#$%&()*+-;<=>?@^_`{|}~"
 Z85 = string.digits + string.ascii_lowercase + string.ascii_uppercase + ".-:+=^!/*?&<>()[]{}@%$#"
 
@@ -104,7 +107,7 @@ class Delta:
 
 
 def delta_with_deletes(root):
-    """Files of 3, 1, 6 and 2 rows, of which the ids 1, 3, 5, 6 and 9 are live."""
+    """Files of 3, 1, 6 and 2 rows, of which those in LIVE are left."""
     table = Delta(root, column("id", "long"))
     table.commit(
         table.file("a.parquet", pa.table({"id": [0, 1, 2]}), [0, 2], "i"),
@@ -206,3 +209,9 @@ def iceberg_with_deletes(folder):
     deletes.positions({files[4]: [3, 4], "file:///compacted/away.parquet": [1]})
     deletes.vector(files[0], [0, 2])
     return table
+
+
+def with_deletes(kind, folder):
+    if kind == "delta":
+        return delta_with_deletes(folder).root
+    return local(iceberg_with_deletes(folder).location())

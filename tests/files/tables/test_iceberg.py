@@ -13,6 +13,7 @@ import pytest
 
 from tests.command import ids_in, job, refusal, shell_job, write
 from tests.files.tables.building import (
+    LIVE,
     IcebergDeletes,
     catalog,
     data_files,
@@ -23,7 +24,6 @@ from tests.files.tables.building import (
 )
 
 pytestmark = [pytest.mark.iceberg, pytest.mark.usefixtures("here")]
-LIVE = [1, 3, 5, 6, 9]
 
 
 def same_as_pyiceberg(table, snapshot=None):

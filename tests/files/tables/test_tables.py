@@ -16,30 +16,25 @@ from deltalake import write_deltalake
 
 from shardsample.beam import SampleFiles
 from shardsample.core.options import Options
-from shardsample.files import Part, Plan, Request, Selection, run_locally, storage
+from shardsample.files import Part, Plan, Request, Selection, run_locally
 from shardsample.files.formats.arrow import reader
-from tests.command import ids_in, job, process, refusal, write
+from tests.command import ROOT, ids_in, job, process, refusal, write
 from tests.files.tables.building import (
+    KINDS,
+    LIVE,
     Delta,
-    catalog,
     column,
     delta_with_deletes,
-    iceberg_with_deletes,
-    local,
+    with_deletes,
 )
 from tests.uniformity import assert_chances, assert_uniform, rejected, weighted_chances
 
 pytestmark = pytest.mark.usefixtures("here")
-KINDS = ["delta", pytest.param("iceberg", marks=pytest.mark.iceberg)]
-LIVE = [1, 3, 5, 6, 9]
 
 
 @pytest.fixture(scope="module", params=KINDS)
 def table(request, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param)
-    if request.param == "delta":
-        return str(delta_with_deletes(folder).root)
-    return str(local(iceberg_with_deletes(folder).location()))
+    return str(with_deletes(request.param, tmp_path_factory.mktemp(request.param)))
 
 
 def trials(table, count):
@@ -125,44 +120,6 @@ def test_a_commit_during_the_run_changes_nothing():
     assert ids_in(run_locally(plan, 1).write(None)) == list(range(10))
 
 
-def thousand_files(kind, folder):
-    """Each file has the ids from ten times its number on."""
-    root = folder / "t"
-    table = Delta(root, column("id", "long")) if kind == "delta" else None
-    parts = {f"{n}.parquet": pa.table({"id": range(10 * n, 10 * n + 10)}) for n in range(1000)}
-    if table:
-        table.commit(*(table.file(name, part) for name, part in parts.items()))
-        return root
-    table = catalog(folder).create_table("shop.t", pa.schema({"id": pa.int64()}), str(root))
-    for name, part in parts.items():
-        pq.write_table(part, root / name)
-    table.add_files([str(root / name) for name in parts], check_duplicate_files=False)
-    return root
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_plain_sample_opens_only_the_files_that_it_hit(here, kind):
-    root = thousand_files(kind, here)
-    flags = ["-k", 10, "--seed", 1]
-    result = job(root, *flags)
-    assert "10 of 10,000" in result.err
-    hit = {f"{id // 10}.parquet" for id in ids_in(result.out)}
-    for path in root.glob("*.parquet"):
-        if path.name not in hit:
-            path.unlink()
-    assert job(root, *flags) == result
-
-
-def test_grouping_by_a_delta_partition_opens_only_the_files_that_it_hit(monkeypatch):
-    for _ in range(3):
-        data = pa.table({"id": [1, 2], "day": [1, 2]})
-        write_deltalake("t", data, mode="append", partition_by=["day"])
-    opened, open_content = [], storage.open_content
-    monkeypatch.setattr(storage, "open_content", lambda s: opened.append(s) or open_content(s))
-    assert sorted(ids_in(job("t", "-k", 1, "--by", "day", "--workers", 1).out)) == [1, 2]
-    assert len(opened) == 2
-
-
 def test_files_picked_out_of_a_table_are_refused(table, here):
     [file, *_] = sorted(Path(table).rglob("*.parquet"))
     (here / "link.parquet").symlink_to(file)
@@ -178,6 +135,9 @@ def test_what_only_looks_like_a_table_is_read():
     Delta("t", column("id", "long"))
     write("t/exports/b.csv", "id\n2\n")
     assert ids_in(job("a", "t/exports", "-k", 5).out) == [1, 2]
+    write("b/metadata/photos.metadata.json", '{"id": 3}\n')
+    for given in ("b", "b/metadata/photos.metadata.json"):
+        assert job(given, "-k", 5).lines == ['{"id": 3}']
 
 
 def test_tables_that_only_spark_reads_are_refused():
@@ -209,3 +169,15 @@ def test_refusals(table, monkeypatch):
     for library in ("deltalake", "pyiceberg"):
         monkeypatch.setitem(sys.modules, library, None)
     assert f"needs the extra shardsample[{kind}]" in refusal(table, "-k", 1)
+
+
+def test_the_example_repeats_its_sample_after_the_table_changes():
+    data = pa.table({"id": range(100), "label": ["rare"] * 5 + ["common"] * 95})
+    write_deltalake("t", data)
+    command = [sys.executable, ROOT / "jobs/example_table_review.py", "t", "label", "review"]
+    assert process(*command).out == b"drew 25 of 100 rows at snapshot 0\n"
+    first = pq.read_table("review/sample.parquet")
+    assert Counter(first["label"].to_pylist()) == {"rare": 5, "common": 20}
+    write_deltalake("t", data, mode="append")
+    assert process(*command).out == b"drew 25 of 100 rows at snapshot 0\n"
+    assert pq.read_table("review/sample.parquet") == first

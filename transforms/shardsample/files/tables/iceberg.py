@@ -4,10 +4,8 @@ import gzip
 import io
 import json
 import os
-import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +18,7 @@ from pyiceberg.table.metadata import TableMetadataUtil
 from shardsample.files import storage
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.request import Reading
-from shardsample.files.tables.roots import METADATA_FILE
+from shardsample.files.tables.roots import METADATA_FILE, VERSIONED
 from shardsample.files.tables.snapshot import (
     Column,
     DataFile,
@@ -132,8 +130,8 @@ def _newest(given: str, folder: str) -> str:
     """Hadoop's tables commit by renaming a file to the next `vN`. A catalog's are `N-uuid`."""
     names = storage.names_in(folder)
     versions: dict[int, list[str]] = {}
-    for name in sorted(filter(METADATA_FILE.search, names)):
-        if match := re.match(r"v(\d+)\.(?:gz\.)?metadata|(\d+)-\w{8}-", name):
+    for name in names:
+        if match := VERSIONED.match(name):
             versions.setdefault(int(match[1] or match[2]), []).append(name)
     if "version-hint.text" in names:
         hint = storage.read_all(f"{folder}/version-hint.text").decode().strip()
@@ -201,8 +199,8 @@ def _entries(manifest_list: str, locate: Callable[[str], str]) -> list[_Entry]:
         return found
 
     manifests = list(manifest.read_manifest_list(opened(manifest_list)))
-    with ThreadPoolExecutor(16 if storage.is_remote(locate(manifest_list)) else 1) as pool:
-        return [entry for entries in pool.map(live, manifests) for entry in entries]
+    each = storage.overlapped(live, manifests, lambda listed: locate(listed.manifest_path))
+    return [entry for entries in each for entry in entries]
 
 
 def _refuse_unsupported(given: str, entries: Sequence[_Entry], oldest_data: int) -> None:
@@ -242,12 +240,11 @@ def _deletes(
             vector = Vector(locate(file["file_path"]), *place)
             vectors[target] = {"deleted": file["record_count"], "deletes": vector}
     positions: dict[str, list[Any]] = {}
-    with ThreadPoolExecutor(16) as pool:
-        read = pool.map(lambda entry: _positions(locate(entry.file["file_path"])), listed)
-        for entry, found in zip(listed, read, strict=True):
-            for target, rows in found.items():
-                if target in sequences and sequences[target] <= entry.sequence:
-                    positions.setdefault(target, []).append(rows)
+    paths = [locate(entry.file["file_path"]) for entry in listed]
+    for entry, found in zip(listed, storage.overlapped(_positions, paths, str), strict=True):
+        for target, rows in found.items():
+            if target in sequences and sequences[target] <= entry.sequence:
+                positions.setdefault(target, []).append(rows)
     merged = {target: np.unique(np.concatenate(rows)) for target, rows in positions.items()}
     # A file's vector holds all of its earlier deletes.
     return {

@@ -2,16 +2,15 @@
 
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Collection, Iterable, Sequence
 
 from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
 from shardsample.files.storage import Source
 
-T = TypeVar("T")
-
 METADATA_FILE = re.compile(r"\.metadata\.json(\.gz)?$")
+# As Hadoop's tables and a catalog's name that file. Other programs use the suffix too.
+VERSIONED = re.compile(r"(?:v(\d+)|(\d+)-[\da-f-]{36})(?:\.gz)?\.metadata\.json(?:\.gz)?$")
 # The folder that holds each kind of log, and the way to read the table at {}.
 _LOGS = {"_delta_log": "delta", "metadata": "iceberg", ".hoodie": "hudi", "_spark_metadata": "sink"}
 _ADVICE = {
@@ -21,7 +20,7 @@ _ADVICE = {
     "sink": "a stream's output; read {} with --engine spark --spark-format with its format",
 }
 _IN_A_LOG = re.compile(
-    r"(?:(.*)/)?(_delta_log|\.hoodie|_spark_metadata|metadata(?=/[^/]*\.metadata\.json))(/|$)"
+    rf"(?:(.*)/)?(_delta_log|\.hoodie|_spark_metadata|metadata(?=/{VERSIONED.pattern}))(/|$)"
 )
 
 
@@ -30,13 +29,13 @@ def kinds_of(inputs: Sequence[str]) -> list[str | None]:
 
     def kind(given: str) -> str | None:
         if METADATA_FILE.search(given) and not _is_pattern(given):
-            return "iceberg"
+            return "iceberg" if _is_metadata(given) else None
         # Asking a store costs requests, so a URL that looks like a file is taken for one.
         if storage.is_remote(given) and (_is_pattern(given) or _format(given)):
             return None
         return _kind_of_folder(storage.as_path(given), ("_delta_log", "metadata"))
 
-    return _each(kind, inputs)
+    return list(storage.overlapped(kind, inputs, str))
 
 
 def files_outside_tables(inputs: Sequence[str], counted: Collection[str]) -> list[Source]:
@@ -57,10 +56,18 @@ def files_outside_tables(inputs: Sequence[str], counted: Collection[str]) -> lis
     # A listing does not pass the folders above an input, nor on this machine those of a pattern.
     typed = [source.path for source in sources if source.size and _may_be_data(source.name)]
     unseen = [f for f in _folders_above(typed) if f in listed_from or not storage.is_remote(f)]
-    kinds = _each(lambda f: _kind_of_folder(f, ("_delta_log", "metadata", ".hoodie")), unseen)
+    logs = ("_delta_log", "metadata", ".hoodie")
+    kinds = list(storage.overlapped(lambda folder: _kind_of_folder(folder, logs), unseen, str))
     for folder, kind in zip(unseen, kinds, strict=True):
         _refuse(folder, kind)
     return sources
+
+
+def _is_metadata(given: str) -> bool:
+    if VERSIONED.match(os.path.basename(given)):
+        return True
+    with storage.open_content(storage.find([given])[0]) as content:
+        return bool(re.search(rb'"(table-uuid|format-version)"', content.stream.read(1 << 16)))
 
 
 def _refuse(folder: str, kind: str | None) -> None:
@@ -75,7 +82,7 @@ def _kind_of_folder(folder: str, logs: Sequence[str]) -> str | None:
     if not storage.needs_spark(folder) and folder != storage.STDIN:
         for log in logs:
             names = storage.names_in(f"{folder.rstrip('/')}/{log}")
-            if any(map(METADATA_FILE.search, names)) if log == "metadata" else names:
+            if any(map(VERSIONED.match, names)) if log == "metadata" else names:
                 return _LOGS[log]
     return None
 
@@ -100,12 +107,3 @@ def _may_be_data(name: str) -> bool:
     """Tables hold no text files. Trino gives its files no suffix."""
     named = _format(name)
     return formats.FORMATS[named].is_typed if named else not os.path.splitext(name)[1]
-
-
-def _each(ask: Callable[[str], T], paths: Sequence[str]) -> list[T]:
-    if len(paths) < 2 or not any(map(storage.is_remote, paths)):
-        return list(map(ask, paths))
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(32) as pool:
-        return list(pool.map(ask, paths))

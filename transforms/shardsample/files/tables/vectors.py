@@ -21,9 +21,11 @@ def read(vector: Vector) -> Ints:
     """The numbers of the deleted rows. Raises ValueError if the vector is damaged."""
     if isinstance(vector.place, bytes):
         return decode(vector.place)
-    stop = vector.offset + vector.size
-    with storage.open_content(storage.Source(vector.place, vector.place, stop)) as content:
-        [stored] = content.read_ranges([(vector.offset, stop)])
+    if (version := storage.current_version(vector.place)) is None:
+        raise ValueError(f"{vector.place} is missing")
+    file = storage.Source(vector.place, vector.place, storage.size_in(version), version)
+    with storage.open_content(file) as content:
+        [stored] = content.read_ranges([(vector.offset, vector.offset + vector.size)])
     data = bytes(stored[4:-4])
     if stored != struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data)):
         raise ValueError(f"its checksum in {vector.place} is wrong")
