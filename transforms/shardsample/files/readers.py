@@ -37,7 +37,7 @@ def guess_layout(splits: Iterable[Split], request: Request) -> Layout | None:
                 yield content, split
 
     with closing(opened()) as files:
-        return format.load().LAYOUT.guess(files, request)
+        return format.load().guess_layout(files, request)
 
 
 @contextmanager

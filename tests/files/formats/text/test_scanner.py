@@ -3,6 +3,7 @@
 import csv
 import io
 import random
+from itertools import pairwise
 
 import pytest
 
@@ -11,69 +12,103 @@ from shardsample.files import splits, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.request import Reading, Request
 from shardsample.files.formats.text import bitmaps, quotes, reader, scanner
+from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.part import Part
 from shardsample.files.selection import Selection
 from tests.command import write
 
 
-def scan(path, reading, by=()):
-    request = Request(Options(10**6, 1, grouped=bool(by)), by, reading)
+def scan(path, reading, by=(), guess=None):
+    request = Request(Options(10**6, 1, grouped=bool(by)), by, reading, guess)
     part = Part(request)
     for split in splits.cut(storage.find([str(path)]), reading.split_size):
         part.merge(Part(request).scan([split]))
     return Selection(part)
 
 
-def reference(data, delimiter):
-    """Each record's bytes and fields, or None if a quote is never closed."""
-    stream = io.StringIO(data, newline="")
+def scan_as(path, split_size, by=(), header=True, **dialect):
+    """With nothing left to guess. `dialect` is as the `csv` module takes it."""
+    delimiter, escape = dialect["delimiter"], dialect.get("escapechar")
+    quoted = dialect.get("quoting") != csv.QUOTE_NONE
+    reading = Reading("csv", delimiter, None, header, 0, split_size, quoted, escape or '"')
+    spaced = dialect.get("skipinitialspace", False)
+    guess = TextLayout(0, "", "csv", ("p", "q"), (), delimiter, quoted, escape, spaced)
+    return scan(path, reading, by, guess)
+
+
+def is_open(data, **dialect):
+    return list(csv.reader(io.StringIO(data + "\n\nend", newline=""), **dialect))[-1] != ["end"]
+
+
+def reference(data, **dialect):
+    """Each record's bytes and fields, or None if a quote is never closed.
+
+    The `csv` module honours an escape outside quotes too, so those are hidden from it.
+    """
+    shown, escape = data, dialect.get("escapechar")
+    if escape and dialect.get("quoting") != csv.QUOTE_NONE:
+        shown = ""
+        for char in data:
+            shown += "§" if char == escape and not is_open(shown, **dialect) else char
+    stream = io.StringIO(shown, newline="")
     found, start = [], 0
-    for row in csv.reader(iter(stream.readline, ""), delimiter=delimiter):
+    for row in csv.reader(iter(stream.readline, ""), **dialect):
         record, start = data[start : stream.tell()], stream.tell()
-        if record.strip(delimiter + "\r\n"):
-            found.append((record.encode(), row))
-    closed = list(csv.reader(io.StringIO(data + "\nend", newline=""), delimiter=delimiter))
-    return found if closed[-1] == ["end"] else None
+        if record.strip(dialect["delimiter"] + " \t\r\n"):
+            found.append((record.encode(), [cell.replace("§", escape or "") for cell in row]))
+    return None if is_open(shown, **dialect) else found
 
 
-def random_text(rng, delimiter):
-    if rng.random() < 0.6:
+def random_text(rng, **dialect):
+    delimiter, escape = dialect["delimiter"], dialect.get("escapechar") or "\\"
+    if rng.random() < 0.6 or "quoting" in dialect:
         alphabet = ["a", "bc", " ", '"', '""', delimiter, "\n", "\r\n", "\r", ",", "é"]
+        alphabet += [escape, escape + '"', f'{delimiter} "', f'{delimiter}"']
         weights = [rng.random() ** 2 for _ in alphabet]
-        return "".join(rng.choices(alphabet, weights, k=rng.randrange(120)))
+        text = "".join(rng.choices(alphabet, weights, k=rng.randrange(100)))
+        return text + "a\n" * ("quoting" in dialect)  # So that no escape is left hanging.
     out = io.StringIO()
     writer = csv.writer(
         out,
-        delimiter=delimiter,
+        **dialect,
+        doublequote=not dialect.get("escapechar"),
         lineterminator=rng.choice(["\n", "\r\n", "\r"]),
         quoting=rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     )
     cells = ["", "x", "long " * 9, '"', "a\nb", "\r\n", delimiter, f'{delimiter}"\n', "\n" * 30]
+    cells += [escape, f'{escape}"\n', f"{delimiter}  "]
     width = rng.randint(1, 4)
     writer.writerows(rng.choices(cells, k=width) for _ in range(rng.randrange(15)))
-    return out.getvalue()
+    return out.getvalue().replace(delimiter, delimiter + " " * dialect.get("skipinitialspace", 0))
 
 
-@pytest.mark.parametrize("batch", range(8))
-def test_records_and_fields_equal_those_of_the_csv_module(tmp_path, monkeypatch, batch):
-    for seed in range(batch * 100, batch * 100 + 100):
-        rng = random.Random(seed)
-        delimiter = rng.choice(",;\t|")
-        data = random_text(rng, delimiter)
+DIALECTS = {
+    "standard": {},
+    "backslash": {"escapechar": "\\"},
+    "spaces": {"skipinitialspace": True},
+    "spaces and another escape": {"skipinitialspace": True, "escapechar": "^"},
+    "backslash without quotes": {"escapechar": "\\", "quoting": csv.QUOTE_NONE},
+}
+
+
+@pytest.mark.parametrize("name", DIALECTS)
+def test_records_and_fields_equal_those_of_the_csv_module(tmp_path, monkeypatch, name):
+    for number in range(300 if name == "standard" else 120):
+        rng = random.Random(seed := f"{name} {number}")
+        dialect = {"delimiter": rng.choice(",;\t|"), **DIALECTS[name]}
+        data = random_text(rng, **dialect)
         monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([1, 2, 3, 7, 16, 64, 4096]))
         monkeypatch.setattr(reader, "_NEAR", rng.choice([1, 5, 1 << 16]))
         monkeypatch.setattr(quotes, "_FIRST_STEP", rng.choice([1, 2, 9, 4096]))
-        header = delimiter.join("pq") + "\n"
-        path = write(tmp_path / "a.csv", header + data)
+        path = write(tmp_path / "a.csv", dialect["delimiter"].join("pq") + "\n" + data)
         size = rng.choice([1, 3, 8, 21, 55, 1000] if len(data) < 100 else [8, 21, 55, 1000])
-        reading = Reading("csv", delimiter, skip_rows=0, split_size=size)
-        by = ("q",) if seed % 2 else ()
-        expected = reference(data, delimiter)
+        by = ("q",) if number % 2 else ()
+        expected = reference(data, **dialect)
         if expected is None:
             with pytest.raises(InputError, match="never closed"):
-                scan(path, reading, by)
+                scan_as(path, size, by, **dialect)
             continue
-        found = scan(path, reading, by)
+        found = scan_as(path, size, by, **dialect)
         assert found.items() == [record for record, _ in expected], seed
         if by:
             keys = [found.groups[number].key[0] for number in found.held.group]
@@ -83,23 +118,34 @@ def test_records_and_fields_equal_those_of_the_csv_module(tmp_path, monkeypatch,
 @pytest.mark.parametrize("seed", range(12))
 def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
     rng, out = random.Random(seed), io.StringIO()
-    writer = csv.writer(out, lineterminator=rng.choice(["\n", "\r\n"]))
-    cells = ["", "x", "long " * 20, '"', 'a"b"', "a\nb", ",", '",\n"', "\n" * 70]
+    escape, spaced = "\\" if seed % 2 else None, seed % 3 == 0
+    writer = csv.writer(
+        out,
+        lineterminator=rng.choice(["\n", "\r\n"]),
+        escapechar=escape,
+        doublequote=not escape,
+        quoting=csv.QUOTE_NONNUMERIC if escape else csv.QUOTE_MINIMAL,
+    )
+    cells = ["", "x", "long " * 20, '"', 'a"b"', "a\nb", ",", '",\n"', "\n" * 70, "\\", '\\"']
+    odd = ['5" pipe\n', "\n", ",,\n", "a\rb\n", "  \n"]
     for number in range(2000):
         writer.writerow([number, *rng.choices(cells, k=rng.randrange(3))])
-        out.write(rng.choice(['5" pipe\n', "\n", ",,\n", "a\rb\n"]) if rng.random() < 0.01 else "")
-    path, expected = write(tmp_path / "a.csv", out.getvalue()), reference(out.getvalue(), ",")
+        out.write(rng.choice(odd) if rng.random() < 0.01 else "")
+    data = "p,q\n" + out.getvalue().replace(",", ", " if spaced else ",")
+    # Every backslash is inside quotes, so the `csv` module needs none hidden from it.
+    dialect = {"delimiter": ",", "escapechar": escape, "skipinitialspace": spaced}
+    stream = io.StringIO(data, newline="")
+    ends = [stream.tell() for _ in csv.reader(iter(stream.readline, ""), **dialect)]
+    expected = [data[a:b].encode() for a, b in pairwise(ends) if data[a:b].strip(", \r\n")]
     monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([64, 200, 1024]))
     monkeypatch.setattr(scanner, "_REST", 0)
     monkeypatch.setattr(bitmaps, "_FEW", rng.choice([0, 200]))
     blocks, real = [], bitmaps.count_records
     monkeypatch.setattr(bitmaps, "count_records", lambda *a: blocks.append(real(*a)) or blocks[-1])
-    reading = Reading("csv", ",", header=False, split_size=20_000)
-    assert scan(path, reading).items() == [record for record, _ in expected]
+    assert scan_as(write(tmp_path / "a.csv", data), 20_000, **dialect).items() == expected
     assert any(blocks) == bitmaps.AVAILABLE
-    line = len(out.getvalue().splitlines()) + 1
-    with pytest.raises(InputError, match=f"line {line}:"):
-        scan(write(path, out.getvalue() + '"open'), reading)
+    with pytest.raises(InputError, match=f"line {len(data.splitlines()) + 1}:"):
+        scan_as(write(tmp_path / "a.csv", data + '"open'), 20_000, **dialect)
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])

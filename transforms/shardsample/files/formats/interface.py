@@ -34,14 +34,6 @@ class Layout(ABC):
                 raise ValueError(f"{name} has the wrong type")
         return cls(**{name: fields[name] for name in kinds})
 
-    @classmethod
-    def guess(cls, files: Iterable[tuple[Content, Split]], request: Request) -> Self | None:
-        """For a format whose files do not describe themselves: `Request.guess`, from their starts.
-
-        Each file is opened as it is asked for, and is closed when the next one is.
-        """
-        return None
-
     def unify(self, other: "Layout | None") -> "Layout":
         """The layout of both, whichever order they come in. Raises if they cannot share one."""
         if other is None or other == self:
@@ -121,6 +113,14 @@ class Implementation(Protocol):
 
     READER: Callable[[Content, Split, Request], Reader]
     LAYOUT: type[Layout]
+
+    def guess_layout(
+        self, files: Iterable[tuple[Content, Split]], request: Request
+    ) -> Layout | None:
+        """`Request.guess`, from the starts of these files. A typed format is never asked.
+
+        Each file is opened as it is asked for, and is closed when the next one is.
+        """
 
     def write_table(self, table: Any, format: str) -> bytes:
         """A whole file of an Arrow table's rows, which were read from some other format."""

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from shardsample.files.formats.text.guessing import guess_layout
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.formats.text.reader import TextReader
 
+__all__ = ["LAYOUT", "READER", "guess_layout", "write_table"]
 READER, LAYOUT = TextReader, TextLayout
 
 

@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from shardsample.files.formats.text.blocks import Block, Dialect
+from shardsample.files.formats.text import escapes
+from shardsample.files.formats.text.blocks import Block
+from shardsample.files.formats.text.dialects import Dialect
 from shardsample.files.formats.text.quotes import CR, LF, QUOTE, Bytes, Ints
 
 AVAILABLE = hasattr(np, "bitwise_count")  # NumPy 2
@@ -61,32 +63,35 @@ class CountedBlock:
         return ends
 
 
-def count_records(buffer: bytearray, filled: int, dialect: Dialect) -> CountedBlock | None:
+def count_records(
+    buffer: bytearray, masked: bytes | bytearray, filled: int, dialect: Dialect
+) -> CountedBlock | None:
     """The whole records in `buffer[:filled]`, which begins with one; None if it is not regular."""
-    data = np.frombuffer(buffer, np.uint8, filled)
-    ends = line_ends = _bitmap(data, LF)
-    returns = 0
-    if dialect.bare_cr and buffer.find(b"\r", 0, filled) >= 0:
+    data = np.frombuffer(masked, np.uint8, filled)
+    ends = line_ends = breaks = _bitmap(data, LF)
+    if dialect.bare_cr and masked.find(b"\r", 0, filled) >= 0:
         returns = _bitmap(data, CR)
         if (_next(returns, 0) & ~line_ends).any():
             return None
-    blanks = None
-    if dialect.delimiter is not None:
-        blanks = _bitmap(data, dialect.delimiter) | line_ends | returns
-        if buffer.find(b'"', 0, filled) >= 0:
-            quotes = _bitmap(data, QUOTE)
-            inside = _parity(quotes)
-            # Parity is right if each quote that it takes to open a field follows a separator, or
-            # another quote.
-            if (quotes & inside & ~_next(blanks | quotes, 1)).any():
+        breaks = line_ends | returns
+    separators = breaks | _bitmap(data, ord(dialect.delimiter)) if dialect.delimiter else breaks
+    if dialect.quotes and masked.find(b'"', 0, filled) >= 0:
+        quotes = _bitmap(data, QUOTE)
+        inside, beside = _parity(quotes), separators | quotes
+        # Parity is right if each quote that it takes to open a field follows a separator, or
+        # another quote.
+        if (quotes & inside & ~_next(beside, 1)).any():
+            return None
+        if escapes.is_in_doubt(dialect, buffer, filled):
+            # The guess holds if no text follows a field's last quote, and no record ends in `\"`.
+            closers, escaped = quotes & ~inside, _next(_bitmap(data, ord("\\")), 0)
+            if (_next(closers, 0) & ~beside | _next(closers & escaped, 0) & breaks).any():
                 return None
-            ends = line_ends & ~inside
-    elif dialect.blank:
-        blanks = _bitmap(data, ord(" "), np.less_equal)
-        if dialect.blank[0] > ord(" "):  # The delimiter of a file without quoting.
-            blanks |= _bitmap(data, dialect.blank[0])
-    if blanks is not None and (_next(ends, 1) & blanks).any():
-        return None
+        ends = line_ends & ~inside
+    if dialect.blank:
+        blanks = separators | _bitmap(data, ord(" "), np.less_equal)
+        if (_next(ends, 1) & blanks).any():
+            return None
     return CountedBlock(buffer, ends, line_ends, filled)
 
 

@@ -1,26 +1,10 @@
-"""What ends a record, and a run of whole records within the scanner's buffer."""
+"""A run of whole records within the scanner's buffer."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from shardsample.files.formats.text.quotes import Ints
-
-
-@dataclass(frozen=True)
-class Dialect:
-    delimiter: int | None = None  # If set, quotes count too.
-    bare_cr: bool = False  # Whether CR alone ends a line. LF and CRLF always do.
-    blank: bytes = b""  # A line made only of these bytes is not a record.
-
-    @classmethod
-    def delimited(cls, delimiter: str, quoted: bool) -> "Dialect":
-        return cls(ord(delimiter) if quoted else None, True, f"{delimiter}\r\n".encode())
-
-    @classmethod
-    def lines(cls, json: bool, bare_cr: bool) -> "Dialect":
-        return cls(None, bare_cr, b" \t\r\n" if json else b"")
 
 
 class Block:

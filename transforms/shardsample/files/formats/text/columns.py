@@ -1,6 +1,5 @@
 """The groups, weights and draws of a block of CSV or JSON Lines, from only the named columns."""
 
-import re
 from typing import Any
 
 from shardsample.core.strata import Strata
@@ -30,22 +29,9 @@ class _CsvColumns:
         assert text.layout is not None
         self._layout = layout = text.layout
         self.fields = fields.Fields(layout.columns, layout.folders, split, request)
-        weight = self.fields.positions.get(request.options.weight)
-        if weight is not None:
-            cells = [row[weight].strip() for row in text.preview if weight < len(row)]
-            self.fields.decimal_comma = _has_decimal_comma(cells, layout.delimiter == ";")
+        self.fields.decimal_comma = bool(layout.decimal_comma)
 
     def parse(self, block: Block) -> dict[str, Any]:
         positions = self.fields.positions
         found = csv_cells.columns(block.packed(), len(block), self._layout, [*positions.values()])
         return dict(zip(positions, found, strict=True))
-
-
-def _has_decimal_comma(cells: list[str], semicolons: bool) -> bool:
-    """By the first rows' weights, and else by the delimiter: `;` goes with decimal commas."""
-    commas = [cell for cell in cells if re.fullmatch(r"[\d.]*,\d+", cell)]
-    if any(semicolons or not re.fullmatch(fields.COMMA_THOUSANDS, cell) for cell in commas):
-        return True
-    points = [cell for cell in cells if "." in cell]
-    unclear = all(re.fullmatch(fields.DOT_THOUSANDS, cell) for cell in points)
-    return semicolons and unclear and len(points) < len(cells)

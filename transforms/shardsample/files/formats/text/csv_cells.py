@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 def columns(data: memoryview, count: int, layout: "TextLayout", wanted: Sequence[int]) -> list[Any]:
     """The columns at the `wanted` positions, of `count` records that lie back to back."""
-    found = _in_bulk(data, layout, wanted)
+    found = _in_bulk(memoryview(layout.dialect.standard(data)), layout, wanted)
     if found is None or len(found[0]) != count:
-        found = _transposed(list(layout.rows(data)), wanted)
+        found = _transposed(list(layout.dialect.rows(data)), wanted)
     return [_decoded(column, layout.held_encoding) for column in found]
 
 
@@ -40,6 +40,7 @@ def _in_bulk(data: memoryview, layout: "TextLayout", wanted: Sequence[int]) -> l
             csv.ParseOptions(
                 delimiter=layout.delimiter,
                 quote_char=layout.quotes and '"',
+                escape_char=layout.dialect.free_escape or False,
                 newlines_in_values=True,
             ),
             csv.ConvertOptions(

@@ -2,11 +2,13 @@
 
 import codecs
 import re
+from collections.abc import Sequence
 from typing import BinaryIO
 
 from shardsample.files.errors import InputError
 from shardsample.files.storage.content import stream_of
 
+CODE_PAGES = {"cp932": "Shift-JIS", "cp1252": "Windows-1252"}  # Those that may be guessed.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -18,33 +20,57 @@ _MARKS = {
 _DOUBLE_BYTE = re.compile("shift_jis|cp932|cp949|cp950|big5|gb|johab")
 
 
-def detect(head: bytes, given: str | None) -> tuple[bytes, str | None, str | None]:
-    """The byte-order mark, the encoding (None while all is ASCII), and a note if it is a guess."""
+def detect(head: bytes, given: str | None) -> tuple[bytes, str | None]:
+    """The byte-order mark, and the encoding, which is None while all is ASCII."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
-            return mark, encoding, None
+            return mark, encoding
     if given is not None:
         unmarked = {"utf-8-sig": "utf-8", "utf-16": "utf-16-le", "utf-32": "utf-32-le"}
-        return b"", unmarked.get(given, given), None
+        return b"", unmarked.get(given, given)
     if b"\0" in head:
         for encoding, zeros, others in (
             ("utf-16-le", head[1::2], head[::2]),
             ("utf-16-be", head[::2], head[1::2]),
         ):
             if zeros.count(0) > len(zeros) / 2 and others.count(0) <= len(others) / 50:
-                return b"", encoding, _guessed("UTF-16")
+                return b"", encoding
     if head.isascii():
-        return b"", None, None
+        return b"", None
     # The head of a long file may stop in the middle of a character.
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head, final=len(head) < 1 << 16)
     # Other encodings hardly ever form valid UTF-8, so a stray byte among it is just that.
-    if 4 * text.count("\ufffd") <= len(re.findall("[^\0-\x7f]", text)) + 4 * head.count(
-        b"\xef\xbf\xbd"
-    ):
-        return b"", "utf-8", None
-    if _looks_japanese(head):
-        return b"", "cp932", _guessed("Shift-JIS")
-    return b"", "cp1252", _guessed("Windows-1252")
+    strays = text.count("\ufffd") - head.count(b"\xef\xbf\xbd")
+    if 4 * strays <= len(text) - len(text.encode("ascii", "ignore")):
+        return b"", "utf-8"
+    return b"", code_page([head])
+
+
+def code_page(heads: Sequence[bytes]) -> str:
+    """One of `CODE_PAGES` for all of these, which are not UTF-8.
+
+    Accented Latin letters often decode as Shift-JIS too, but as lone signs inside words.
+    """
+    try:
+        text = "\n".join(codecs.getincrementaldecoder("cp932")().decode(head) for head in heads)
+    except UnicodeDecodeError:
+        return "cp1252"
+    wide = "[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff9f]"
+    standing = re.findall(f"(?<![A-Za-z]){wide}+(?![A-Za-z])|{wide}{{3,}}", text)
+    is_japanese = 2 * sum(map(len, standing)) > sum(not char.isascii() for char in text)
+    return "cp932" if is_japanese else "cp1252"
+
+
+def agreed(own: str | None, guess: str | None) -> str | None:
+    """The guess for all the files, unless the start of this one shows that it cannot hold."""
+    if guess in CODE_PAGES:
+        return guess if own is None or own in CODE_PAGES else own
+    return own or ("utf-8" if guess == "utf-8" else None)
+
+
+def notes(guess: str | None) -> list[str]:
+    name = {**CODE_PAGES, "utf-16-le": "UTF-16", "utf-16-be": "UTF-16"}.get(guess or "")
+    return [f"not UTF-8, so read as {name}; if that is wrong, give --encoding"] if name else []
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -58,12 +84,12 @@ def decode(data: bytes, encoding: str | None) -> str:
         return data.decode(encoding, "backslashreplace")
 
 
-def needs_recoding(encoding: str | None, delimiter: str | None = None) -> bool:
-    """Whether a byte of some other character could pass for a line end, quote or delimiter."""
+def needs_recoding(encoding: str | None, marks: str = "") -> bool:
+    """Whether a byte of another character could pass for a line end, a quote or one of `marks`."""
     if encoding is None:
         return False
     if _DOUBLE_BYTE.match(encoding):
-        return delimiter is not None and delimiter >= "0"
+        return any(mark >= "0" for mark in marks)
     stateful = encoding.startswith(("iso2022", "utf-7", "hz"))
     return stateful or '\r\n",'.encode(encoding) != b'\r\n",'
 
@@ -91,18 +117,3 @@ def recoded(stream: BinaryIO, first: bytes, encoding: str, name: str) -> BinaryI
                 return text.encode()
 
     return stream_of(read)
-
-
-def _looks_japanese(head: bytes) -> bool:
-    """Accented Latin letters often decode as Shift-JIS too, but as lone signs inside words."""
-    try:
-        text = codecs.getincrementaldecoder("cp932")().decode(head)
-    except UnicodeDecodeError:
-        return False
-    wide = "[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff9f]"
-    standing = re.findall(f"(?<![A-Za-z]){wide}+(?![A-Za-z])|{wide}{{3,}}", text)
-    return 2 * sum(map(len, standing)) > sum(not char.isascii() for char in text)
-
-
-def _guessed(name: str) -> str:
-    return f"not UTF-8, so read as {name}; if that is wrong, give --encoding"

@@ -15,7 +15,7 @@ def extend_record(record: bytes, layout: TextLayout, values: Mapping[str, str | 
 
 def _extend_row(record: bytes, layout: TextLayout, values: Mapping[str, str | None]) -> bytes:
     """The values land under their own names, also in a row that is too short or too long."""
-    width, cells = len(layout.columns), next(layout.rows(record))
+    width, cells = len(layout.columns), next(layout.dialect.rows(record))
     if len(cells) <= width:
         return layout.with_fields(record, [*[None] * (width - len(cells)), *values.values()])
     # The header's last column ends after as many delimiters as lie in and between its cells.

@@ -1,67 +1,112 @@
-"""Telling the delimiter, a title and the header from the first rows of a delimited file."""
+"""Finding the header of a delimited file, below any comments and title."""
 
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 from typing import NamedTuple
 
-from shardsample.files.formats.text import quotes
+from shardsample.files.formats.request import Reading
+from shardsample.files.formats.text import encodings
+from shardsample.files.formats.text.dialects import Dialect
 
-_DELIMITERS = "\t;,|"  # Of two that fit equally well, the earlier is less likely to be mere text.
-_PREVIEW_ROWS = 40
-_DATA_LIKE = re.compile(r"\s*[-+$]?\.?\d[\d.,:/ TZ+-]*([eE][-+]?\d+)?%?\s*")
+SEP_LINE = re.compile(rb'"?sep=([^"\r\n\x80-\xff])"?(\r\n|\r|\n)', re.I)
+_PREVIEW_ROWS = 50
+_DATA_LIKE = re.compile(r"\s*+[-+$]?\.?\d[\d.,:/ TZ+-]*+([eE][-+]?\d+)?%?\s*")
 
 
 class Row(NamedTuple):
-    cells: list[str]
+    cells: list[str]  # With one character for each byte.
     start: int
     end: int
     filled: int  # How many cells hold more than spaces.
+    is_prose: bool  # Whether a space follows each delimiter.
 
 
-def reader(lines: Iterator[str], delimiter: str, quoted: bool) -> Iterator[list[str]]:
-    if csv.field_size_limit() < quotes.MAX_RECORD:
-        csv.field_size_limit(quotes.MAX_RECORD)
-    return csv.reader(
-        lines, delimiter=delimiter, quoting=csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE
-    )
+class Top(NamedTuple):
+    """The header of a file, if it has one, and the first records."""
+
+    header: Row | None
+    raw_header: bytes
+    rows: list[Row]
+    notes: list[str]
+
+    def names(self, encoding: str | None) -> tuple[str, ...]:
+        if self.header:
+            return decoded(self.header.cells, encoding)
+        return tuple(str(number + 1) for number in range(usual_width(self.rows)))
 
 
-def preview(text: str, delimiter: str, whole: bool, quoted: bool = True) -> list[Row]:
-    """The first rows. Unless `text` is the `whole` file, a row that it may cut is left out."""
-    stream = io.StringIO(text, newline="")
-    rows: list[Row] = []
-    start = filled = 0
-    for cells in reader(iter(stream.readline, ""), delimiter, quoted):
-        end = stream.tell()
-        if (end == len(text) and not whole) or filled == _PREVIEW_ROWS:
-            break
-        rows.append(Row(cells, start, end, len(list(filter(str.strip, cells)))))
-        start, filled = end, filled + any(cells)
+def find(
+    data: bytes,
+    whole: bool,
+    dialect: Dialect,
+    reading: Reading,
+    is_header: Callable[[Row], bool] = lambda _: False,
+) -> Top:
+    """`is_header` knows the header of the other files."""
+    skips = reading.header and reading.skip_rows is None
+    start = _comments_end(data, whole, dialect) if skips else 0
+    rows, notes = preview(data, whole, dialect, start), []
+    if skips:
+        width, gap = usual_width(rows), _last_gap(rows)
+        known = next((index for index, row in enumerate(rows) if is_header(row)), None)
+        if known is None or not all(_may_be_title(rows[i], width, i < gap) for i in range(known)):
+            known = title_rows(rows)
+        rows = rows[known:]
+        if count := known + len(data[:start].splitlines()):
+            notes.append(
+                f"skipped {count} row{'s' * (count > 1)} above the header as a title or comment; "
+                "--skip-rows sets the number"
+            )
+        elif _may_hide_a_title(rows):
+            notes.append("the first row is kept as the header; if it is a title, give --skip-rows")
+    rows = [row for row in rows if data[row.start : row.end].strip(dialect.blank)]
+    if not reading.header or not rows:
+        return Top(None, b"", rows, notes)
+    header, *rows = rows
+    if _looks_like_data(header, rows):
+        notes.append(
+            "the first row looks like data but is kept as the header; "
+            "if there is none, give --no-header"
+        )
+    return Top(header, data[header.start : header.end], rows, notes)
+
+
+def decoded(cells: Iterable[str], encoding: str | None) -> tuple[str, ...]:
+    return tuple(encodings.decode(cell.encode("latin-1"), encoding) for cell in cells)
+
+
+def preview(data: bytes, whole: bool, dialect: Dialect, start: int = 0) -> list[Row]:
+    """The first rows. Unless `data` is the `whole` file, a row that it may cut is left out."""
+    ends = [start + end for end in islice(dialect.ends(data[start:]), _PREVIEW_ROWS)]
+    ends = [end for end in ends if whole or end < len(data)]
+    rows, mark = [], dialect.delimiter.encode()
+    for cells, end in zip(dialect.rows(data[start : max(ends, default=0)]), ends, strict=False):
+        is_prose = data.count(mark, start, end) == data.count(mark + b" ", start, end)
+        rows.append(Row(cells, start, end, len(list(filter(str.strip, cells))), is_prose))
+        start = end
     return rows
 
 
-def detect_delimiter(text: str, default: str, whole: bool, quoted: bool = True) -> str:
-    """The one that gives most rows the same number of fields, and more than one."""
-    present = [mark for mark in _DELIMITERS if mark in text]
-    if present in ([], [default]):
-        return default
-    best, best_score = default, (0.0, 0, 0)
-    for mark in present:
-        rows = preview(text, mark, whole, quoted)
-        table = [row for row in rows[title_rows(rows) :] if any(row.cells)]
-        # The header must be divided too, or this is only a character that the values contain.
-        if table and len(table[0].cells) > 1:
-            width = usual_width(table)
-            regular = sum(len(row.cells) == width > 1 for row in table)
-            share = regular / sum(any(row.cells) for row in rows)
-            strays = sum("".join(row.cells).count('"') for row in table)
-            score = (share, -strays, width)
-            if score > best_score or best_score[0] == 0:
-                best, best_score = mark, score
-    return best
+def _comments_end(data: bytes, whole: bool, dialect: Dialect) -> int:
+    """Lines that begin with `#` are comments, down to one that is as wide as the rows below."""
+    if not data.startswith(b"#"):
+        return 0
+    below = re.search(rb"[\r\n][^#\r\n]", data)
+    end = below.start() + 1 if below else len(data)
+    lines = list(re.compile(rb"#[^\r\n]*").finditer(data, 0, end))
+    if not below and not whole:
+        lines = lines[:-1] or lines
+    rows = [row for row in preview(data, whole, dialect, end) if row.filled]
+    width = usual_width(rows) or len(next(dialect.rows(lines[-1][0])))
+    for line in lines:
+        if line[0].count(dialect.delimiter.encode()) >= width - 1:
+            cells = next(dialect.rows(line[0]))
+            if len(cells) == width and (width == 1 or not _is_prose(cells) or not rows):
+                return line.start()
+    # Where there seems to be no header, the last comment stands in for it, and no record is lost.
+    return end if rows and not _looks_like_data(rows[0], rows[1:]) else lines[-1].start()
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -91,24 +136,30 @@ def title_rows(rows: Sequence[Row]) -> int:
     return index if is_header and not data_like[0] else 0
 
 
-def may_hide_a_title(rows: Sequence[Row]) -> bool:
+def _may_hide_a_title(rows: Sequence[Row]) -> bool:
     """Whether the first row, which is kept as the header, is an unlikely one."""
     filled = [row for row in rows if row.filled]
     if len(filled) < 2:
         return False
     first, width = filled[0], usual_width(rows)
     spaced = _last_gap(rows[rows.index(first) :]) > 0
-    narrow = len(first.cells) < width or 2 * first.filled < width
+    narrow = len(first.cells) < max(min(2, width), width - 1) or 2 * first.filled < width
     return spaced or narrow or first.cells[0].startswith("# ")
 
 
 def _may_be_title(row: Row, width: int, above_gap: bool) -> bool:
-    if not row.filled or len(row.cells) < width - 1 or row.cells[0].startswith("#"):
+    if not row.filled or len(row.cells) < width - 1:
         return True
+    if row.cells[0].startswith("#"):
+        is_header = row.filled == width and not any(map(_DATA_LIKE.fullmatch, row.cells))
+        return _is_prose(row.cells) or not is_header
     if not row.cells[0].strip():  # The header of a table whose index has no name.
         return False
-    is_prose = all(cell.startswith(" ") for cell in row.cells[1:])
-    return row.filled == 1 or (above_gap and (row.filled < width or is_prose))
+    return row.filled == 1 or (above_gap and (row.filled < width or row.is_prose))
+
+
+def _is_prose(cells: Sequence[str]) -> bool:
+    return all(cell.startswith(" ") for cell in cells[1:])
 
 
 def _last_gap(rows: Sequence[Row]) -> int:
@@ -121,7 +172,7 @@ def _last_gap(rows: Sequence[Row]) -> int:
     return max((index for index in gaps if index < 6), default=-1)
 
 
-def looks_like_data(header: Row, rows: Sequence[Row]) -> bool:
+def _looks_like_data(header: Row, rows: Sequence[Row]) -> bool:
     if not any(map(_DATA_LIKE.fullmatch, header.cells)):
         return False
     numeric = _numeric_columns(rows, len(header.cells))

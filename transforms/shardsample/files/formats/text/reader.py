@@ -14,7 +14,7 @@ from shardsample.core.strata import Strata
 from shardsample.files.errors import InputError, RecordError
 from shardsample.files.formats.interface import Reader
 from shardsample.files.formats.request import Request
-from shardsample.files.formats.text import encodings, quotes, scanner
+from shardsample.files.formats.text import audit, encodings, quotes, scanner
 from shardsample.files.formats.text.bitmaps import CountedBlock
 from shardsample.files.formats.text.blocks import Block
 from shardsample.files.formats.text.folder_columns import extend_record
@@ -62,10 +62,12 @@ class TextReader(Reader):
         self._length = split.stop - self._start
         if self._length <= 0:
             return
-        if dialect.delimiter is None:
-            self._offer(self._scanner(False), strata, tick)
+        if not dialect.quotes:
+            escape = dialect.free_escape
+            in_field = bool(escape) and _is_escaped(file, first, self._start - 1, str(escape))
+            self._offer(self._scanner(in_field), strata, tick)
             return
-        quoted_at = partial(quotes.quoted_at, file, first, self._start, dialect.delimiter)
+        quoted_at = partial(quotes.quoted_at, file, first, self._start, dialect)
         in_quotes = quoted_at(_NEAR)
         if in_quotes is None:
             # No quote is near. Go on as if outside one, since the bytes that are read anyway are
@@ -135,7 +137,11 @@ class TextReader(Reader):
         try:
             return self._columns.read(block, strata)
         except RecordError as error:
-            raise self._at(block, error.index, error.problem) from None
+            problem = error.problem
+            if self._layout.format == "csv":
+                cause = audit.cause(self._layout, block.cut(np.array([error.index]))[0])
+                problem = f"this row {cause}" if cause else problem
+            raise self._at(block, error.index, problem) from None
 
     def _cut(self, block: Block | CountedBlock, index: np.ndarray[Any, Any]) -> Any:
         if not self._layout.folders:
@@ -172,3 +178,14 @@ def _next_line(file: BinaryIO, position: int, stop: int, bare_cr: bool) -> int:
             return position + found.end()
         position += _NEAR
     return stop
+
+
+def _is_escaped(file: BinaryIO, first: int, position: int, escape: str) -> bool:
+    """Whether an odd number of escapes stands before `position`, and after `first`."""
+    start = position
+    while start > first:
+        file.seek(low := max(first, start - _NEAR))
+        start = low + len(file.read(start - low).rstrip(escape.encode()))
+        if start > low:
+            break
+    return (position - start) % 2 == 1

@@ -5,9 +5,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from shardsample.files.formats.text import bitmaps, quotes
+from shardsample.files.formats.text import bitmaps, escapes, quotes
 from shardsample.files.formats.text.bitmaps import CountedBlock
-from shardsample.files.formats.text.blocks import Block, Dialect
+from shardsample.files.formats.text.blocks import Block
+from shardsample.files.formats.text.dialects import Dialect
 from shardsample.files.formats.text.quotes import CR, LF, QUOTE, Bytes, Ints
 
 BLOCK_SIZE = 1 << 20
@@ -15,21 +16,21 @@ _REST = 8  # After an irregular block, so many are not tried on the fast path.
 
 
 class ScanError(Exception):
-    """A record that never ends. `line` counts from 0 at the start of the scan."""
+    """A record that never ends, or is misread. `line` counts from 0 at the start of the scan."""
 
     def __init__(self, line: int, problem: str) -> None:
         super().__init__(line, problem)
         self.line, self.problem = line, problem
 
 
-def count_lines(data: bytes, bare_cr: bool) -> int:
+def count_lines(data: bytes | bytearray, bare_cr: bool) -> int:
     return data.count(b"\n") + (data.count(b"\r") - data.count(b"\r\n") if bare_cr else 0)
 
 
 class Scanner:
     """The records that begin within `length` bytes of the stream's position, or all of them.
 
-    With `in_quotes`, that position is inside a quoted field, whose record is someone else's.
+    With `in_quotes`, that position is inside a field, whose record is someone else's.
     With `count_only`, a block may be a `CountedBlock`.
     """
 
@@ -50,7 +51,7 @@ class Scanner:
         self.clear = 0  # So many bytes from the start hold no quote.
 
     def __iter__(self) -> Iterator[Block | CountedBlock]:
-        foreign = self._in_quotes
+        foreign, dialect = self._in_quotes, self._dialect
         # A quote put in front reopens the field, so that every block begins a record.
         buffer = bytearray(b'"' if foreign else b"")
         held = len(buffer)
@@ -65,12 +66,13 @@ class Scanner:
             filled = held + self._stream.readinto(memoryview(buffer)[held:room])  # type: ignore[attr-defined]
             last = filled < room
             block: Block | CountedBlock | None
-            block = None if last or foreign else self._counted(buffer, filled, left)
+            masked = dialect.masked(buffer[:filled]) if dialect.escape or dialect.spaced else buffer
+            block = None if last or foreign else self._counted(buffer, masked, filled, left)
             if block is not None:
                 used, lines, still_open = block.size, block.lines, False
                 self.spans_lines |= lines > len(block)
             else:
-                ends, lines, still_open = self._ends(buffer, filled, last)
+                ends, lines, still_open = self._ends(masked, filled, last)
                 used = int(ends[-1]) if len(ends) else 0
                 self.spans_lines |= lines > len(ends)
                 if last and used < filled and not still_open:
@@ -80,7 +82,14 @@ class Scanner:
                 foreign = foreign and not used
                 starts, ends = self._without_blanks(buffer, starts[mine], ends[mine])
                 block = Block(memoryview(buffer)[:used], starts, ends, line)
-            if self._dialect.delimiter is not None and not self._saw_quote:
+                if escapes.is_in_doubt(dialect, buffer, used):
+                    ahead = 0 if last else min(escapes.REACH, quotes.MAX_RECORD + used - filled)
+                    buffer = buffer[:filled] + self._stream.read(ahead)
+                    filled = len(buffer)
+                    self._check_escape(block, bytes(buffer))
+            if dialect.free_escape:
+                lines = count_lines(buffer[:used], True)
+            if dialect.quotes and not self._saw_quote:
                 self._saw_quote = buffer.find(b'"', 0, filled) >= 0
                 self.clear += 0 if self._saw_quote else used
             if len(block):
@@ -89,20 +98,33 @@ class Scanner:
             left = None if left is None else left - used
             stuck = held > quotes.MAX_RECORD or (last and held)
             if stuck and not foreign and (left is None or left > 0):
-                raise ScanError(line, _never_ends(still_open, last))
+                raise ScanError(
+                    line,
+                    _never_ends(
+                        still_open, last, escapes.is_in_doubt(dialect, buffer[used:filled], held)
+                    ),
+                )
             if last or stuck:
                 return
             buffer[:held] = buffer[used:filled]
 
-    def _counted(self, buffer: bytearray, filled: int, left: int | None) -> CountedBlock | None:
+    def _check_escape(self, block: Block, data: bytes) -> None:
+        start = escapes.first_misread(self._dialect, data, block.starts, block.ends)
+        if start is not None:
+            problem = f"a quote here is escaped unlike those in the first rows; {escapes.FLAGS}"
+            raise ScanError(block.line + count_lines(data[:start], True), problem)
+
+    def _counted(
+        self, buffer: bytearray, masked: bytes | bytearray, filled: int, left: int | None
+    ) -> CountedBlock | None:
         self._rest -= 1
         if not self._count_only or self._rest >= 0 or (left is not None and filled > left):
             return None
-        block = bitmaps.count_records(buffer, filled, self._dialect)
+        block = bitmaps.count_records(buffer, masked, filled, self._dialect)
         self._rest = 0 if block else _REST
         return block or None
 
-    def _ends(self, buffer: bytearray, filled: int, last: bool) -> tuple[Ints, int, bool]:
+    def _ends(self, buffer: bytes | bytearray, filled: int, last: bool) -> tuple[Ints, int, bool]:
         """Where records end, how many lines those hold, and whether a quote is left open."""
         data: Bytes = np.frombuffer(buffer, np.uint8, filled)
         wanted = data == LF
@@ -111,8 +133,7 @@ class Scanner:
             bare = (data[:-1] == CR) & ~wanted[1:]
             wanted[:-1] |= bare
             wanted[-1] |= last and data[-1] == CR
-        delimiter = self._dialect.delimiter
-        if delimiter is None or buffer.find(b'"', 0, filled) < 0:
+        if not self._dialect.quotes or buffer.find(b'"', 0, filled) < 0:
             ends = wanted.nonzero()[0] + 1
             return ends, len(ends), False
         wanted |= data == QUOTE
@@ -120,7 +141,7 @@ class Scanner:
         is_quote = data[marks] == QUOTE
         # One more mark, past the end, tells whether a field is left open.
         inside = quotes.quoted(
-            data, np.append(marks, filled), np.append(is_quote, False), delimiter
+            data, np.append(marks, filled), np.append(is_quote, False), ord(self._dialect.delimiter)
         )
         closing = (~(inside[:-1] | is_quote)).nonzero()[0]
         lines = closing[-1] + 1 - np.count_nonzero(is_quote[: closing[-1]]) if len(closing) else 0
@@ -147,9 +168,10 @@ class Scanner:
         return starts[keep], ends[keep]
 
 
-def _never_ends(in_quotes: bool, at_end: bool) -> str:
+def _never_ends(in_quotes: bool, at_end: bool, has_backslash: bool) -> str:
     limit = f"{quotes.MAX_RECORD >> 20} MiB, the limit for one record"
     if in_quotes:
         problem = "is never closed" if at_end else f"is not closed within {limit}"
-        return f"a quote opened here {problem}; if quotes are ordinary text, give --no-quotes"
+        way_out = "if quotes are ordinary text, give --no-quotes"
+        return f"a quote opened here {problem}; {escapes.FLAGS if has_backslash else way_out}"
     return f"this line is longer than {limit}; is it really a file of lines?"

@@ -20,7 +20,7 @@ def dicts(layout: "TextLayout", items: Sequence[bytes]) -> list[Any]:
         return [{"text": line} for line in layout.records(items)]
     names, records = [*layout.columns, *layout.folders], []
     for item in items:
-        row = next(layout.rows(item))
+        row = next(layout.dialect.rows(item))
         if not item.isascii():
             row = [encodings.decode(cell.encode("latin-1"), layout.held_encoding) for cell in row]
         record: dict[str | None, Any] = dict(zip(names, row, strict=False))
@@ -41,7 +41,7 @@ def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
     # A file's last record may lack its line end.
     data = b"".join([item if item.endswith(b"\n") else item + b"\n" for item in items])
     names = [*layout.columns, *layout.folders]
-    width = max(map(len, layout.rows(data)), default=0)
+    width = max(map(len, layout.dialect.rows(data)), default=0)
     # Cells beyond the header are named by their numbers, as with no header, if those are free.
     numbers = (str(number) for number in count(len(names) + 1) if str(number) not in names)
     names = [*names, *islice(numbers, max(0, width - len(names)))]

@@ -1,0 +1,181 @@
+"""The one guess for all the inputs: whatever neither a flag nor a suffix has said."""
+
+import dataclasses
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from shardsample.files.formats.names import match_column
+from shardsample.files.formats.request import Reading, Request
+from shardsample.files.formats.text import encodings, escapes, headers
+from shardsample.files.formats.text.dialects import Dialect, delimited
+from shardsample.files.formats.text.headers import Row
+from shardsample.files.formats.text.heads import DELIMITERS, Head
+from shardsample.files.formats.text.layout import TextLayout
+from shardsample.files.splits import Split
+from shardsample.files.storage.content import Content
+
+_ENOUGH = 1 << 18
+_COMMA_IN_TEXT = re.compile(rb", |(?<![\d.,])[\d.]+,\d+(?![\d,])")
+
+
+class _Text(NamedTuple):
+    data: bytes
+    whole: bool
+
+
+def guess_layout(files: Iterable[tuple[Content, Split]], request: Request) -> TextLayout | None:
+    heads: list[Head] = []
+    for content, split in files:
+        head = Head(content, split, request)
+        if head.data.strip() and (not heads or head.format == heads[0].format):
+            heads.append(head)
+        if sum(len(head.raw) for head in heads) >= _ENOUGH:
+            break
+    return from_heads(heads, request) if heads else None
+
+
+def from_heads(heads: Sequence[Head], request: Request) -> TextLayout:
+    """Nothing more is read, so the files may have been closed."""
+    first, reading = heads[0], request.reading
+    encoding = next((head.encoding for head in heads if head.encoding), None)
+    if encoding in encodings.CODE_PAGES and reading.encoding is None:
+        encoding = encodings.code_page([h.raw for h in heads if h.encoding in encodings.CODE_PAGES])
+    layout = TextLayout(first.split.file, first.split.source.name, first.format, encoding=encoding)
+    if layout.format != "csv":
+        return layout
+    recode = encodings.needs_recoding(encoding, DELIMITERS)
+    held = "utf-8" if recode else encoding
+    texts, bodies = [], []
+    for head in heads:
+        texts.append(_Text(head.data, head.whole))
+        bodies.append(
+            _Text(head.data[_below_comments(head) if reading.header else 0 :], head.whole)
+        )
+        for kept in (texts, bodies) if recode and not head.recoded else ():
+            kept[-1] = _Text(encodings.decode(kept[-1].data, encoding).encode(), head.whole)
+    dialect = _dialect(bodies, first, reading)
+    tops = [headers.find(*text, dialect, reading) for text in texts]
+    top = next((top for top in tops if top.header or top.rows), tops[0])
+    rows = [row.cells for top in tops for row in top.rows]
+    layout = dataclasses.replace(
+        layout,
+        delimiter=dialect.delimiter,
+        quotes=dialect.quotes,
+        escape=dialect.escape,
+        spaced=dialect.spaced,
+        header=top.raw_header,
+        columns=top.names(held),
+    )
+    if request.columns and top.header and _have_names(top.rows, len(layout.columns)):
+        raise first.error(
+            f"the rows are wider than the header ({len(layout.columns) + 1} fields, not "
+            f"{len(layout.columns)}), as when R writes row names, so the columns may be shifted; "
+            "add the missing name, or give --skip-rows 1 --no-header and number the columns"
+        )
+    return dataclasses.replace(layout, decimal_comma=has_decimal_comma(rows, layout, request))
+
+
+def has_decimal_comma(rows: Sequence[list[str]], layout: TextLayout, request: Request) -> bool:
+    """By the first rows' weights, and else by the delimiter: `;` goes with decimal commas."""
+    weight = request.options.weight
+    if weight is None or (index := match_column(weight, layout.columns, layout.name)) is None:
+        return False
+    from shardsample.files.formats.fields import COMMA_THOUSANDS, DOT_THOUSANDS
+
+    cells, semicolons = [r[index].strip() for r in rows if index < len(r)], layout.delimiter == ";"
+    commas = [cell for cell in cells if re.fullmatch(r"[\d.]*,\d+", cell)]
+    if any(semicolons or not re.fullmatch(COMMA_THOUSANDS, cell) for cell in commas):
+        return True
+    points = [cell for cell in cells if "." in cell]
+    unclear = all(re.fullmatch(DOT_THOUSANDS, cell) for cell in points)
+    return semicolons and unclear and len(points) < len(cells)
+
+
+def seems_a_table(head: Head) -> bool:
+    """Whether a file that is read as plain lines begins with a row as wide as the next ones."""
+    text = _Text(head.data[:4096], False)
+    rows = headers.preview(*text, _dialect([text], head, Reading(escape='"')))
+    is_even = len(rows) > 1 and rows[0].filled == headers.usual_width(rows) > 1
+    return is_even and not text.data.startswith(b"{")
+
+
+def _below_comments(head: Head) -> int:
+    """Where the first line that is no comment begins or, if there is none, the last line."""
+    end = head.comments_end()
+    if end is not None and head.data[end:].strip():
+        return end
+    lines = head.data.rstrip() if head.whole else head.data[: head.data.rfind(b"\n") + 1].rstrip()
+    return lines.rfind(b"\n") + 1
+
+
+def _dialect(texts: Sequence[_Text], first: Head, reading: Reading) -> Dialect:
+    """That of the delimiter that gives most rows one width. In a tie, the suffix's wins."""
+    named = {"csv": ",", "tsv": "\t"}.get(first.named or "")
+    declared = first.sep_line and first.sep_line[1].decode()
+    if given := reading.delimiter or declared or (reading.format == "tsv" and named):
+        return _quoting(texts, given, reading)
+    default = named or ","
+    marks = [m for m in DELIMITERS if m == default or any(m.encode() in t.data for t in texts)]
+    dialects = {mark: _quoting(texts, mark, reading) for mark in marks if mark != reading.escape}
+    if len(dialects) == 1:
+        return dialects.popitem()[1]
+    scores = {}
+    for mark, dialect in dialects.items():
+        share, strays, width = _fit(texts, dialect)
+        favour = int(mark == named)
+        if mark == "," and not any(b"," in _COMMA_IN_TEXT.sub(b"", t.data[:4096]) for t in texts):
+            favour = -1  # Each comma is followed by a space, or could be a decimal one.
+        if share:
+            # Many files named .csv have another delimiter, but hardly any named .tsv.
+            scores[mark] = (mark == named == "\t", share, -strays, favour, width)
+    best = max(scores, key=scores.__getitem__, default=default)
+    return dialects.get(best) or next(iter(dialects.values()), None) or delimited("\t")
+
+
+def _quoting(texts: Sequence[_Text], delimiter: str, reading: Reading) -> Dialect:
+    """With the escape and the spaces that the first rows show, if this is their delimiter."""
+    escape = None if reading.escape == '"' else reading.escape
+    dialect = delimited(delimiter, reading.quotes, escape)
+    if delimiter != " " and any(f"{delimiter} ".encode() in text.data for text in texts):
+        spaced = dataclasses.replace(dialect, spaced=True)
+        cells = next((row.cells for row in _table(headers.preview(*texts[0], dialect))), [])
+        in_header = len(cells) > 1 and all(cell.startswith(" ") for cell in cells[1:])
+        if (_fit(texts, spaced)[0], in_header) > (_fit(texts, dialect)[0], False):
+            dialect = spaced
+    if reading.quotes and reading.escape is None and delimiter != "\\":
+        escaped = escapes.other(dialect)
+        lines = [t.data if t.whole else t.data[: t.data.rfind(b"\n") + 1] for t in texts]
+        needs_other = {
+            one: any(b'\\"' in data and escapes.is_misread(one, data) for data in lines)
+            for one in (dialect, escaped)
+        }
+        if needs_other[dialect] and not needs_other[escaped]:
+            return escaped
+    return dialect
+
+
+def _table(rows: list[Row]) -> list[Row]:
+    return [row for row in rows[headers.title_rows(rows) :] if row.filled]
+
+
+def _fit(texts: Sequence[_Text], dialect: Dialect) -> tuple[float, int, int]:
+    """The share of the first rows that have the usual width, the quotes in them, and that width."""
+    previews = [headers.preview(*text, dialect) for text in texts]
+    tables = map(_table, previews)
+    # The header must be divided too, or this is only a character that the values contain.
+    table = [row for rows in tables if rows and len(rows[0].cells) > 1 for row in rows]
+    if not table:
+        return 0, 0, 0
+    width = headers.usual_width(table)
+    even = sum(len(row.cells) == width > 1 for row in table)
+    # A divided header counts for a little, even if no row below it is divided.
+    share = max(even, 0.5) / sum(bool(row.filled) for rows in previews for row in rows)
+    return share, sum("".join(row.cells).count('"') for row in table), width
+
+
+def _have_names(rows: Sequence[Row], width: int) -> bool:
+    """Whether each row has one field more than the header, and begins with a name of its own."""
+    wider = all(len(row.cells) == width + 1 for row in rows)
+    distinct = len({row.cells[0] for row in rows}) == len(rows)
+    return wider and distinct and any(row.cells[-1].strip() for row in rows)
