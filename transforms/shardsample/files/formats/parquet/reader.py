@@ -77,8 +77,10 @@ class ParquetReader(ChunkReader):
         counts = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
         if min(counts, default=0) < 0 or sum(counts) > MAX_RECORDS:
             raise ValueError("it gives an impossible number of rows")
-        if sum(counts) != metadata.num_rows:
-            # Some writers get the total wrong. The row groups are right if their columns agree.
+        if sum(counts) < metadata.num_rows:
+            raise ValueError("its row groups have fewer rows than its total")
+        if sum(counts) > metadata.num_rows:
+            # Some writers leave the total at 0. The row groups are right if their columns agree.
             tree, _ = thrift.read(self._footer)
             paths = list(footer.leaves(tree))
             for group, count in zip(tree[File.GROUPS], counts, strict=True):
