@@ -29,7 +29,7 @@ def run_locally(
         return selection.filled(fetch.run() for fetch in selection.fetches())
     from shardsample.files.workers import Workers
 
-    _import_before_forking(plan.splits[0].source.name)
+    _import_before_forking(plan)
     # The threads of an object store's client do not survive a fork.
     can_fork = may_fork and not any(map(storage.is_remote, plan.paths))
     with Workers(min(count, len(tasks)), can_fork) as pool:
@@ -40,11 +40,11 @@ def run_locally(
     return selection.filled(fetched)
 
 
-def _import_before_forking(name: str) -> None:
+def _import_before_forking(plan: Plan) -> None:
     """Once, and not in each worker and then again here."""
-    format = formats.detect(name, b"", None)
+    format = formats.detect(plan.splits[0].source.name, b"", None)
     format.load()
-    if format.is_typed:
+    if format.is_typed and plan.request.columns:  # A plain sample can often do without these.
         for module in ("numpy.ma", "pyarrow.compute"):
             importlib.import_module(module)
 
