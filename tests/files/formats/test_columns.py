@@ -220,7 +220,7 @@ def test_deep_json_under_a_folder_column_is_one_line():
 
 def test_odd_values_give_the_right_result_or_one_line():
     paths = os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])
-    words = [sys.executable, "-m", "tests.files.formats.odd_values", 1, 150]
+    words = [sys.executable, "-m", "tests.files.formats.odd_values", 1, 120]
     result = process(*words, env=os.environ | {"PYTHONPATH": paths})
     assert result.code == 0, result.err
     tallies = json.loads(result.out)

@@ -4,6 +4,8 @@ import csv
 import datetime as dt
 import io
 import json
+import random
+import re
 
 import pyarrow as pa
 import pytest
@@ -75,6 +77,33 @@ def test_csv_is_read_as_the_csv_module_reads_it(encoding):
     rows = [list(row.values()) for row in table.to_pylist()]
     assert rows[:2] == [["Zürich", 'x;\r\n"y"', None, None, None], ["short", *[None] * 4]]
     assert rows[-2:] == [["1", "2", "3", "é", 5], ["x", "y", "z", None, None]]
+
+
+def with_backslashes(special, cell):
+    return re.sub(f"([{special}\\\\])", r"\\\1", cell)
+
+
+DIALECTS = {
+    "standard": ({"escape": '"'}, lambda cell: '"' + cell.replace('"', '""') + '"'),
+    "spaced": ({"escape": '"'}, lambda cell: '  "' + cell.replace('"', '""') + '"'),
+    "escaped": ({"escape": "\\"}, lambda cell: '"' + with_backslashes('"', cell) + '"'),
+    "unquoted": ({"escape": "\\", "quotes": False}, lambda cell: with_backslashes(",\n", cell)),
+}
+
+
+@pytest.mark.parametrize("last", [[], [["short"]], [["a", "b", "long,er"]]])
+@pytest.mark.parametrize("dialect", DIALECTS)
+def test_every_dialect_gives_the_same_cells_in_bulk_and_row_by_row(dialect, last):
+    """A ragged last row makes Arrow refuse them all."""
+    (reading, spell), rng = DIALECTS[dialect], random.Random(1)
+    cells = ["".join(rng.choices('aé ,"\\\n', k=rng.randrange(5))) + "z" for _ in range(200)]
+    cells = [cell + rng.choice(["", "\\", '"']) for cell in cells]
+    rows = [["a", "b,c"]] * 40 + [cells[i : i + 2] for i in range(0, 200, 2)] + last
+    write("a.csv", "".join(",".join(map(spell, row)) + "\n" for row in [["x", "y"], *rows]))
+    table, dicts = sampled("a.csv", **reading)
+    expected = [(row[0], row[1] if row[1:] else None) for row in rows]
+    assert [(row["x"], row["y"]) for row in table.to_pylist()] == expected
+    assert [(row["x"], row["y"]) for row in dicts] == expected
 
 
 def test_folder_columns_are_text_under_their_own_names():

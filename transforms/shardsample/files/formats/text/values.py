@@ -19,8 +19,7 @@ def dicts(layout: "TextLayout", items: Sequence[bytes]) -> list[Any]:
     if layout.format == "text":
         return [{"text": line} for line in layout.records(items)]
     names, records = [*layout.columns, *layout.folders], []
-    for item in items:
-        row = next(layout.dialect.rows(item))
+    for item, row in zip(items, layout.dialect.rows(_joined(items)), strict=True):
         if not item.isascii():
             row = [encodings.decode(cell.encode("latin-1"), layout.held_encoding) for cell in row]
         record: dict[str | None, Any] = dict(zip(names, row, strict=False))
@@ -38,9 +37,7 @@ def table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
 
 
 def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
-    # A file's last record may lack its line end.
-    data = b"".join([item if item.endswith(b"\n") else item + b"\n" for item in items])
-    names = [*layout.columns, *layout.folders]
+    data, names = _joined(items), [*layout.columns, *layout.folders]
     width = max(map(len, layout.dialect.rows(data)), default=0)
     # Cells beyond the header are named by their numbers, as with no header, if those are free.
     numbers = (str(number) for number in count(len(names) + 1) if str(number) not in names)
@@ -51,6 +48,11 @@ def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
         for name, column in zip(names, found, strict=True)
     )
     return pa.Table.from_arrays(list(typed), names)
+
+
+def _joined(items: Sequence[bytes]) -> bytes:
+    """A file's last record may lack its line end."""
+    return b"".join([item if item.endswith((b"\n", b"\r")) else item + b"\n" for item in items])
 
 
 def _json_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
