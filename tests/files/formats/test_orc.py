@@ -86,11 +86,13 @@ def test_timestamps_that_pyarrow_cannot_hold_are_refused():
         assert "outside the years 1677 to 2262" in refusal("a.orc", "-k", 1)
 
 
+@pytest.mark.newest  # pyarrow 14 aborts the process on some damaged stripes.
 def test_damage_gives_one_line_or_all_the_rows(here):
     striped("a.orc", range(120))
     data, chance = (here / "a.orc").read_bytes(), random.Random(1)
     for size in (3, 30, len(data) - 1):
         assert "damaged or not ORC" in refusal(write("a.orc", data[:size]), "-k", 1)
+    assert "not ORC" in refusal(write("a.orc", data.replace(b"group", b"\xffroup")), "-k", 1)
     for _ in range(60):
         at = chance.randrange(len(data))
         write("a.orc", data[:at] + chance.randbytes(1) + data[at + 1 :])

@@ -29,6 +29,7 @@ class OrcReader(ChunkReader):
             self._file = orc.ORCFile(pa.OSFile(content.path) if content.path else content.stream)
             # pyarrow tells a stripe's count only by decoding it, but hands over the footer.
             schema, tail = self._file.schema, self._file.reader.serialized_file_tail()
+            str(schema)  # This fails if a name, at any depth, is not UTF-8.
             counts = list(_values(tail, _ROWS_OF_STRIPES))
             if (len(counts), sum(counts)) != (self._file.nstripes, self._file.nrows):
                 raise ValueError("its counts of rows disagree")
