@@ -18,6 +18,7 @@ from shardsample.core.options import Options
 from shardsample.files import Part, Plan, Reading, Request, Selection, run_locally
 from shardsample.files.formats.arrow import reader
 from tests.command import attempt, ids_in, job, one_line, refusal, write
+from tests.files.storage.s3_server import s3, server  # noqa: F401
 from tests.uniformity import assert_uniform, rejected
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -206,6 +207,16 @@ def test_a_state_gives_what_one_run_would(here, flags):
         job(*flags, "--state", "state", "-o", "daily.avro")
     job(*flags, "-o", "once.avro")
     assert (here / "daily.avro").read_bytes() == (here / "once.avro").read_bytes()
+
+
+@pytest.mark.parametrize("name", ["a.avro", "a.orc"])
+def test_on_an_object_store(here, s3, name):  # noqa: F811
+    chance = random.Random(1)
+    pq.write_table(pa.table({"x": [chance.randbytes(1000) for _ in range(3000)]}), "a.parquet")
+    job("a.parquet", "-k", 3000, "-o", name)
+    s3.put(name, (here / name).read_bytes())
+    flags = ["-k", 5, "--seed", 1, "--split-size", "1MB", "--workers", 1]
+    assert job(f"{s3.url}/{name}", *flags) == job(name, *flags)
 
 
 def test_schemas_that_decode_differently_are_refused():

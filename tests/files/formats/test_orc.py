@@ -71,6 +71,13 @@ def test_every_engine_gives_the_same_bytes(here, engine):
     assert orc.read_table("one.orc")["day"].to_pylist() == ["1"] * 40
 
 
+def test_files_of_a_growing_schema_and_an_empty_one():
+    orc.write_table(pa.table({"other": pa.array([], pa.bool_())}), write("in/0.orc", b""))
+    orc.write_table(pa.table({"id": pa.array([1], pa.int32())}), "in/1.orc")
+    orc.write_table(pa.table({"id": [2**40], "group": ["a"]}), "in/2.orc")
+    assert job("in", "-k", 1, "--by", "group").lines == ['"id","group"', "1,", f'{2**40},"a"']
+
+
 def test_other_formats_as_orc():
     columns = {"n": pa.array([255], pa.uint8()), "kind": pa.array(["a"]).dictionary_encode()}
     pq.write_table(pa.table(columns), "a.parquet")

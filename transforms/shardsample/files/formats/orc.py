@@ -9,7 +9,7 @@ from pyarrow import orc
 
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.arrow.layout import ArrowLayout
+from shardsample.files.formats.arrow.common import CommonLayout
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.request import Request
 from shardsample.files.splits import Split
@@ -29,7 +29,7 @@ class OrcReader(ChunkReader):
             self._file = orc.ORCFile(pa.OSFile(content.path) if content.path else content.stream)
             # pyarrow tells a stripe's count only by decoding it, but hands over the footer.
             schema, tail = self._file.schema, self._file.reader.serialized_file_tail()
-            str(schema)  # This fails if a name, at any depth, is not UTF-8.
+            columns = _names(list(schema))
             counts = list(_values(tail, _ROWS_OF_STRIPES))
             if (len(counts), sum(counts)) != (self._file.nstripes, self._file.nrows):
                 raise ValueError("its counts of rows disagree")
@@ -40,9 +40,15 @@ class OrcReader(ChunkReader):
                 "use --engine spark --spark-format orc"
             )
         super().__init__(split, request, counts)
-        columns, folders = tuple(schema.names), self.folders_beside(schema.names)
+        folders = self.folders_beside(columns)
         self.layout = LAYOUT(
-            split.file, self._name, "orc", columns, folders, bytes(schema.serialize())
+            split.file,
+            self._name,
+            "orc",
+            columns,
+            folders,
+            bytes(schema.serialize()),
+            not sum(counts),
         )
 
     def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
@@ -64,7 +70,7 @@ class OrcReader(ChunkReader):
             ) from error
 
 
-READER, LAYOUT = OrcReader, ArrowLayout
+READER, LAYOUT = OrcReader, CommonLayout
 
 
 def write_table(table: Any, format: str) -> bytes:
@@ -79,6 +85,13 @@ def write_table(table: Any, format: str) -> bytes:
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"ORC cannot hold this sample ({reason(error)}); write Parquet") from error
     return bytes(sink.getvalue())
+
+
+def _names(fields: list[Any]) -> tuple[str, ...]:
+    """pyarrow fails on a name that is not UTF-8 only when asked for it, so ask at every depth."""
+    for field in fields:
+        _names([field.type.field(index) for index in range(field.type.num_fields)])
+    return tuple(field.name for field in fields)
 
 
 def _values(message: bytes, path: tuple[int, ...]) -> Iterator[int]:

@@ -41,7 +41,15 @@ class ParquetReader(ChunkReader):
         self._content, self._name = content, split.source.name
         with self._reading("its footer"):
             self._footer = footer.read(content)
-            file = footer.opened(footer.put_together(self._footer))
+            try:
+                file = footer.opened(footer.put_together(self._footer))
+            except pa.ArrowException:
+                # pyarrow 14 fails on the views in the Arrow schema that deltalake stores.
+                tree, _ = thrift.read(self._footer)
+                pairs = tree.get(File.PAIRS, ())
+                tree[File.PAIRS] = [pair for pair in pairs if pair[Pair.KEY] != ARROW_SCHEMA]
+                self._footer = thrift.write(tree)
+                file = footer.opened(footer.put_together(self._footer))
             self._metadata = file.metadata
             super().__init__(split, request, self._counts())
             self.layout = self._layout(file.schema_arrow)
