@@ -1,4 +1,4 @@
-"""Run every contest or, given words, those that match, and rewrite the figures in docs/."""
+"""Run every contest and rewrite the figures in docs/. Given words, only print those that match."""
 
 import compileall
 import importlib
@@ -6,33 +6,36 @@ import json
 import os
 import sys
 
-from benchmarks import data, report, tables
+from benchmarks import command, data, estimate, report, stores, tables
 from benchmarks.measure import measure
 
-MODULES = ["core", "command", "tables", "beam", "beam_files", "spark", "growth"]
+# The commands go first, while all of their data is in the page cache.
+MODULES = ["command", "tables", "stores", "growth", "core", "beam", "beam_files", "spark"]
 
 
 def main(words: list[str]) -> None:
-    data.make()
-    tables.make()
+    for module in (data, tables, stores):
+        module.make()
+    for root in (data.ROOT.parent / "transforms", data.ROOT.parent / "jobs", stores.OLD_RELEASE):
+        compileall.compile_dir(root, quiet=1)  # As pip does for the peers.
     data.read_through(data.ROOT)
-    for root in ("transforms", "jobs"):  # As pip does for the peers.
-        compileall.compile_dir(data.ROOT.parent / root, quiet=1)
     turns = int(os.environ.get("TURNS", 0))
-    results = []
+    contests = []
     for module in MODULES:
-        contests = importlib.import_module(f"benchmarks.{module}").CONTESTS
-        for index, contest in enumerate(contests):
+        for index, contest in enumerate(importlib.import_module(f"benchmarks.{module}").CONTESTS):
             if not words or any(word == module or word in contest.name for word in words):
-                results.append(measure(f"benchmarks.{module}", index, contest, turns))
-                print(report.describe(results[-1]), flush=True)
-    stored = data.ROOT / "results.json"
-    if words and stored.exists():
-        fresh = {result["name"]: result for result in results}
-        results = [fresh.get(old["name"], old) for old in json.loads(stored.read_text())]
-    if not words or stored.exists():
-        stored.write_text(json.dumps(results, indent=1))
-        report.publish(results)
+                result = measure(f"benchmarks.{module}", index, contest, turns)
+                contests.append({**result, "module": module})
+                print(report.describe(result), flush=True)
+    if not words:
+        run = {
+            "machine": report.machine(),
+            "contests": contests,
+            "bytes": [stores.bytes_sent(copies) for copies in command.COPIES],
+            "costs": estimate.costs(),
+        }
+        (data.ROOT / "results.json").write_text(json.dumps(run, indent=1))
+        report.publish(run)
 
 
 if __name__ == "__main__":

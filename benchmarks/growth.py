@@ -28,7 +28,7 @@ def command(name, folder, k, *flags):
 
 
 CONTESTS = [
-    *(command(f"command, 6M CSV rows, k = {k:,}", data.CSV, k) for k in (10, K, 10**5, 10**6)),
+    *(command(f"command, 6M CSV rows, k = {k:,}", data.CSV, k) for k in (10, 10**5)),
     command(ONE_CORE, data.CSV, K, "--workers", 1),
     command("command, 600,000 CSV rows in 4 files", data.TENTH, K),
     command("command, 600,000 CSV rows in 10,000 files", data.SMALL_FILES, K),

@@ -1,18 +1,29 @@
-"""The results as text, and as the tables and the chart of docs/performance.md."""
+"""The results as text, and as the tables of docs/performance.md."""
 
 import datetime
+import json
 import os
 import platform
 import re
 import subprocess
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import data, estimate
+from benchmarks import charts, data, estimate
 
 DOCS = data.ROOT.parent / "docs"
-HEADINGS = ["Work", "shardsample", "Peer", "Times as fast", "First run", "Floor"]
-PACKAGES = ["numpy", "pyarrow", "apache-beam", "pyspark", "duckdb", "more-itertools"]
+PACKAGES = [
+    *("numpy", "pyarrow", "isal", "apache-beam", "pyspark"),
+    *("chdb", "duckdb", "deltalake", "pyiceberg", "more-itertools"),
+]
+# Each table of contests in the page, and the modules whose rows it has.
+SECTIONS = {
+    "command": ("command", "tables", "stores"),
+    "beam": ("beam", "beam_files"),
+    "spark": ("spark",),
+    "python": ("core",),
+}
 
 
 def ratio(result: dict) -> float:
@@ -26,40 +37,54 @@ def first_ratio(result: dict) -> float:
 
 def describe(result: dict) -> str:
     entries = filter(None, [result["ours"], *result["peers"], result["floor"]])
-    verdict = f": {_verdict(result)}" if result["peers"] else ""
+    verdict = f": {ratio(result):.2f}" if result["peers"] else ""
     lines = [
         f"    {entry['name']}: {_cost(entry)} ({' '.join(f'{t:.2f}' for t in entry['times'])})"
         for entry in entries
     ]
-    return "\n".join([result["name"] + verdict.replace("*", ""), *lines])
+    return "\n".join([result["name"] + verdict, *lines])
 
 
-def publish(results: list[dict]) -> None:
-    contests = [result for result in results if result["peers"]]
-    rows = [
-        [
-            result["name"],
-            _cost(result["ours"]),
-            "<br>".join(f"`{peer['name']}`: {_cost(peer)}" for peer in result["peers"]),
-            _verdict(result),
-            f"{first_ratio(result):.2f}",
-            f"{floor['name']}: {floor['seconds']:.2f} s" if (floor := result["floor"]) else "",
-        ]
-        for result in contests
-    ]
-    growth = [[result["name"], _cost(result["ours"])] for result in results if not result["peers"]]
+def publish(run: dict) -> None:
+    results = run["contests"]
+    alone = [[r["name"], _cost(r["ours"])] for r in results if r["module"] == "growth"]
     sections = {
-        "machine": _machine(),
-        "contests": _table(HEADINGS, rows),
-        "growth": _table(["Work", "shardsample"], growth),
-        "estimate": _table(estimate.HEADINGS, estimate.rows(results)),
+        "machine": run["machine"],
+        **{
+            name: _contests([r for r in results if r["module"] in modules], name == "spark")
+            for name, modules in SECTIONS.items()
+        },
+        "bytes": _table(["Rows", "Table", "Read", "Share", "Requests"], map(_bytes, run["bytes"])),
+        "growth": _table(["Work", "shardsample"], alone),
+        "tables": _table(estimate.TABLE_HEADINGS, estimate.of_tables(run)),
+        "scans": _table(estimate.SCAN_HEADINGS, estimate.of_scans(run)),
     }
     page = (DOCS / "performance.md").read_text()
     for name, text in sections.items():
         before, start, rest = page.partition(f"<!-- {name} -->\n")
         page = f"{before}{start}{text}\n{rest[rest.index('<!-- end -->') :]}"
     (DOCS / "performance.md").write_text(page)
-    _chart(contests)
+    charts.growth(run, DOCS / "performance.png")
+
+
+def _contests(results: list[dict], with_first_run: bool) -> str:
+    columns = {
+        "Work": lambda result: result["name"],
+        "shardsample": lambda result: _cost(result["ours"]),
+        "Peers": lambda result: "<br>".join(f"`{p['name']}`: {_cost(p)}" for p in result["peers"]),
+        "Times as fast": lambda result: result["peers"] and f"**{ratio(result):.2f}**",
+        "First run": lambda result: result["peers"] and f"{first_ratio(result):.2f}",
+        "Floor": lambda result: (f := result["floor"]) and f"{f['name']}: {f['seconds']:.2f} s",
+    }
+    if not with_first_run:
+        del columns["First run"]
+    return _table(list(columns), ([cell(r) or "" for cell in columns.values()] for r in results))
+
+
+def _bytes(read: dict) -> list[str]:
+    sizes = [f"{read[name] / 1e6:,.0f} MB" for name in ("table", "sent")]
+    share = f"{read['sent'] / read['table']:.1%}"
+    return [f"{read['rows'] / 1e6:.0f}M", *sizes, share, f"{read['requests']:,}"]
 
 
 def _cost(entry: dict) -> str:
@@ -67,19 +92,14 @@ def _cost(entry: dict) -> str:
     return f"{entry['seconds']:.{digits}f} s, {entry['megabytes']:,.0f} MB"
 
 
-def _verdict(result: dict) -> str:
-    missed = "" if ratio(result) >= result["target"] else ", missed"
-    return f"**{ratio(result):.2f}** (target {result['target']}{missed})"
-
-
-def _table(headings: list[str], rows: list[list[str]]) -> str:
+def _table(headings: list[str], rows: Iterable[list[str]]) -> str:
     lines = [headings, ["---"] * len(headings), *rows]
     return "\n".join(
         "| " + " | ".join(c.replace("|", "\\|") for c in line) + " |" for line in lines
     )
 
 
-def _machine() -> str:
+def machine() -> str:
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
     java = Path(os.environ["JAVA_HOME"], "bin/java") if "JAVA_HOME" in os.environ else "java"
@@ -92,23 +112,5 @@ def _machine() -> str:
     )
 
 
-def _chart(contests: list[dict]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(9, 1.2 + 0.33 * len(contests)), layout="constrained")
-    axes = figure.subplots()
-    names, ratios = [result["name"] for result in contests], list(map(ratio, contests))
-    colours = ["#2a6fb0" if value >= 1 else "#c8602c" for value in ratios]
-    axes.barh(names, [value - 1 for value in ratios], left=1, color=colours, height=0.6)
-    targets = [result["target"] for result in contests]
-    axes.plot(targets, names, "|", color="black", markersize=13, label="target")
-    for name, value, target in zip(names, ratios, targets, strict=True):
-        axes.text(max(value, target, 1) * 1.06, name, f"{value:.2f}", va="center")
-    axes.axvline(1, color="grey", linewidth=1)
-    axes.set(xscale="log", xlabel="times as fast as the best peer (left of 1, the peer wins)")
-    axes.set_xlim(0.5, max(ratios) * 1.6)
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.invert_yaxis()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
-    figure.savefig(DOCS / "performance.png", dpi=110)
+if __name__ == "__main__":  # Write the page again from the last whole run.
+    publish(json.loads((data.ROOT / "results.json").read_text()))

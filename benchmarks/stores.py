@@ -1,7 +1,4 @@
-"""The command on an object store: the time for many small objects, and the bytes of a large table.
-
-`make` must be called before the contests. `python -m benchmarks.stores` prints the bytes.
-"""
+"""The command on an object store: the time for many small objects, and the bytes of a table."""
 
 import dataclasses
 import io
@@ -40,15 +37,18 @@ def served(entry: Entry, folder: Path = SMALL_OBJECTS, milliseconds: int = MILLI
     return dataclasses.replace(entry, command=[*server, *entry.command])
 
 
-def bytes_sent(folder: Path = data.LARGE, k: int = 100) -> dict:
-    """What a store sends, headers and listings included, for k rows of the table in `folder`."""
-    entry = served(ours(k + 1, "s3://data/", "-k", k, "--seed", 1), folder, 0)
+def bytes_sent(copies: int, k: int = 100) -> dict:
+    """What a store sends, headers and listings included, for k rows of so many times 30M."""
+    folders = [str(copy) for copy in range(copies)]
+    urls = (f"s3://data/{folder}/" for folder in folders)
+    entry = served(ours(k + 1, *urls, "-k", k, "--seed", 1), data.LARGE, 0)
     done = subprocess.run(entry.command, capture_output=True)
     if done.returncode or done.stdout.count(b"\n") != entry.size:
         sys.exit(f"{entry.name} failed:\n{done.stderr.decode()[-4000:]}")
     requests, sent = map(int, done.stderr.split()[-2:])
-    table = sum(path.stat().st_size for path in folder.rglob("*.parquet"))
-    return {"requests": requests, "sent": sent, "table": table}
+    files = (path for folder in folders for path in (data.LARGE / folder).glob("*.parquet"))
+    table = sum(path.stat().st_size for path in files)
+    return {"rows": copies * data.PARQUET_ROWS, "table": table, "sent": sent, "requests": requests}
 
 
 def _old_release(entry: Entry) -> Entry:
@@ -73,6 +73,3 @@ CONTESTS = [
         [served(_chdb()), served(_old_release(_OURS))],
     )
 ]
-
-if __name__ == "__main__":
-    print(bytes_sent())

@@ -12,7 +12,7 @@ from benchmarks.contest import Contest, Entry
 
 K = 100
 DELTA, ICEBERG = (data.ROOT.resolve() / "tables" / name for name in ("delta", "iceberg"))
-_METADATA = ICEBERG / "metadata" / "current.metadata.json"
+METADATA = ICEBERG / "metadata" / "current.metadata.json"
 
 _SAMPLE = f"""
 import random
@@ -30,7 +30,7 @@ _ICEBERG = (
 def make() -> None:
     """Both tables have hard links to the same 1,000 files."""
     _once(DELTA, DELTA / "_delta_log" / f"{0:020}.json", _log_as_delta)
-    _once(ICEBERG, _METADATA, _log_as_iceberg)
+    _once(ICEBERG, METADATA, _log_as_iceberg)
 
 
 def _once(root: Path, last_written: Path, log: Callable[[list[Path]], None]) -> None:
@@ -55,12 +55,12 @@ def _log_as_iceberg(files: list[Path]) -> None:
     catalog.create_namespace("tpch")
     table = catalog.create_table("tpch.lineitem", pq.read_schema(files[0]), location=str(ICEBERG))
     table.add_files(list(map(str, files)), check_duplicate_files=False)
-    shutil.copy(table.metadata_location, _METADATA)
+    shutil.copy(table.metadata_location, METADATA)
 
 
 def _contest(name: str, path: Path, scans: dict[str, str]) -> Contest:
     return Contest(
-        f"command, {name} table of 30M rows in 1,000 files, k = {K}",
+        f"{name} table of 30M rows in 1,000 files, k = {K}",
         ours(K + 1, path, "-k", K),
         [
             Entry(peer, K, command=[sys.executable, "-c", scan + _SAMPLE, str(path)])
@@ -71,12 +71,12 @@ def _contest(name: str, path: Path, scans: dict[str, str]) -> Contest:
 
 CONTESTS = [
     _contest(
-        "a Delta",
+        "A Delta",
         DELTA,
         {
             "deltalake scan": _DELTA + "pyarrow.table(delta.scan())",
             "deltalake to_pyarrow_table": _DELTA + "delta.to_pyarrow_table()",
         },
     ),
-    _contest("an Iceberg", _METADATA, {"PyIceberg scan": _ICEBERG}),
+    _contest("An Iceberg", METADATA, {"PyIceberg scan": _ICEBERG}),
 ]

@@ -85,6 +85,7 @@ def read_config(path: str) -> dict[str, Any]:
         mixed = isinstance(value, list) and not all(isinstance(part, str) for part in value)
         if type(value) not in KEYS[key] or mixed:
             wanted = " or ".join(_TYPE_NAMES.get(kind, "a table of sizes") for kind in KEYS[key])
+            wanted = "a whole number, a percentage or a table of sizes" if key == "k" else wanted
             raise UsageError(f"{path}: {given} must be {wanted}, not {value!r}")
         config[key] = value
     return config

@@ -111,7 +111,7 @@ MISTAKES = {
     "in": "give the size of the sample",
     "-k 1": "at least one INPUT",
     "in -k -1": "k must be 0 or more, not -1",
-    "in -k 1.5": "invalid int value: '1.5'",
+    "in -k 1.5": "k must be a whole number, or a percentage such as 10%, not '1.5'",
     "in -k 1 --sed 3": "unknown option --sed; did you mean --seed?",
     "in -k 1 --engine beam --sed 3": "did you mean --seed?",
     "in -k 1 --engine beam --runner=FnApiRunner --sed=3": "did you mean --seed?",
@@ -170,7 +170,7 @@ def test_an_input_under_another_name_is_not_overwritten(here):
     ("config", "message"),
     [
         ("k = 1\nsede = 2", "unknown key 'sede'; did you mean seed?"),
-        ("k = true", "k must be a whole number or a table of sizes"),
+        ("k = true", "k must be a whole number, a percentage or a table of sizes"),
         ('k = 1\nreplace = "no"', "replace must be true or false"),
         ("k = 1\nby = [1]", "a list of text"),
         ('k = 1\nengine = "flink"', "engine must be one of"),
