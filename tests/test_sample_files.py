@@ -53,7 +53,7 @@ def test_typed_rows_keep_their_types_and_a_picked_seed_repeats(here):
 
 
 def test_the_reading_keywords():
-    write("a.dat", "title\n007|"é\\""\n".encode("cp1252"))
+    write("a.dat", 'title\n007|"é\\""\n'.encode("cp1252"))
     keywords = {"format": "csv", "delimiter": "|", "encoding": "cp1252", "escape": "\\"}
     result = sample_files("a.dat", 9, header=False, skip_rows=1, **keywords)
     assert result.to_arrow().to_pylist() == [{"1": "007", "2": 'é"'}]
