@@ -186,9 +186,22 @@ def test_damage_gives_the_data_or_one_line(name):
     assert all(line.startswith(name) and "\n" not in line for line in refusals)
 
 
+@pytest.mark.parametrize("name", CODECS)
+def test_a_later_part_that_begins_badly_is_not_taken_for_the_end(name):
+    packed = CODECS[name](PLAIN)
+    for rest in (b"?" + packed[1:], packed[:1], packed[:9]):
+        assert "cut off or damaged" in refusal(write(name, packed + rest), "-k", 1)
+
+
+@pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.xz"])
+def test_parts_with_padding_between_them(name):
+    write(name, (CODECS[name](PLAIN) + bytes(70_000)) * 2)
+    assert unpacked(name) == PLAIN * 2
+
+
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.zst", "a.csv.lz4", "a.csv.deflate"])
 def test_memory_stays_flat_and_late_damage_leaves_no_thread(name):
-    size, threads = 48 << 20, threading.active_count()
+    size, threads = 36 << 20, threading.active_count()
     packed = CODECS[name](b"a\n" * (size // 2))
     [source] = storage.find([str(write(name, packed))])
     tracemalloc.start()

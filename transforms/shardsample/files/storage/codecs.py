@@ -4,7 +4,6 @@ import importlib
 import io
 import re
 import sys
-import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -51,8 +50,8 @@ def _first_of(*modules: str) -> Any:
         return _first_of(*modules[1:])
 
 
-def _unpack_with(*modules: str) -> Callable[[BinaryIO], Iterator[bytes]]:
-    return lambda file: blocks_of(_first_of(*modules).open(file))
+def _unpack_gzip(file: BinaryIO) -> Iterator[bytes]:
+    return blocks_of(_first_of("isal.igzip", "gzip").open(file))
 
 
 def _pack_with(module: str, *arguments: Any, **options: Any) -> Callable[[bytes], bytes]:
@@ -74,19 +73,23 @@ def _unpack_zstd(file: BinaryIO) -> Iterator[bytes]:
     return blocks_of(zstd.open(file, options={window: window.bounds()[1]}))
 
 
-def _unpack_zlib(file: BinaryIO) -> Iterator[bytes]:
-    """One stream, or several end to end."""
-    packed = file.read(1 << 16)
-    while packed:
-        stream = zlib.decompressobj()
+def _unpack_streams(module: str, kind: str, file: BinaryIO) -> Iterator[bytes]:
+    """Streams end to end, with or without zeros between them.
+
+    `bz2.open` and `lzma.open` would take damage near the start of a later one for the file's end.
+    """
+    packed = b""
+    while packed := packed or file.read(1 << 16):
+        if not (packed := packed.lstrip(b"\0")):
+            continue
+        stream = getattr(_first_of(module), kind)()
         while not stream.eof:
-            packed = packed or file.read(1 << 16)
             block = stream.decompress(packed, BLOCK)
-            if not (packed or block or stream.eof):
+            packed = getattr(stream, "unconsumed_tail", b"")  # The other two keep it themselves.
+            if not (block or packed or stream.eof or (packed := file.read(1 << 16))):
                 raise EOFError("it ends within a stream")
-            packed = stream.unconsumed_tail
             yield block
-        packed = stream.unused_data or file.read(1 << 16)
+        packed = stream.unused_data
 
 
 def _unpack_hadoop(unpack_chunk: Callable[[bytes], bytes], file: BinaryIO) -> Iterator[bytes]:
@@ -142,12 +145,24 @@ CODECS = (
     Codec(
         "gzip",
         ".gz",
-        _unpack_with("isal.igzip", "gzip"),
+        _unpack_gzip,
         _pack_with("gzip", 6, mtime=0),
         rb"\x1f\x8b",
     ),
-    Codec("bz2", ".bz2", _unpack_with("bz2"), _pack_with("bz2"), rb"BZh[1-9](1AY&SY|\x17rE8P)"),
-    Codec("lzma", ".xz", _unpack_with("lzma"), _pack_with("lzma"), rb"\xfd7zXZ\x00|\]\x00\x00"),
+    Codec(
+        "bz2",
+        ".bz2",
+        partial(_unpack_streams, "bz2", "BZ2Decompressor"),
+        _pack_with("bz2"),
+        rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    ),
+    Codec(
+        "lzma",
+        ".xz",
+        partial(_unpack_streams, "lzma", "LZMADecompressor"),
+        _pack_with("lzma"),
+        rb"\xfd7zXZ\x00|\]\x00\x00",
+    ),
     Codec(
         "zstd",
         ".zst",
@@ -180,5 +195,12 @@ CODECS = (
         _HADOOP,
     ),
     # Text may well begin with `x^`, which is also a zlib header.
-    Codec("deflate", ".deflate", _unpack_zlib, zlib.compress, rb"x[\x01\x9c]", rb"x[\x5e\xda]"),
+    Codec(
+        "deflate",
+        ".deflate",
+        partial(_unpack_streams, "zlib", "decompressobj"),
+        _pack_with("zlib"),
+        rb"x[\x01\x9c]",
+        rb"x[\x5e\xda]",
+    ),
 )
