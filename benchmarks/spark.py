@@ -1,8 +1,9 @@
-"""Spark: `aggregate` on lines of text, and `sample` on a DataFrame, against what Spark offers."""
+"""Spark: `aggregate` on lines of text, and DataFrame samples and splits, against Spark's own."""
 
 import os
 import sys
 from functools import partial
+from tempfile import TemporaryDirectory
 
 from benchmarks import data
 from benchmarks.contest import Contest, Entry
@@ -10,6 +11,7 @@ from benchmarks.contest import Contest, Entry
 SHIP_MODES = 7
 # Spark compiles a query again for each new seed of `rand`. One seed spares the peers that.
 SEED = 1
+ROW_ID = ["l_orderkey", "l_linenumber"]
 LINES = data.CSV_ROWS + 4  # Each file has a header.
 
 
@@ -34,7 +36,7 @@ def _aggregate(lines) -> int:
     return len(aggregate(lines, 1000).sample())
 
 
-def _on_table(query, memory: str = "4g"):
+def _on_table(query, memory: str = "4g", folder=data.PARQUET):
     from pyspark.sql import functions as F
 
     def size(result) -> int:
@@ -42,7 +44,7 @@ def _on_table(query, memory: str = "4g"):
         return result.agg(F.count("*"), F.max(F.xxhash64(*result.columns))).first()[0]
 
     spark = _session(memory)
-    table = spark.read.parquet(str(data.PARQUET))
+    table = spark.read.parquet(str(folder))
     # Every entry gets the same warm-up: a scan of the table, then its own query on a few rows.
     size(_scan(table, F))
     size(query(table.limit(50_000).localCheckpoint(), F))
@@ -68,13 +70,6 @@ def _sorted_by_weight(table, F):
     return table.orderBy(-F.log(F.rand(SEED)) / F.col("l_quantity")).limit(1000)
 
 
-def _window(table, F):
-    from pyspark.sql import Window
-
-    place = F.row_number().over(Window.partitionBy("l_shipmode").orderBy(F.rand(SEED)))
-    return table.withColumn("place", place).filter("place <= 100").drop("place")
-
-
 def _min_by(table, F):
     rows = F.min_by(F.struct(*table.columns), "u", 100).alias("rows")
     return (
@@ -82,8 +77,44 @@ def _min_by(table, F):
     )
 
 
-def _entry(name: str, size: int, query, **options) -> Entry:
-    return Entry(name, size, partial(_on_table, partial(query, **options)))
+def _entry(name: str, size: int, query, folder=data.PARQUET, **options) -> Entry:
+    return Entry(name, size, partial(_on_table, partial(query, **options), folder=folder))
+
+
+def _on_parts(splitter):
+    """Times a split into 20% and 80%, with both parts written as Parquet."""
+    spark = _session("4g")
+    table = spark.read.parquet(str(data.PARQUET))
+
+    def write(rows) -> int:
+        with TemporaryDirectory() as folder:
+            for number, part in enumerate(splitter(rows)):
+                part.write.parquet(f"{folder}/{number}")
+            return spark.read.parquet(f"{folder}/*").count()
+
+    write(table.limit(50_000).localCheckpoint())
+    return lambda: write(table)
+
+
+def _split(table, **options):
+    from shardsample import Percent
+    from shardsample.spark import split
+
+    return split(table, {"test": Percent(20)}, seed=SEED, by="l_shipmode", **options).values()
+
+
+def _split_by_window(table):
+    from pyspark.sql import Window
+    from pyspark.sql import functions as F
+
+    group = Window.partitionBy("l_shipmode")
+    place = F.row_number().over(group.orderBy(F.xxhash64(F.lit(SEED), *ROW_ID)))
+    marked = table.withColumn("test", place <= F.round(0.2 * F.count("*").over(group)))
+    return [marked.filter(test).drop("test") for test in ("test", "NOT test")]
+
+
+def _split_entry(name: str, splitter) -> Entry:
+    return Entry(name, data.PARQUET_ROWS, partial(_on_parts, splitter))
 
 
 SCAN = _entry("a filtered scan", 1000, _scan)
@@ -101,31 +132,48 @@ CONTESTS = [
         _entry("sample", 1000, _ours, k=1000),
         [_entry("orderBy(rand()).limit(k)", 1000, _sorted, k=1000)],
         SCAN,
-        target=2.5,
+        target=2,
     ),
     Contest(
         "DataFrame, k = 1,000,000",
         _entry("sample", 10**6, _ours, k=10**6),
         [_entry("orderBy(rand()).limit(k)", 10**6, _sorted, k=10**6)],
         SCAN,
-        target=6,
+        target=5,
     ),
     Contest(
         "DataFrame, 100 from each of 7 groups",
         _entry("sample(by=)", 100 * SHIP_MODES, _ours, k=100, by="l_shipmode"),
-        [
-            _entry("row_number window", 100 * SHIP_MODES, _window),
-            _entry("min_by(.., k)", 100 * SHIP_MODES, _min_by),
-        ],
+        # A `row_number` window takes more than twice as long as this.
+        [_entry("min_by(.., k)", 100 * SHIP_MODES, _min_by)],
         SCAN,
-        target=4,
+        target=2.5,
     ),
     Contest(
         "DataFrame, weighted",
         _entry("sample(weight=)", 1000, _ours, k=1000, weight="l_quantity"),
         [_entry("orderBy(-log(rand())/w).limit(k)", 1000, _sorted_by_weight)],
         SCAN,
-        target=2,
+        target=1.6,
+    ),
+    Contest(
+        "DataFrame, 30M rows in 1,000 files, k = 100",
+        _entry("sample", 100, _ours, data.MANY_FILES, k=100),
+        [_entry("orderBy(rand()).limit(k)", 100, _sorted, data.MANY_FILES, k=100)],
+        target=4.5,
+    ),
+    Contest(
+        "DataFrame, a stratified split by row id, written out",
+        _split_entry("split(by=, row_id=)", partial(_split, row_id=ROW_ID)),
+        [_split_entry("row_number window", _split_by_window)],
+        _split_entry("randomSplit", lambda table: table.randomSplit([0.2, 0.8], SEED)),
+        target=3,
+        turns=1,
+    ),
+    Contest(
+        "DataFrame, the same split without row ids",
+        _split_entry("split(by=)", _split),
+        turns=1,
     ),
     Contest(
         "DataFrame, 5M of 30M rows in 1 GB of driver memory",

@@ -53,7 +53,9 @@ beam.SamplePerKey(k, *, seed=None, weight=None, row_id=None, replace=False, as_r
 beam.SplitElements(sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None)
 spark.aggregate(rdd, k, seed=None, weight=None, row_id=None)
 spark.aggregate_by_key(pairs, k, seed=None, weight=None, row_id=None)
-spark.sample(df, k, seed=None, by=None, weight=None, row_id=None, replace=False)
+spark.sample(df, k, seed=None, by=None, weight=None, row_id=None, replace=False, *, unit=None,
+        store=None)
+spark.split(df, sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None, store=None)
 """
 FLAGS = """
 -h --help --input -k --k -o --output --seed --config --summary --state --version --by --allocate

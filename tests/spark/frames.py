@@ -33,3 +33,35 @@ def by_group(df, key="trial", value="item"):
 
 def sizes(df, key):
     return dict(df.groupBy(key).count().collect())
+
+
+def restless_id():
+    return F.expr("java_method('java.util.UUID', 'randomUUID')")
+
+
+def restless(session):
+    """Shuffled, and with other values in every evaluation."""
+    return session.range(2000).repartition(3).select(restless_id().alias("id"), F.lit(0).alias("g"))
+
+
+def changing(session, marker, before, after, rows=5000):
+    """Rows whose `w` is `before(id)` in the first pass and `after(id)` in the later ones."""
+
+    def weight(row):
+        value = (after if marker.exists() else before)(row)
+        if row == rows - 1:
+            marker.touch()
+        return value
+
+    weight = F.udf(weight, "double", useArrow=False).asNondeterministic()
+    return session.range(0, rows, 1, 1).withColumn("w", weight("id"))
+
+
+def forbid(monkeypatch, session, *methods):
+    """Refuse these calls, as some hosted platforms do."""
+
+    def refuse(*_, **__):
+        raise RuntimeError("not supported on this platform")
+
+    for method in methods:
+        monkeypatch.setattr(type(session.range(0)), method, refuse)

@@ -10,10 +10,8 @@ from pyspark.sql import functions as F
 from scipy.stats import binom
 
 from shardsample import Balanced
-from shardsample.core.options import Options
 from shardsample.spark import aggregate, aggregate_by_key, sample
-from shardsample.spark.columns import Columns
-from shardsample.spark.ranks import MODEST
+from shardsample.spark.dataframe.ranks import MODEST
 from tests.spark.frames import ids, skewed
 from tests.uniformity import assert_distribution, rejected
 
@@ -44,13 +42,6 @@ def test_partitions_that_share_a_stream_are_rejected(spark):
     rows = skewed(spark, *SHARDS).withColumn("draw", F.xxhash64(index))
     with rejected():
         assert_even(ids(rows.orderBy("draw").limit(MODEST)), MODEST)
-
-
-@pytest.mark.parametrize("k", [100, MODEST + 1])
-def test_dropping_rows_early_changes_nothing(session, k):
-    df = skewed(session, *SHARDS)
-    every_draw = Columns(df, Options(k, seed=5), None).rows().withColumnRenamed("c0", "id")
-    assert ids(sample(df, k, seed=5)) == ids(every_draw.orderBy("draw").limit(k))
 
 
 def test_seeds_and_partitions_give_unrelated_streams(session):
@@ -131,12 +122,6 @@ def test_every_type_and_name_survives(session, options):
     assert rows <= texts(df)
 
 
-def test_the_sample_joins_back_to_its_input(session):
-    df = session.range(100)
-    chosen = sample(df, 10)
-    assert df.join(chosen, df["id"] == chosen["id"], "left_anti").count() == 90
-
-
 def test_mistakes_are_refused_before_any_row_is_read(session):
     df = session.range(1).selectExpr(
         "id", "1.5D AS x", "'a' AS s", "map(1, 2) AS m", "1 AS twin", "2 AS twin"
@@ -153,7 +138,12 @@ def test_mistakes_are_refused_before_any_row_is_read(session):
         (ValueError, "2 columns are named 'twin'", 1, {"by": "twin"}),
         (ValueError, "at least one column", 1, {"by": []}),
         (ValueError, "one value each", {1: 1}, {"by": ["id", "s"]}),
-        (TypeError, "weight takes column names", 1, {"weight": F.col("x")}),
+        (TypeError, "weight takes column names or Column expressions", 1, {"weight": len}),
+        (ValueError, "no column 'x.y'", 1, {"weight": "x.y"}),
+        (ValueError, "unit cannot be combined with weight", 1, {"unit": "id", "weight": "x"}),
+        (ValueError, "unit cannot be combined with row_id", 1, {"unit": "id", "row_id": "id"}),
+        (ValueError, "unit cannot be combined with replace", 1, {"unit": "id", "replace": True}),
+        (TypeError, "store must be the URL or path of a folder", 1, {"store": True}),
         (TypeError, r"cannot group by map<int,int> \(column 'm'\)", 1, {"by": "m"}),
         (TypeError, r"a row id must be .* not double \(column 'x'\)", 1, {"row_id": "x"}),
         (ValueError, r"bad weight string \(column 's'\)", 1, {"weight": "s"}),

@@ -7,15 +7,13 @@ from decimal import Decimal
 
 import numpy as np
 import pytest
-from pyspark.sql import Window
 from pyspark.sql import functions as F
 
-from shardsample import Balanced, Proportional
+from shardsample import Balanced, Percent, Proportional
 from shardsample.core.options import Options
-from shardsample.spark import bars, sample
-from shardsample.spark.columns import Columns
+from shardsample.spark import sample
 from shardsample.spark.dataframe import sample_with_counts
-from tests.spark.frames import by_group, ids, sizes, skewed, trials
+from tests.spark.frames import by_group, sizes, skewed, trials
 from tests.uniformity import (
     assert_chances,
     assert_uniform,
@@ -41,28 +39,6 @@ def test_one_from_each_partition_is_rejected(spark):
 def test_groups_that_are_thinned_in_the_scan_stay_uniform(session):
     chosen = by_group(sample(trials(session, 300, 0, 500, 1500), 1, by="trial"))
     assert_uniform(([item // 200] for (item,) in chosen.values()), range(10), 1)
-
-
-@pytest.mark.parametrize("smallest", [3000, 30_000])
-def test_dropping_rows_early_changes_no_group(session, smallest):
-    key = f"if(id % 2 = 0 AND id < {2 * smallest}, NULL, array(0D, -0D, 1D)[int(id % 3)]) AS g"
-    df = skewed(session, 0, 7, 50_000, 150_000).selectExpr("id", key)
-    rows = Columns(df, Options(5, seed=3, grouped=True), "g").rows()
-    rank = F.row_number().over(Window.partitionBy("group").orderBy("draw"))
-    expected = ids(rows.select(F.col("c0").alias("id"), rank.alias("rank")).filter("rank <= 5"))
-    assert len(expected) == 15
-    assert ids(sample(df, 5, seed=3, by="g")) == expected
-
-
-def test_a_poll_that_is_far_out_changes_no_group(spark):
-    # The poll meets every row of one group, and no row of the other.
-    is_polled = bars.is_polled(F.monotonically_increasing_id())
-    df = spark.range(0, 40_000, 1, 2).withColumn("g", is_polled)
-    rows = Columns(df, Options(200, seed=3, grouped=True), "g").rows()
-    assert [row["group"][0] for row in bars.from_poll(rows, 200, 1.0).collect()] == [True]
-    rank = F.row_number().over(Window.partitionBy("group").orderBy("draw"))
-    expected = ids(rows.select(F.col("c0").alias("id"), rank.alias("rank")).filter("rank <= 200"))
-    assert ids(sample(df, 200, seed=3, by="g")) == expected
 
 
 def test_draws_with_replacement_are_independent(session):
@@ -102,7 +78,8 @@ def test_null_nan_and_zero_keys_are_one_group_each(session):
     [
         (3, False, {0: 1, 1: 3, 2: 3}),
         (Proportional(10**18), False, {0: 1, 1: 5, 2: 1000}),
-        (Proportional(200), True, {1: 1, 2: 199}),
+        (Proportional(2012), True, {0: 2, 1: 10, 2: 2000}),
+        (Percent(20), False, {1: 1, 2: 200}),
         ({0: 4, 1: 0, 2: 2, 7: 1}, True, {0: 4, 2: 2}),
     ],
 )

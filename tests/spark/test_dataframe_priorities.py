@@ -11,7 +11,7 @@ from shardsample import Balanced, PriorityReservoir, Proportional
 from shardsample.core.keys import group_name
 from shardsample.core.options import Options
 from shardsample.spark import sample
-from shardsample.spark.ranks import MODEST
+from shardsample.spark.dataframe.ranks import MODEST
 from tests.spark.frames import by_group, ids, sizes
 
 WEIGHTS = [
@@ -51,11 +51,9 @@ def test_an_id_of_several_columns_and_types(session):
     assert ids(chosen) == from_core(range(100), 10, 3, row_ids=row_ids)
 
 
-# Bars are looked up by literals for integer keys, and by a join for doubles.
-@pytest.mark.parametrize("kind", ["bigint", "double"])
-def test_weights_of_any_scale_and_skew_choose_as_the_core_does(session, kind):
+def test_weights_of_any_scale_and_skew_choose_as_the_core_does(session):
     weight = f"array({', '.join(WEIGHTS)})[int(id % 6)] AS w"
-    df = session.range(0, 36_000, 1, 3).selectExpr("id", f"{kind}(id % 6) AS g", weight)
+    df = session.range(0, 36_000, 1, 3).selectExpr("id", "id % 6 AS g", weight)
     rows = df.collect()
     expected = {
         g: from_core([r.id for r in rows[g::6]], 20, 1, [r.w for r in rows[g::6]]) for g in range(5)

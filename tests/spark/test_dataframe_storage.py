@@ -1,45 +1,14 @@
 """What is read, what is kept, and what happens when the input does not hold still."""
 
+import shutil
 import warnings
 
 import pytest
 from pyspark.sql import functions as F
 
 from shardsample import Proportional
-from shardsample.spark import sample
-from tests.spark.frames import ids, sizes
-
-
-def restless_id():
-    return F.expr("java_method('java.util.UUID', 'randomUUID')")
-
-
-def restless(session):
-    """Shuffled, and with other values in every evaluation."""
-    return session.range(2000).repartition(3).select(restless_id().alias("id"), F.lit(0).alias("g"))
-
-
-def changing(session, marker, before, after, rows=5000):
-    """Rows whose `w` is `before(id)` in the first pass and `after(id)` in the later ones."""
-
-    def weight(row):
-        value = (after if marker.exists() else before)(row)
-        if row == rows - 1:
-            marker.touch()
-        return value
-
-    weight = F.udf(weight, "double", useArrow=False).asNondeterministic()
-    return session.range(0, rows, 1, 1).withColumn("w", weight("id"))
-
-
-def forbid(monkeypatch, session, *methods):
-    """Refuse these calls, as some hosted platforms do."""
-
-    def refuse(*_, **__):
-        raise RuntimeError("not supported on this platform")
-
-    for method in methods:
-        monkeypatch.setattr(type(session.range(0)), method, refuse)
+from shardsample.spark import sample, split
+from tests.spark.frames import changing, forbid, ids, restless, restless_id, sizes
 
 
 @pytest.mark.parametrize("by", [None, "g"])
@@ -50,12 +19,42 @@ def test_every_action_sees_the_same_rows(session, by):
     assert ids(chosen) == ids(chosen.repartition(2)) == first
 
 
-def test_a_modest_sample_reads_the_input_once(spark, sc):
-    reads = sc.accumulator(0)
-    rows = sc.parallelize(range(1000), 2).map(lambda n: reads.add(1) or (n,))
-    chosen = sample(spark.createDataFrame(rows, "id long"), 10)
-    assert len(ids(chosen)) == chosen.count() == 10
-    assert reads.value == 1000
+@pytest.mark.parametrize(
+    ("platform", "expected"),
+    [
+        ("local checkpoints", [1, 0, 2, 0]),
+        ("a checkpoint directory", [1, 0, 2, 0]),
+        ("a store", [1, 0, 2, 0]),
+        ("a cache", [1, 0, 2, 0]),
+        ("no storage", [0, 1, 4, 2]),
+    ],
+)
+def test_how_often_the_input_is_read(spark, sc, monkeypatch, tmp_path, platform, expected):
+    """By a plain call, an action on its result, and the same with groups.
+
+    docs/spark-storage.md gives these figures.
+    """
+    warnings.filterwarnings("ignore", "this platform")
+    reads, counts = sc.accumulator(0), []
+    rows = sc.parallelize(range(1000), 1).map(lambda n: reads.add(1) or (n, n % 2))
+    df = spark.createDataFrame(rows, "id long, g long")
+    if platform in ("a store", "a cache", "no storage"):
+        forbid(monkeypatch, spark, "localCheckpoint", "checkpoint")
+    if platform in ("a store", "no storage"):
+        forbid(monkeypatch, spark, "persist")
+    if platform == "a checkpoint directory":
+        sc.setCheckpointDir(str(tmp_path))
+    try:
+        for options in ({}, {"by": "g"}):
+            reads.value = 0
+            chosen = sample(df, 10, store=tmp_path if platform == "a store" else None, **options)
+            counts.append(reads.value / 1000)
+            ids(chosen)
+            counts.append(reads.value / 1000 - counts[-1])
+    finally:
+        sc._jsc.sc().setCheckpointDir(None)
+        spark.catalog.clearCache()
+    assert counts == expected
 
 
 def test_an_input_that_shrinks_between_passes_still_fills_the_sample(session, tmp_path):
@@ -116,7 +115,8 @@ def test_a_cached_sample_outlives_later_calls_and_never_turns_short(session, mon
     first = ids(chosen)
     assert (chosen.schema, len(first)) == (df.schema, 30_000)
     assert sample(df, 30_000, seed=1, replace=True).count() == 30_000
-    (tmp_path / "0.csv").write_text("")
+    for part in range(2):
+        (tmp_path / f"{part}.csv").write_text("")
     assert ids(chosen) == first
     session.catalog.clearCache()
     with pytest.raises(Exception, match="no longer has its 30000 rows"):
@@ -162,3 +162,40 @@ def test_a_checkpoint_directory_is_used_if_there_is_one(spark, sc, tmp_path):
         sc._jsc.sc().setCheckpointDir(None)
     assert ids(chosen) == ids(chosen)
     assert list(tmp_path.glob("*/rdd-*/part-*"))
+
+
+def test_a_store_stands_in_for_every_other_storage(session, monkeypatch, tmp_path):
+    forbid(monkeypatch, session, "localCheckpoint", "checkpoint", "persist")
+    source, store = tmp_path / "input", tmp_path / "a [folder] {of} 100%"
+    df = restless(session).selectExpr("id", "g", "map(g, id) AS `a, b`", "g + 1 AS `a, b`")
+    df.withMetadata("g", {"unit": "m"}).select("id", "g").write.parquet(str(source))
+    from_files = session.read.parquet(str(source))
+    results = [
+        sample(from_files, 20, by="g", store=f"file://{store}/"),
+        split(df, {"test": 20}, store=store)["test"],
+    ]
+    assert (results[0].schema, results[1].columns) == (from_files.schema, df.columns)
+    shutil.rmtree(source)
+    for chosen in results:
+        assert len(ids(chosen)) == 20
+        assert ids(chosen) == ids(chosen.repartition(2))
+
+
+def test_under_speculation_no_block_is_made_straight_from_the_input(spark, monkeypatch):
+    df = spark.range(0, 30_000, 1, 2)
+    expected = ids(sample(df, 25_000, seed=1))
+    real_get, real_checkpoint, plans = type(spark.conf).get, type(df).localCheckpoint, []
+
+    def get(conf, key, *default):
+        return "true" if key == "spark.speculation" else real_get(conf, key, *default)
+
+    def checkpoint(rows, *arguments):
+        if "id" in rows.columns and not rows.sameSemantics(spark.range(0)):
+            plans.append(rows._jdf.queryExecution().optimizedPlan().nodeName())
+        return real_checkpoint(rows, *arguments)
+
+    monkeypatch.setattr(type(spark.conf), "get", get)
+    monkeypatch.setattr(type(df), "localCheckpoint", checkpoint)
+    assert ids(sample(df, 25_000, seed=1)) == expected
+    assert split(df, {"test": 10})["test"].count() == 10
+    assert set(plans) == {"RepartitionByExpression"}

@@ -26,8 +26,10 @@ def test_the_rdd_example(spark, monkeypatch, tmp_path, capsys):
     assert "10 of 50 failed requests" in printed.err
 
 
-def test_the_balanced_flights_example(spark, monkeypatch, tmp_path, recwarn):
-    run(monkeypatch, "example_spark_balanced.py", tmp_path / "evaluation")
-    evaluation = spark.read.parquet(str(tmp_path / "evaluation"))
-    assert sizes(evaluation, "late") == {True: 500, False: 500}
-    assert not [warning for warning in recwarn if "row id" in str(warning.message)]
+def test_the_flights_example_puts_no_aircraft_in_two_parts(spark, monkeypatch, tmp_path):
+    run(monkeypatch, "example_spark_split.py", tmp_path)
+    names = ("test", "validation", "train")
+    parts = [sizes(spark.read.parquet(str(tmp_path / name)), "tailnum") for name in names]
+    assert [len(part) for part in parts] == [404, 404, 3235]
+    assert len({aircraft for part in parts for aircraft in part}) == 4043
+    assert sum(flights for part in parts for flights in part.values()) == 334_264

@@ -1,0 +1,93 @@
+"""The working columns, which travel beside the user's, and `core.priorities` as expressions."""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import and_
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from shardsample.core.draws import derive_seed
+
+PREFIX = "_shardsample_"
+
+# Of a row:
+KEY = PREFIX + "key"  # numbered, one for each column of `by`
+ID = PREFIX + "id"  # numbered, one for each column of `row_id` or `unit`
+WEIGHT = PREFIX + "weight"  # 1 if there are no weights
+POSITION = PREFIX + "position"  # its partition in the high bits, its index there in the low 33
+DRAW = PREFIX + "draw"  # 64 signed bits: the hash of its id, or else of its position
+INVALID = PREFIX + "invalid"  # whether its weight or its id must be refused
+PRIORITY = PREFIX + "priority"  # from its draw and its weight; the smallest win
+RANK = PREFIX + "rank"  # in its group, from 1
+TIMES = PREFIX + "times"  # how many rows it stands for, as a unit or as a repeated draw
+FILE = PREFIX + "file"  # the path that it was read from
+INDEX = PREFIX + "index"  # tells it from the other rows of that file
+
+# Of a group:
+SEEN = PREFIX + "seen"  # all its rows
+POPULATION = PREFIX + "population"  # those with a weight above 0
+LEVELS = PREFIX + "levels"  # for each power of two, how many rows weigh at least that much
+LISTED = PREFIX + "listed"  # its size in the user's mapping
+TWICE = PREFIX + "twice"  # whether the mapping lists it twice
+SIZE = PREFIX + "size"  # how many rows it gets
+REMAINDER = PREFIX + "remainder"  # of its share of a total
+LOT = PREFIX + "lot"  # its smallest priority, which settles equal remainders
+THRESHOLD = PREFIX + "threshold"  # the highest priority that a candidate may have
+HALF = PREFIX + "half"  # exp(threshold / 2)
+END = PREFIX + "end"  # numbered: the rank of the last row of each part
+TIED = PREFIX + "tied"  # whether an id was seen twice near the end of a part
+
+# Of a slice, which is the rows of one group in a narrow range of priority:
+SLICE = PREFIX + "slice"  # its number
+COUNT = PREFIX + "count"  # its rows
+START = PREFIX + "start"  # the rows in the group's earlier slices
+CHECKSUM = PREFIX + "checksum"  # of its rows' keys and draws
+
+# The position settles repeated ids, so that a retried task ranks them as before.
+ORDER = (PRIORITY, DRAW, POSITION)
+# A broadcast passes through the driver, so no more groups than this are sent that way.
+MAX_BROADCAST = 100_000
+
+
+def random_bits(seed: int | None, purpose: str, *counters: Column | str) -> Column:
+    """64 bits for each value of the counters.
+
+    Not `rand(seed)`, whose stream in partition 1 is that of `rand(seed + 1)` in partition 0.
+    """
+    return seeded_hash(derive_seed(purpose, seed), *counters)
+
+
+def seeded_hash(seed: int, *values: Column | str) -> Column:
+    # These bytes hash as a long would. But Spark writes a long into the code that it generates,
+    # and would compile that again for every seed.
+    return F.xxhash64(F.lit(bytearray(seed.to_bytes(8, "little", signed=True))), *values)
+
+
+def uniform() -> Column:
+    """The row's draw as a number between 0 and 1."""
+    return (F.shiftright(DRAW, 12) + (2**51 + 0.5)) * 2.0**-52
+
+
+def priority(u: Column, weight: Column) -> Column:
+    return F.log(-F.log1p(-u)) - F.log(weight)
+
+
+def place() -> Column:
+    """The row's index in its partition of the input."""
+    return F.col(POSITION).bitwiseAND(2**33 - 1)
+
+
+def join(
+    rows: DataFrame, table: DataFrame, on: Sequence[str], small: bool, how: str = "inner"
+) -> DataFrame:
+    """A join in which nulls are equal, as they are in a group. A `small` table is broadcast."""
+    others = {name: f"{name}_other" for name in on}
+    table = table.withColumnsRenamed(others).hint("broadcast" if small else "shuffle_hash")
+    same = [F.col(name).eqNullSafe(F.col(other)) for name, other in others.items()]
+    return rows.join(table, reduce(and_, same), how).drop(*others.values())
+
+
+def strip(rows: DataFrame) -> DataFrame:
+    """Only the user's columns."""
+    return rows.drop(*(name for name in rows.columns if name.startswith(PREFIX)))

@@ -1,0 +1,71 @@
+"""A small sample of many files: choose the rows first, and then read only the files that hold them.
+
+Only a plan that filters and projects one Parquet or ORC scan comes this way. After a join, a union
+or `explode`, a row of a file is no longer one row of the input.
+"""
+
+import re
+from collections import Counter
+from itertools import chain
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, Row
+from pyspark.sql import functions as F
+
+from shardsample.spark.dataframe import columns as c
+from shardsample.spark.dataframe import ranks, sampling
+from shardsample.spark.dataframe.source import Source
+from shardsample.spark.dataframe.storage import Storage
+
+_LONE_SCAN = re.compile(
+    r"(?:[ +-]*(?:\*\(\d+\) )?(?:Project|Filter|ColumnarToRow)\b.*\n)*"
+    r"[ +-]*FileScan (parquet|orc) .*\s*"
+)
+_FILES_PER_ROW = 4
+_MAX_ROWS = 5000
+
+
+def draw(source: Source, storage: Storage) -> sampling.Sample | None:
+    """None if it would gain little, or cannot be done."""
+    k, plan, df = source.options.k, source.plan, source.df
+    scan = _LONE_SCAN.fullmatch(plan.physical)
+    if not (scan and isinstance(k, int) and sampling.is_plain(source) and storage.is_firm):
+        return None
+    # A column of the user's would hide Spark's own `_metadata`.
+    if not plan.is_stable() or "_metadata" in plan.text.lower():
+        return None
+    if k > _MAX_ROWS or k * _FILES_PER_ROW > plan.files():
+        return None
+    try:
+        metadata = df["_metadata"]
+        df.select(metadata).isLocal()  # Spark Connect looks for it only now.
+    except AnalysisException:  # A view does not pass it on.
+        return None
+
+    is_parquet = scan[1] == "parquet"
+    path, name = metadata["file_path"], metadata["file_name"]
+    index = metadata["row_index"] if is_parquet else F.monotonically_increasing_id()
+    places = df.select(path.alias("path"), name.alias("name"), index.alias("index"))
+    chosen = sampling.draw(source, source.rows(places), storage).rows
+    picks = chosen.select("path", "name", "index").collect()
+
+    # Spark skips files by their names. Two folders may share one, so the path decides.
+    hit = df.filter(name.isin(sorted({pick[1] for pick in picks})))
+    hit = hit.withColumns({c.FILE: path, c.INDEX: index})
+    if not is_parquet:
+        picks = _pick_again(source, hit, Counter(pick[0] for pick in picks))
+    is_picked = F.concat_ws(" ", c.FILE, c.INDEX).isin([f"{p[0]} {p[-1]}" for p in picks])
+    rows = hit.filter(F.col(c.INDEX).isin([pick[-1] for pick in picks]) & is_picked)
+    rows = storage.materialize(c.strip(rows).limit(len(picks) + 1))
+    # There are more if a file is in the input twice, and fewer if one has changed.
+    return sampling.Sample(rows, len(picks)) if rows.count() == len(picks) else None
+
+
+def _pick_again(source: Source, hit: DataFrame, counts: Counter[str]) -> list[Row]:
+    """Spark cannot number the rows of an ORC file. So draw anew, as many from each as before."""
+    draw = c.random_bits(source.options.seed, "file", c.INDEX)
+    rows = hit.select(c.FILE, c.INDEX).withColumns(dict.fromkeys(c.ORDER, draw))
+    wanted = F.create_map(*map(F.lit, chain(*counts.items())))[F.col(c.FILE)]
+    rank = F.col(c.RANK)
+    best = ranks.by_group(rows, [c.FILE]).filter(rank <= max(counts.values(), default=0))
+    return best.filter(rank <= wanted).select(c.FILE, c.INDEX).collect()

@@ -1,0 +1,236 @@
+"""How a sample is drawn. Every row has a priority, and the smallest in each group win.
+
+1. Count each group.
+2. Set a threshold that enough of its rows are all but sure to be under.
+3. Keep the rows under it, the candidates, and materialize them.
+4. If a group has too few, widen the thresholds and go back to 3.
+5. Rank the candidates, and take the best.
+
+A threshold only saves work: if enough rows are under it, the best of them are the best of all.
+A small sample with no other option needs no count, and takes one pass.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+
+from shardsample.core.options import Options
+from shardsample.core.sizes import Percent
+from shardsample.spark.dataframe import columns as c
+from shardsample.spark.dataframe import ranks, sizes
+from shardsample.spark.dataframe.replacement import with_replacement
+from shardsample.spark.dataframe.source import Source
+from shardsample.spark.dataframe.storage import Storage
+
+
+class Sample(NamedTuple):
+    rows: DataFrame  # materialized
+    size: int | None  # None if the plan cannot give a wrong number of rows
+
+
+def draw(source: Source, rows: DataFrame, storage: Storage) -> Sample:
+    options, keys = source.options, source.keys
+    if isinstance(options.k, int) and is_plain(source) and _fits_one_task(options.k, source):
+        return Sample(storage.materialize(c.strip(_in_one_pass(rows, options.k))), None)
+
+    census = _count(rows, source)
+    if isinstance(options.k, Percent):
+        census = storage.materialize(census, lazily=True)
+        options = options.counted(census.agg(F.sum(c.SEEN)).collect()[0][0] or 0)
+
+    slack = 1.0
+    while True:
+        thresholds = storage.materialize(_thresholds(census, keys, options, slack), lazily=True)
+        candidates = _under(rows.drop(*source.ids), thresholds, keys, options)
+        candidates = storage.materialize(storage.settle(candidates), lazily=True)
+        groups = sizes.with_sizes(_tally(candidates, thresholds, keys), keys, options)
+        totals = _totals(groups, keys, options)
+        if totals.invalid:
+            source.refuse_invalid(candidates)
+        if not totals.short:
+            break
+        # Ids repeat, or the input has shrunk. In a few rounds no group has a threshold any more.
+        slack = 8 * slack**2
+    sizes.check_listing(totals.twice, totals.unlisted, options)
+
+    if options.replace:
+        chosen = with_replacement(candidates, groups, keys, totals, options.seed, storage)
+    elif totals.largest <= ranks.MODEST or not storage.holds:
+        chosen = _best_by_rank(candidates, groups, keys, totals, options)
+    else:
+        chosen = _best_by_cut(candidates, groups, keys, totals, storage)
+        if totals.lopsided:
+            chosen = chosen.repartition(ranks.tasks(totals.size), c.POSITION)
+        elif storage.is_firm:
+            return Sample(chosen, totals.size)
+    if totals.size <= ranks.MODEST and storage.is_firm:
+        # This drops no row. It tells Spark's planner that the sample is small enough to broadcast.
+        chosen = chosen.limit(totals.size)
+    return Sample(storage.materialize(chosen), totals.size)
+
+
+def enough(k: Any) -> Any:
+    """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
+    return k + 45 + (k * 90 + 2025) ** 0.5
+
+
+def is_plain(source: Source) -> bool:
+    """Whether the sample is the k smallest draws, and those depend on positions alone."""
+    options = source.options
+    return not (options.grouped or options.replace or options.weight is not None or source.ids)
+
+
+def _fits_one_task(k: int, source: Source) -> bool:
+    """In one pass, every partition sends its k best rows to one task."""
+    return k <= ranks.MODEST and k * source.plan.partitions() <= ranks.ROWS_PER_TASK
+
+
+def _in_one_pass(rows: DataFrame, k: int) -> DataFrame:
+    """A row cannot win if enough better ones are expected before it in its own partition."""
+    return rows.filter(c.uniform() * c.place() < enough(k)).orderBy(c.DRAW).limit(k)
+
+
+def _count(rows: DataFrame, source: Source) -> DataFrame:
+    """The census: one row for each group. It reads only the keys and the weight."""
+    keys, weight = source.keys, F.col(c.WEIGHT)
+    listing = sizes.listing(rows.sparkSession, source)
+    rows = rows.select(*keys, c.WEIGHT, F.lit(None).cast("long").alias(c.LISTED))
+    if listing is not None:
+        rows = rows.unionByName(listing, allowMissingColumns=True)
+    drawable = F.when((weight > 0) & (weight < math.inf), weight)
+    counts = (
+        F.count(weight).alias(c.SEEN),
+        F.count(drawable).alias(c.POPULATION),
+        F.max(c.LISTED).alias(c.LISTED),
+        (F.count(c.LISTED) > 1).alias(c.TWICE),
+    )
+    if source.options.weight is None:
+        level = F.struct(c.POPULATION, F.lit(1.0).alias(c.WEIGHT))
+        return rows.groupBy(*keys).agg(*counts).withColumn(c.LEVELS, F.array(level))
+    heavier = Window.partitionBy(*keys).orderBy(F.desc(c.WEIGHT))
+    return (
+        rows.groupBy(*keys, F.floor(F.log2(drawable)))
+        .agg(*counts, F.min(drawable).alias(c.WEIGHT))
+        .withColumn(c.POPULATION, F.sum(c.POPULATION).over(heavier))
+        .groupBy(*keys)
+        .agg(
+            F.sum(c.SEEN).alias(c.SEEN),
+            *(F.max(name).alias(name) for name in (c.POPULATION, c.LISTED, c.TWICE)),
+            F.collect_list(F.struct(c.POPULATION, c.WEIGHT)).alias(c.LEVELS),
+        )
+    )
+
+
+def _thresholds(census: DataFrame, keys: list[str], options: Options, slack: float) -> DataFrame:
+    """The thresholds of the largest groups. Any other group is kept whole.
+
+    Each level of weight gives a threshold that its rows would fill even if all had its least
+    weight, and the lowest is taken. The total weight would mislead when a few rows hold most of it.
+    """
+    # Lots are not drawn yet, so under `Proportional` a group's true size may be one more.
+    census = sizes.with_sizes(census.withColumn(c.LOT, F.lit(0.0)), keys, options)
+    wanted = enough(F.col(c.SIZE).cast("double") + 1) * slack
+
+    def of_level(level: Column) -> Column:
+        count = level[c.POPULATION]
+        return F.when(wanted < count, c.priority(wanted / count, level[c.WEIGHT]))
+
+    threshold = F.array_min(F.transform(c.LEVELS, of_level)).alias(c.THRESHOLD)
+    table = census.select(*keys, c.POPULATION, c.LISTED, c.TWICE, threshold)
+    if options.listed is None:
+        table = table.filter(F.col(c.THRESHOLD).isNotNull())
+        return table.orderBy(F.desc(c.POPULATION)).limit(c.MAX_BROADCAST)
+    # Every listed group, and one of the others, to be named in a warning.
+    table = table.filter(F.col(c.LISTED).isNotNull() | (F.col(c.POPULATION) > 0))
+    return table.orderBy(F.desc_nulls_last(c.LISTED)).limit(len(options.listed) + 1)
+
+
+def _under(rows: DataFrame, thresholds: DataFrame, keys: list[str], options: Options) -> DataFrame:
+    """The candidates: the rows under their threshold, and invalid ones, which get no priority."""
+    weight, threshold, invalid = F.col(c.WEIGHT), F.col(c.THRESHOLD), F.col(c.INVALID)
+    # exp(threshold) can be beyond the range of a double, so it is applied in two halves.
+    half = F.col(c.HALF)
+    table = thresholds.select(*keys, c.LISTED, threshold, F.exp(threshold / 2).alias(c.HALF))
+    if options.listed is None:
+        rows = c.join(rows, table, keys, small=True, how="left")
+    else:
+        rows = c.join(rows, table.filter(F.col(c.LISTED).isNotNull()), keys, small=True)
+    # A priority is at least log(u / weight), so this test drops most rows without a logarithm.
+    is_near = F.coalesce(c.uniform() * 0.998 <= weight * half * half, weight > 0)
+    return (
+        rows.filter(invalid | is_near)
+        .withColumn(c.PRIORITY, F.when(~invalid, c.priority(c.uniform(), weight)))
+        .filter(F.coalesce(F.col(c.PRIORITY) <= threshold, F.lit(True)))
+        .drop(c.THRESHOLD, c.HALF)
+    )
+
+
+def _tally(candidates: DataFrame, thresholds: DataFrame, keys: list[str]) -> DataFrame:
+    """One row for each group, with the count of its candidates.
+
+    A group that was kept whole takes its population from them, in case the input has changed.
+    """
+    counted = F.max(F.when(F.col(c.THRESHOLD).isNotNull(), F.col(c.POPULATION)))
+    return (
+        candidates.select(*keys, c.PRIORITY, c.INVALID, c.place().alias(c.INDEX))
+        .unionByName(thresholds, allowMissingColumns=True)
+        .groupBy(*keys)
+        .agg(
+            F.count(c.PRIORITY).alias(c.COUNT),
+            F.coalesce(counted, F.count(c.PRIORITY)).alias(c.POPULATION),
+            F.min(c.PRIORITY).alias(c.LOT),
+            *(F.max(name).alias(name) for name in (c.INVALID, c.INDEX, c.LISTED, c.TWICE)),
+        )
+    )
+
+
+def _totals(groups: DataFrame, keys: list[str], options: Options) -> ranks.Totals:
+    size, is_listing = F.col(c.SIZE), F.lit(options.listed is not None)
+    # Even a group that gets no rows needs one candidate, or its lot would not be known.
+    needed = F.least(c.POPULATION, F.greatest(size, F.lit(1)))
+    found = groups.agg(
+        F.count("*"),
+        F.coalesce(F.sum(size), F.lit(0)),
+        F.coalesce(F.max(size), F.lit(0)),
+        F.max(c.INDEX) > 0.6 * F.sum(c.POPULATION),
+        F.max(F.col(c.COUNT) < needed),
+        F.max(c.INVALID),
+        F.max(c.TWICE),
+        F.first(F.when(is_listing & F.isnull(c.LISTED), F.struct(*keys)), ignorenulls=True),
+    )
+    return ranks.Totals(*found.collect()[0])
+
+
+def _best_by_rank(
+    candidates: DataFrame,
+    groups: DataFrame,
+    keys: list[str],
+    totals: ranks.Totals,
+    options: Options,
+) -> DataFrame:
+    """Each group's candidates go to one task, which sorts them."""
+    if options.needs_populations:
+        candidates = c.join(candidates, groups.select(*keys, c.SIZE), keys, totals.are_few)
+    else:
+        candidates = candidates.withColumn(c.SIZE, sizes.asked(options))
+    rank = F.col(c.RANK)
+    # Given a constant limit too, Spark drops rows before the shuffle.
+    return ranks.by_group(candidates, keys).filter(
+        (rank <= totals.largest) & (rank <= F.col(c.SIZE))
+    )
+
+
+def _best_by_cut(
+    candidates: DataFrame,
+    groups: DataFrame,
+    keys: list[str],
+    totals: ranks.Totals,
+    storage: Storage,
+) -> DataFrame:
+    """For groups too large for one task: find the last row that wins, and move none."""
+    ends = groups.select(*keys, F.col(c.SIZE).alias(ranks.end(0)))
+    cuts = ranks.cuts(candidates, ranks.slices(candidates, keys), ends, keys, 1, totals.are_few)
+    joined = c.join(candidates, storage.materialize(cuts), keys, totals.are_few)
+    return joined.filter(ranks.is_within(0, c.ORDER))

@@ -1,0 +1,152 @@
+"""The user's DataFrame: check the columns that the options name, and add the working columns."""
+
+import math
+import re
+from functools import reduce
+from operator import or_
+from typing import Any
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from shardsample.core import priorities
+from shardsample.core.options import Options
+from shardsample.spark.dataframe import columns as c
+from shardsample.spark.dataframe.plans import Plan
+
+_WEIGHT_TYPES = (T.NumericType, T.BooleanType)
+# By name, because Spark 3.5 has none of these classes.
+_ATOMS_WITHOUT_EQUALITY = ("VariantType", "GeometryType", "GeographyType")
+
+
+class Source:
+    """Making one reads no data, so every mistake that can be seen by then is refused at once."""
+
+    def __init__(self, df: DataFrame, options: Options, by: Any) -> None:
+        _require_batch(df)
+        self.df = df
+        self._named: dict[str, Column] = {}
+        self.key_fields = self._add(c.KEY, "by", by)
+        for field in self.key_fields:
+            if not _has_equality(field.dataType):
+                raise TypeError(f"cannot group by {_describe(field)}; convert it to text first")
+        self.keys = [f"{c.KEY}{n}" for n in range(len(self.key_fields) or 1)]
+
+        fields = self._add(c.ID, "row_id", options.row_id) + self._add(c.ID, "unit", options.unit)
+        self.ids = [f"{c.ID}{n}" for n in range(len(fields))]
+        for name, field in zip(self.ids, fields, strict=True):
+            self._named[name] = _as_bytes(self._named[name], field)
+
+        self._named[c.WEIGHT] = F.lit(1.0)
+        if options.weight is not None:
+            weight, field = _find(df, "weight", options.weight)
+            if not isinstance(field.dataType, _WEIGHT_TYPES):
+                raise ValueError(f"bad weight {_describe(field)}: {priorities.WEIGHT_RULE}")
+            self._named[c.WEIGHT] = weight.cast("double")
+
+        self.plan = Plan(df.withColumns(self._named))
+        self.options = self.plan.take_seed(options, has_ids=bool(self.ids))
+
+    def rows(self, df: DataFrame | None = None) -> DataFrame:
+        """The input, or a `df` made from it, with keys, weight, position, draw and validity."""
+        df = self.df if df is None else df
+        # Spark moves no filter below the position, so what is made beside it is computed once.
+        rows = df.withColumns({c.POSITION: F.monotonically_increasing_id(), **self._named})
+        if not self.key_fields:
+            # All rows are one group. With a literal key, Spark would see a cross join later.
+            rows = rows.withColumn(self.keys[0], F.col(c.POSITION) < 0)
+        weight, seed = F.col(c.WEIGHT), self.options.seed or 0
+        # NaN is above infinity in Spark's order.
+        is_bad_weight = ~F.coalesce((weight >= 0) & (weight < math.inf), F.lit(False))
+        invalid = reduce(or_, map(F.isnull, self.ids), is_bad_weight)
+        if self.ids:
+            draw = c.seeded_hash(seed, *self.ids)
+        else:
+            draw = c.random_bits(seed, "position", c.POSITION)
+        return rows.withColumns({c.DRAW: draw, c.INVALID: invalid})
+
+    def refuse_invalid(self, rows: DataFrame) -> None:
+        """Raise what the core would for an invalid row."""
+        if self.options.unit is not None:
+            raise ValueError("a unit cannot be null; filter out the rows that have none")
+        for (weight,) in rows.filter(c.INVALID).select(c.WEIGHT).take(1):
+            priorities.check_weight(weight)
+        raise ValueError(priorities.NULL_ID)
+
+    def _add(self, prefix: str, option: str, columns: Any) -> list[T.StructField]:
+        if columns is None:
+            return []
+        if not isinstance(columns, list | tuple):
+            columns = [columns]
+        if not columns:
+            raise ValueError(f"{option} must name at least one column")
+        found = [_find(self.df, option, column) for column in columns]
+        self._named |= {f"{prefix}{n}": column for n, (column, _) in enumerate(found)}
+        return [field for _, field in found]
+
+
+def _require_batch(df: DataFrame) -> None:
+    kind = type(df)
+    # By attribute, because before Spark 4 the DataFrame of Spark Connect is an unrelated class.
+    if not hasattr(kind, "isStreaming"):
+        advice = "for an RDD, use shardsample.spark.aggregate"
+        if hasattr(kind, "to_spark"):
+            advice = "call to_spark() on it first"
+        name = f"{kind.__module__}.{kind.__name__}"
+        raise TypeError(f"this takes a Spark DataFrame, not a {name}; {advice}")
+    if df.isStreaming:
+        raise ValueError(
+            "cannot sample a streaming DataFrame, which has no end; "
+            "sample each batch in foreachBatch, or the table that the stream writes"
+        )
+    if any(name.lower().startswith(c.PREFIX) for name in df.columns):
+        raise ValueError(f"column names that begin with {c.PREFIX!r} are reserved; rename them")
+
+
+def _find(df: DataFrame, option: str, given: Any) -> tuple[Column, T.StructField]:
+    """An expression, a top-level column by its plain name, or else a nested field."""
+    column, names = given, df.columns
+    if isinstance(given, str):
+        alike = [name for name in names if name.lower() == given.lower()]
+        if len(alike) > 1 and (count := alike.count(given) or len(alike)) > 1:
+            raise ValueError(f"{option}: {count} columns are named {given!r}; rename one")
+        if len(alike) > 1:
+            # Of names that differ only in case, a pattern alone can pick the exact one.
+            column = F.coalesce(df.colRegex(f"`(?-i){re.escape(given)}`"))
+        else:
+            column = F.col("`" + given.replace("`", "``") + "`" if alike else given)
+    elif not hasattr(type(given), "eqNullSafe"):
+        raise TypeError(f"{option} takes column names or Column expressions, not {given!r}")
+    try:
+        (field,) = df.select(column).schema
+    except (AnalysisException, ValueError) as error:
+        raise ValueError(
+            f"{option}: there is no column {given!r}; the columns are {names}"
+        ) from error
+    return column, T.StructField(given if isinstance(given, str) else field.name, field.dataType)
+
+
+def _as_bytes(column: Column, field: T.StructField) -> Column:
+    """An id as the core spells it. Not as text, which Spark may hash by its collation."""
+    kind = field.dataType
+    is_whole = isinstance(kind, T.DecimalType) and kind.scale == 0
+    if is_whole or isinstance(kind, T.IntegralType | T.DateType):
+        return column.cast("string").cast("binary")
+    if isinstance(kind, T.StringType | T.BinaryType):
+        return column.cast("binary")
+    raise TypeError(priorities.bad_id_type(_describe(field)))
+
+
+def _has_equality(kind: T.DataType) -> bool:
+    if isinstance(kind, T.StructType):
+        return all(_has_equality(field.dataType) for field in kind)
+    if isinstance(kind, T.ArrayType):
+        return _has_equality(kind.elementType)
+    is_atom = isinstance(kind, T.AtomicType | T.NullType)
+    return is_atom and type(kind).__name__ not in _ATOMS_WITHOUT_EQUALITY
+
+
+def _describe(field: T.StructField) -> str:
+    return f"{field.dataType.simpleString()} (column {field.name!r})"

@@ -1,0 +1,104 @@
+"""How a split is made. The first part takes each group's smallest draws, and so on.
+
+1. Count the rows, or the units, in thin slices of priority.
+2. Work out each group's size in each part, and so the rank at which each part ends.
+3. Find the draw that has that rank, by sorting only the slice that holds it.
+4. Each part is a filter on the draw.
+
+Ids give the same draws every time, so the filters can run on the input itself. Where there are
+none, or they do not hold still, the rows are materialized first.
+"""
+
+import warnings
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from shardsample.core.parts import Parts
+from shardsample.core.priorities import REPEATED_ID
+from shardsample.spark.dataframe import columns as c
+from shardsample.spark.dataframe import ranks, sizes, units
+from shardsample.spark.dataframe.source import Source
+from shardsample.spark.dataframe.storage import Storage
+
+_PORTABLE_TYPES = (T.StringType, T.BinaryType, T.IntegralType, T.BooleanType, T.DateType)
+
+
+def split(source: Source, parts: Parts, storage: Storage) -> list[DataFrame]:
+    rows = source.rows()
+    if source.ids and source.plan.is_stable():
+        found = _split(source, rows, parts, storage, is_held=False)
+        if found is not None:
+            return found
+    if not storage.is_firm:
+        raise ValueError(
+            "this platform does not allow checkpoints, and without unique ids in an input that "
+            "holds still, rows could move between the parts; give store= a folder to keep them in"
+        )
+    found = _split(source, storage.materialize(storage.settle(rows)), parts, storage, is_held=True)
+    assert found is not None
+    return found
+
+
+def _split(
+    source: Source, rows: DataFrame, parts: Parts, storage: Storage, is_held: bool
+) -> list[DataFrame] | None:
+    """The parts. None if the rows turn out to need holding."""
+    keys, count, has_units = source.keys, len(parts.sizes), source.options.unit is not None
+    # The shift keeps the sum from overflowing.
+    members = rows.withColumn(c.CHECKSUM, F.shiftright(F.xxhash64(c.DRAW, *keys), 40))
+    checksum = F.sum(c.CHECKSUM).alias(c.CHECKSUM)
+    reread = members.agg(checksum)
+    if has_units:
+        members = units.distinct(source, members, storage, checksum)
+    members = members.withColumn(c.PRIORITY, c.priority(c.uniform(), F.lit(1.0)))
+
+    invalid, lot = F.max(c.INVALID).alias(c.INVALID), F.min(c.PRIORITY).alias(c.LOT)
+    slices = storage.materialize(ranks.slices(members, keys, invalid, lot, checksum))
+    population = F.sum(c.COUNT).alias(c.POPULATION)
+    groups = slices.groupBy(*keys).agg(population, F.min(c.LOT).alias(c.LOT), invalid, checksum)
+    totals = groups.agg(F.count("*"), F.sum(c.POPULATION), invalid, checksum).collect()[0]
+    if totals[c.INVALID]:
+        source.refuse_invalid(rows)
+
+    are_few = totals[0] * count <= c.MAX_BROADCAST
+    ends = _ends(groups, keys, parts.totals(totals[1] or 0)[:-1])
+    cuts = storage.materialize(ranks.cuts(members, slices, ends, keys, count, are_few))
+    is_tied = not has_units and not cuts.filter(c.TIED).isEmpty()
+    if not is_held and (is_tied or reread.collect()[0][0] != totals[c.CHECKSUM]):
+        return None
+    if is_tied:
+        warnings.warn(REPEATED_ID, stacklevel=6)
+
+    rows = _with_cuts(source, rows, cuts, are_few)
+    order = [c.DRAW, c.POSITION] if is_tied else [c.DRAW]
+    within = [F.lit(False), *(ranks.is_within(n, order) for n in range(count)), F.lit(True)]
+    return [c.strip(rows.filter(within[n + 1] & ~within[n])) for n in range(count + 1)]
+
+
+def _ends(groups: DataFrame, keys: list[str], totals: list[int]) -> DataFrame:
+    """`Parts.allocate`: each part is shared in proportion to what the earlier ones left."""
+    groups, taken = groups.repartition(1), F.lit(0)
+    for number, total in enumerate(totals):
+        groups = sizes.apportion(groups, keys, F.lit(total), F.col(c.POPULATION) - taken)
+        groups = groups.withColumn(ranks.end(number), taken + F.col(c.SIZE))
+        taken = F.col(ranks.end(number))
+    return groups.select(*keys, *map(ranks.end, range(len(totals))))
+
+
+def _with_cuts(source: Source, rows: DataFrame, cuts: DataFrame, are_few: bool) -> DataFrame:
+    """Join each row to its group's cuts. Those that the driver holds outlive any executor."""
+    if not source.key_fields:
+        cuts = cuts.drop(*source.keys)
+        values = next(iter(cuts.collect()), [None] * len(cuts.columns))
+        return rows.withColumns(dict(zip(cuts.columns, map(F.lit, values), strict=True)))
+    if are_few and all(isinstance(field.dataType, _PORTABLE_TYPES) for field in source.key_fields):
+        # Text travels as bytes, because Spark's text need not be valid UTF-8.
+        kinds = [(F.col(field.name), field.dataType) for field in cuts.schema]
+        plain = cuts.select(
+            *(n.cast("binary") if isinstance(t, T.StringType) else n for n, t in kinds)
+        )
+        cuts = rows.sparkSession.createDataFrame(plain.collect(), plain.schema)
+        cuts = cuts.select(*(name.cast(kind) for name, kind in kinds))
+    return c.join(rows, cuts, source.keys, are_few, "left")
