@@ -13,7 +13,6 @@ from pyspark.sql.types import StringType, StructField, StructType
 
 from shardsample.files import InputError, Request, formats, match_column, storage
 from shardsample.spark import dataframe
-from shardsample.spark.storage import is_lost_checkpoint
 from shardsample_jobs import destinations, report, spark_output, spark_session
 from shardsample_jobs.console import say, watching
 from shardsample_jobs.settings import Settings, UsageError
@@ -39,7 +38,7 @@ def run(settings: Settings) -> None:
                     break
                 except Exception as error:
                     # An executor took the sample with it before it was written, so draw again.
-                    if attempt == _ATTEMPTS or not is_lost_checkpoint(error):
+                    if attempt == _ATTEMPTS or not dataframe.is_lost_checkpoint(error):
                         raise
     for note in dict.fromkeys(str(note.message) for note in notes if note.category is UserWarning):
         say(note)
