@@ -33,21 +33,25 @@ class _Elements(Sampler):
         if options.unit is not None:
             options = options.seeded()  # All the rows of a unit need the same draw.
         counts_first = bool(parts) or options.needs_populations or isinstance(options.k, Percent)
-
-        rows = ranking.rank(pcoll, options, getter("by", self._by, element))
-        steady = options.seed is not None and pcoll.is_bounded
         prunes = parts is None and options.unit is None
-        if not steady and (not prunes or (counts_first and not pcoll.is_bounded)):
-            rows, steady = ranking.materialize(rows), True
+        # Every row is counted before any is pruned, and pruning spares the shuffle most of them.
+        # But on a stream the shuffle must come first, since it decides which rows are late.
+        prunes_later = prunes and counts_first
+        shuffles = options.seed is None or not pcoll.is_bounded
+        shuffles_later = shuffles and prunes_later and pcoll.is_bounded
+
+        by = getter("by", self._by, element)
+        rows = ranking.rank(pcoll, options, by, prunes and not prunes_later)
+        if shuffles and not shuffles_later:
+            rows = ranking.materialize(rows)
         units = None if options.unit is None else ranking.units(rows, options.unit)
         ends: Any = partial(_fixed_end, options)
         if counts_first:
             allocate = partial(_sample_ends, options) if parts is None else partial(_ends, parts)
             ends = dealing.census(units or rows, allocate)
-        if prunes:
-            # This comes after the census and before any shuffle, wherever that can be.
+        if prunes_later:
             rows = ranking.prune(rows, options)
-        if not steady:
+        if shuffles_later:
             rows = ranking.materialize(rows)
 
         count = 1 if parts is None else len(parts.names)

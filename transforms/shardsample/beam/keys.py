@@ -2,6 +2,7 @@
 
 import pickle
 from contextlib import suppress
+from hashlib import sha256
 from typing import Any
 
 import apache_beam as beam
@@ -12,6 +13,7 @@ from shardsample.core.keys import group_name
 
 _USUAL = coders.FastPrimitivesCoder()
 _MAX_REMEMBERED = 10_000
+_LONG = 512
 
 
 class KeyCoder(coders.Coder):
@@ -51,7 +53,8 @@ class KeyCoder(coders.Coder):
         with suppress(TypeError):
             # A `beam.Row` that has crossed a shuffle is a named tuple, and both are one group.
             return group_name(self._key_coder().decode(encoded))
-        return f"x{encoded.hex()}"
+        # A key whose class is in the user's script carries all the code of that class.
+        return f"x{encoded.hex()}" if len(encoded) < _LONG else "h" + sha256(encoded).hexdigest()
 
     def label(self, key: Any) -> tuple[str, bytes]:
         """The name and the bytes, for callers that ask once for every element."""

@@ -1,6 +1,7 @@
 """Give each element its group and its priority, and thin out those that cannot be chosen.
 
 A *row* here is (group name, priority, draw, element). Rows rank by priority and then by draw.
+Weight 0 gives an infinite priority.
 """
 
 import math
@@ -24,21 +25,17 @@ _MAX_CUTOFFS = 100_000
 _SHUFFLE_BITS = 14
 
 
-def row_type(element: Any) -> Any:
-    return typehints.Tuple[str, float, int, element]
-
-
-def rank(pcoll: beam.PCollection, options: Options, by: Any) -> beam.PCollection:
-    """A row for each element. Weight 0 gives an infinite priority."""
-    element = pcoll.element_type or typehints.Any
+def rank(pcoll: beam.PCollection, options: Options, by: Any, prunes: bool) -> beam.PCollection:
+    """A row for each element. `prunes` does the work of `prune` as well, in half the time."""
+    row_type = typehints.Tuple[str, float, int, pcoll.element_type or typehints.Any]
     if numbered := options.seed is not None and options.row_id is None and options.unit is None:
         pcoll = number(pcoll)
-    return pcoll | "Rank" >> beam.ParDo(_Rank(options, by, numbered)).with_output_types(
-        row_type(element)
-    )
+    ranker = _Ranker(options, by, numbered)
+    step = beam.ParDo(_Prune(options, ranker)) if prunes else beam.Map(ranker.row)
+    return pcoll | "Rank" >> step.with_output_types(row_type)
 
 
-class _Rank(beam.DoFn):
+class _Ranker:
     def __init__(self, options: Options, by: Any, numbered: bool) -> None:
         self._options, self._by, self._numbered = options, by, numbered
         self._id = options.row_id if options.unit is None else options.unit
@@ -46,7 +43,7 @@ class _Rank(beam.DoFn):
         self._may_warn = options.listed is not None
 
     # Asking for the window makes Beam call this once for each, so that sliding ones draw apart.
-    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> list[Any]:
+    def row(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Any:
         options = self._options
         if options.seed is None:
             draw = UNSEEDED.getrandbits(64) - 2**63
@@ -63,7 +60,7 @@ class _Rank(beam.DoFn):
                 self._may_warn = False
                 options.warn_if_unlisted(group, key)
         weight = 1.0 if options.weight is None else priorities.check_weight(options.weight(element))
-        return [(group, priorities.priority(draw, weight) if weight else math.inf, draw, element)]
+        return group, priorities.priority(draw, weight) if weight else math.inf, draw, element
 
 
 def prune(rows: beam.PCollection, options: Options) -> beam.PCollection:
@@ -72,13 +69,15 @@ def prune(rows: beam.PCollection, options: Options) -> beam.PCollection:
 
 
 class _Prune(beam.DoFn):
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, options: Options, ranker: _Ranker | None = None) -> None:
+        self._options, self._ranker = options, ranker
 
     def start_bundle(self) -> None:
         self._cutoffs: dict[Any, Cutoff] = {}
 
     def process(self, row: Any, window: Any = beam.DoFn.WindowParam) -> list[Any]:
+        if self._ranker is not None:
+            row = self._ranker.row(row)
         if row[1] == math.inf:
             return []
         if (cutoff := self._cutoffs.get((window, row[0]))) is None:
@@ -110,11 +109,12 @@ def _scatter(row: Any) -> Any:
 
 def units(rows: beam.PCollection, unit: Any) -> beam.PCollection:
     """One row for each unit, whose element is its draw. No element is shuffled."""
+    unit_row = typehints.Tuple[str, float, int, int]
     return (
         rows
         | "KeyByUnit" >> beam.Map(_by_unit, unit).with_output_types(typehints.KV[str, Any])
         | "Distinct" >> beam.CombinePerKey(beam.combiners.ToSetCombineFn())
-        | "OneGroup" >> beam.FlatMapTuple(_in_one_group).with_output_types(row_type(int))
+        | "OneGroup" >> beam.FlatMapTuple(_in_one_group).with_output_types(unit_row)
     )
 
 
