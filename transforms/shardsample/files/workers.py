@@ -117,5 +117,5 @@ def _serve(pipe: Any, inherited: list[Any]) -> None:
                 else:
                     parts[0].scan(order, lambda count: pipe.send(("progress", count)))
                     pipe.send(("done", None))
-            except (InputError, MemoryError) as error:
+            except (InputError, MemoryError, ImportError) as error:
                 pipe.send(("error", error))

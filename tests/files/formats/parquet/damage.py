@@ -11,6 +11,7 @@ from collections import Counter
 
 import psutil
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from shardsample.files.formats.parquet import footer, reader
 from shardsample.files.formats.parquet.footer import Chunk, File, Group
@@ -91,8 +92,8 @@ def main(trials):
             assert "a.parquet" in one_line(result), result.err
         else:
             assert f" of {ROWS} records" in result.err, result.err
-            # A changed name or type makes another valid file. The rows must be the same ones.
-            if not extra and result.lines[0] == expected.decode().splitlines()[0]:
+            # No reader can tell that a schema has changed. Otherwise the rows must be the same.
+            if not extra and pq.ParquetFile("a.parquet").schema.equals(footer.opened(file).schema):
                 assert _ids(result.out) == _ids(expected), result.out
         outcomes[result.code] += 1
     assert min(outcomes[0], outcomes[1]) > trials / 10, outcomes

@@ -16,7 +16,7 @@ _ENUM, _TIME, _JSON, _BSON, UUID, _VARIANT, _GEOMETRY, _GEOGRAPHY = (
 SHAPES = {_GEOMETRY, _GEOGRAPHY}
 _KEPT = {_ENUM, _TIME, _JSON, _BSON, UUID, _VARIANT, *SHAPES}
 _OLD_KEPT = (4, 7, 8, 19, 20, 21)  # ENUM, the two of TIME, JSON, BSON and INTERVAL
-_MALFORMED = (*thrift.ERRORS, TypeError, AttributeError)
+_MALFORMED = thrift.ERRORS  # JSON of the wrong shape raises the same.
 
 Marks = Iterable[tuple[bytes, bytes]]  # A node's `place`, and its annotation as a Thrift struct.
 

@@ -1,6 +1,6 @@
 """The fields of parquet.thrift that are used here, and taking a file apart at its footer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pyarrow as pa
@@ -66,6 +66,21 @@ def read(content: Content) -> bytes:
     return tail[-length:-8]
 
 
+def parse(data: bytes, groups: int, pairs: Mapping[bytes, bytes]) -> Struct:
+    """A footer with only its first `groups` row groups, since they take long to parse.
+
+    The keys and values come after those, so they are given, as pyarrow has read them.
+    """
+    tree, at = thrift.read(data, before=File.GROUPS)
+    _, at = thrift.list_length(data, at)
+    tree[File.GROUPS] = []
+    for _ in range(groups):
+        group, at = thrift.read(data, at)
+        tree[File.GROUPS].append(group)
+    tree[File.PAIRS] = [{Pair.KEY: key, Pair.VALUE: value} for key, value in pairs.items()]
+    return tree
+
+
 def take_apart(file: bytes) -> tuple[memoryview, Struct]:
     """The pages and the footer of a whole file."""
     start = len(file) - 8 - int.from_bytes(file[-8:-4], "little")
@@ -77,7 +92,7 @@ def put_together(footer: Struct | bytes, *pages: bytes | memoryview) -> bytes:
     return b"".join([MAGIC, *pages, data, len(data).to_bytes(4, "little"), MAGIC])
 
 
-def opened(file: bytes, **options: Any) -> Any:
+def opened(file: bytes | memoryview, **options: Any) -> Any:
     return pq.ParquetFile(pa.BufferReader(file), pre_buffer=False, **options)
 
 

@@ -6,13 +6,14 @@ physical type and its levels of nesting, so no time goes into converting values 
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from shardsample.files.formats.parquet import footer, thrift
 from shardsample.files.formats.parquet.footer import Chunk, Column, File, Group, Node
-from shardsample.files.formats.parquet.pages import Header, Page, Pages
+from shardsample.files.formats.parquet.pages import Header, Pages
 from shardsample.files.formats.parquet.thrift import Struct
 
 try:
@@ -23,6 +24,20 @@ except ImportError:  # A worker may have only our own code.
 _BATCH = 1 << 15
 _SMALL_DICTIONARY = 1 << 12
 _BYTES_AT_ONCE = 2 << 20
+# Fields that a column must have, though no reader needs them.
+_UNUSED: Struct = {
+    Column.ENCODINGS: thrift.Items(thrift.I32),
+    Column.PATH: thrift.Items(thrift.BYTES),
+    Column.UNPACKED_SIZE: 0,
+}
+
+
+class _Part(NamedTuple):
+    """Some bytes of a file that is being put together."""
+
+    data: bytes | memoryview
+    size: int  # Once unpacked.
+    is_snappy: bool = False
 
 
 def decode(leaf: Struct, levels: list[int], chunks: Sequence[Pages], is_category: bool) -> Any:
@@ -60,46 +75,57 @@ def _runs(chunks: Sequence[Pages]) -> Iterator[Sequence[Pages]]:
             start, size = stop, 0
 
 
-def _file(leaf: Struct, levels: list[int], chunks: Sequence[Pages]) -> bytes:
+def _file(leaf: Struct, levels: list[int], chunks: Sequence[Pages]) -> memoryview:
     """A file of one column, in which each of these chunks is a row group."""
+    size = len(footer.MAGIC)
+    groups, parts = [], [_Part(footer.MAGIC, size)]
+    for chunk in chunks:
+        # Snappy takes more time than all else, and cramjam's is twice as fast as pyarrow's.
+        unpack = cramjam is not None and chunk.codec == Column.SNAPPY
+        unpack = unpack and not any(Header.DATA_V2 in page.header for page in chunk.pages)
+        start = size
+        for header, body in chunk.pages:
+            length = header[Header.UNPACKED_SIZE if unpack else Header.SIZE]
+            head = thrift.write(header | {Header.SIZE: length})
+            parts += [_Part(head, len(head)), _Part(body, length, unpack)]
+            size += len(head) + length
+        column = _UNUSED | {
+            Column.TYPE: leaf[Node.TYPE],
+            Column.CODEC: Column.UNCOMPRESSED if unpack else chunk.codec,
+            Column.VALUES: chunk.values,
+            Column.SIZE: size - start,
+            Column.DATA_START: start,
+        }
+        # There are no more rows than values. Asking for that many shows any that the index hides.
+        own = {Chunk.OFFSET: 0, Chunk.COLUMN: column}
+        groups.append({Group.CHUNKS: [own], Group.SIZE: 0, Group.ROWS: chunk.values})
+    tree = {File.VERSION: 1, File.SCHEMA: _schema(leaf, levels), File.ROWS: 0, File.GROUPS: groups}
+    end = footer.put_together(tree)
+    return _joined([*parts, _Part(end, len(end))])
+
+
+def _schema(leaf: Struct, levels: list[int]) -> list[Struct]:
+    """The root, a group for each level but the last, and the leaf."""
     nodes: list[Struct] = [
         {Node.NAME: b"x", Node.REPETITION: level, Node.CHILDREN: 1}
         for level in [Node.REQUIRED, *(levels or [Node.REQUIRED])]
     ]
     del nodes[-1][Node.CHILDREN]
     nodes[-1] |= {key: leaf[key] for key in (Node.TYPE, Node.LENGTH) if key in leaf}
-    data: list[bytes | memoryview] = []
-    groups, start = [], len(footer.MAGIC)
-    for chunk in chunks:
-        codec, pages = _without_snappy(chunk.codec, chunk.pages)
-        parts = [part for page in pages for part in (thrift.write(page.header), page.body)]
-        size = sum(map(len, parts))
-        column = {Column.TYPE: leaf[Node.TYPE], Column.CODEC: codec, Column.VALUES: chunk.values}
-        column |= {Column.DATA_START: start, Column.SIZE: size, Column.UNPACKED_SIZE: size}
-        column |= {
-            Column.ENCODINGS: thrift.Items(thrift.I32),
-            Column.PATH: thrift.Items(thrift.BYTES),
-        }
-        # There are no more rows than values. Asking for that many shows any that the index hides.
-        own = {Chunk.OFFSET: 0, Chunk.COLUMN: column}
-        groups.append({Group.CHUNKS: [own], Group.SIZE: size, Group.ROWS: chunk.values})
-        data, start = data + parts, start + size
-    tree = {File.VERSION: 1, File.SCHEMA: nodes, File.ROWS: 0, File.GROUPS: groups}
-    return footer.put_together(tree, *data)
+    return nodes
 
 
-def _without_snappy(codec: int, pages: list[Page]) -> tuple[int, list[Page]]:
-    """Most of the time goes into Snappy, and cramjam's is more than twice as fast as pyarrow's."""
-    if codec != Column.SNAPPY or not cramjam or any(Header.DATA_V2 in p.header for p in pages):
-        return codec, pages
-    unpacked = []
-    for header, body in pages:
-        size = header[Header.UNPACKED_SIZE]
-        try:
-            if cramjam.snappy.decompress_raw_len(body) != size:
-                raise ValueError("a page is not of the size that its header says")
-            body = memoryview(cramjam.snappy.decompress_raw(body))
-        except cramjam.DecompressionError as error:
-            raise ValueError(error) from None
-        unpacked.append(Page(header | {Header.SIZE: size}, body))
-    return Column.UNCOMPRESSED, unpacked
+def _joined(parts: Sequence[_Part]) -> memoryview:
+    """Pages are unpacked straight into their place, to spare a copy."""
+    whole, at = np.empty(sum(part.size for part in parts), np.uint8).data, 0
+    for data, size, is_snappy in parts:
+        if not is_snappy:
+            whole[at : at + size] = data
+        else:
+            try:
+                if cramjam.snappy.decompress_raw_into(data, whole[at : at + size]) != size:
+                    raise ValueError("a page is not of the size that its header says")
+            except cramjam.DecompressionError as error:
+                raise ValueError(error) from None
+        at += size
+    return whole

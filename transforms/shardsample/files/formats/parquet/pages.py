@@ -125,7 +125,7 @@ def prepare(hits: Hits, fetched: Sequence[bytes], levels: Sequence[int]) -> Page
 
 def _page(data: bytes) -> Page:
     header, end = thrift.read(data)
-    _require(end + header[Header.SIZE] == len(data))
+    _require(end + header[Header.SIZE] == len(data) and header[Header.UNPACKED_SIZE] >= 0)
     return Page(header, memoryview(data)[end:])
 
 

@@ -17,7 +17,7 @@ from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
 from shardsample.files.formats.names import Path
 from shardsample.files.formats.parquet import annotations, footer, int96, sparse, thrift
-from shardsample.files.formats.parquet.footer import Chunk, Column, File, Group, Node, Pair
+from shardsample.files.formats.parquet.footer import Chunk, Column, File, Group, Node
 from shardsample.files.formats.parquet.layout import ARROW_SCHEMA, ParquetLayout
 from shardsample.files.formats.parquet.thrift import Struct
 from shardsample.files.formats.request import Request
@@ -77,7 +77,8 @@ class ParquetReader(ChunkReader):
         within = {g: part - self.edges[g] for g, part in zip(groups, parts, strict=True)}
         schema = schema_of(self.layout.held_schema or self.layout.schema)
         categories = {field.name.encode() for field in schema if "dictionary<" in str(field.type)}
-        table = sparse.take(self._content, self._tree, within, categories)
+        tree = footer.parse(self._footer, groups[-1] + 1, self._metadata.metadata or {})
+        table = sparse.take(self._content, self._as_held(tree), within, categories)
         return conform(table, workable_schema(table.schema))
 
     def _counts(self) -> list[int]:
@@ -101,13 +102,11 @@ class ParquetReader(ChunkReader):
 
     def _layout(self, schema: Any) -> ParquetLayout:
         given, held_schema = self._metadata.metadata or {}, b""
-        tree, _ = thrift.read(self._footer, before=File.GROUPS)
+        tree = footer.parse(self._footer, 0, given)
         leaves = enumerate(footer.leaves(tree))
         self._int96 = {number for number, path in leaves if path[-1][Node.TYPE] == Node.INT96}
         if self._int96:
-            tree[File.GROUPS] = []
-            tree[File.PAIRS] = [{Pair.KEY: key, Pair.VALUE: value} for key, value in given.items()]
-            file = footer.put_together(int96.retype(tree, self._int96, Node.FIXED_BYTES))
+            file = footer.put_together(self._as_held(tree))
             held_schema = bytes(footer.opened(file).schema_arrow.serialize())
         pairs = annotations.without_row_labels(given)
         if pairs != given:
@@ -127,10 +126,7 @@ class ParquetReader(ChunkReader):
             marks=tuple(sorted(annotations.read(tree))),
         )
 
-    @cached_property
-    def _tree(self) -> Struct:
-        """The whole footer, for rows as they are held. It is slow to parse, so a scan does not."""
-        tree, _ = thrift.read(self._footer)
+    def _as_held(self, tree: Struct) -> Struct:
         return int96.retype(tree, self._int96, Node.FIXED_BYTES) if self._int96 else tree
 
     @cached_property
@@ -141,7 +137,8 @@ class ParquetReader(ChunkReader):
     def _held_file(self) -> Any:
         if not self._int96:
             return self._file
-        return self._open(footer.opened(footer.put_together(self._tree)).metadata)
+        tree = self._as_held(thrift.read(self._footer)[0])
+        return self._open(footer.opened(footer.put_together(tree)).metadata)
 
     def _open(self, metadata: Any) -> Any:
         content = self._content

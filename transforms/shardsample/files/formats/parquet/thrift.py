@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 BOOL, _FALSE, BYTE, I16, I32, I64, DOUBLE, BYTES, LIST, SET, _MAP, STRUCT = range(1, 13)
-ERRORS = (ValueError, LookupError, RecursionError)
+# The last two come of using a list whose items are not of the type that was expected.
+ERRORS = (ValueError, LookupError, RecursionError, TypeError, AttributeError)
 
 Struct = dict[int, Any]
 
@@ -29,7 +30,7 @@ def field(number: int, kind: int) -> int:
 
 
 def read(data: bytes, at: int = 0, before: int | None = None) -> tuple[Struct, int]:
-    """The struct that begins at `at`, and where it ends. It may be cut short `before` a field."""
+    """The struct that begins at `at`, and where it ends: at the value of `before`, if given."""
     struct: Struct = {}
     number = 0
     while head := data[at]:
@@ -45,7 +46,7 @@ def read(data: bytes, at: int = 0, before: int | None = None) -> tuple[Struct, i
         elif kind <= _FALSE:
             struct[number << 4 | BOOL] = kind == BOOL
         elif key == before:
-            break
+            return struct, at
         else:
             struct[key], at = read(data, at) if kind == STRUCT else _value(data, at, kind)
     return struct, at + 1
