@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from shardsample.files import Fetch, Part, Request, Split, storage, tasks
+from shardsample.files import Fetch, Part, Request, Split, storage
 from shardsample_jobs import spark_session
 from shardsample_jobs.console import watching
 from shardsample_jobs.job import Job
@@ -20,7 +20,7 @@ def run(settings: Settings) -> None:
     plan = job.plan
     with spark_session.session(settings) as spark:
         context = spark.sparkContext
-        work = list(tasks(plan.splits, at_least=context.defaultParallelism)) or [[]]
+        work = plan.tasks(at_least=context.defaultParallelism) or [[]]
         done = context.accumulator(0)
 
         def scan(request: Request) -> Part:

@@ -1,10 +1,13 @@
 """The job against a real S3-compatible server on loopback, and the requests that it sends."""
 
+import dataclasses
 import threading
 
 import pytest
 
-from shardsample.files import InputError, storage
+from shardsample.files import InputError, Split, storage
+from shardsample_jobs import arguments
+from shardsample_jobs.job import Job
 from tests.command import ids_in, job, numbered, refusal
 from tests.files.storage.any_store import LARGE, AnyStore, ids_of, parquet
 from tests.files.storage.s3_server import s3, server  # noqa: F401
@@ -75,6 +78,15 @@ def test_small_objects_cost_one_request_each_and_wait_together(bucket, watch, su
     assert ids_of(f"{bucket.url}/in/") == list(range(32))
     assert not together.broken
     assert sum(r.path.rpartition("/")[2] in last for r in watch.requests) == len(last) * times
+
+
+def test_large_objects_share_a_task_if_only_their_counts_are_read(bucket):
+    bucket.put("a.parquet", parquet([1]))
+    for flags, sizes in (([], [16, 16]), (["--by", "id"], [1] * 32)):
+        plan = Job(arguments.parse([f"{bucket.url}/a.parquet", "-k", "1", *flags])).plan
+        large = dataclasses.replace(plan.splits[0].source, size=100 << 20)
+        plan.splits = [Split(large, file) for file in range(32)]
+        assert list(map(len, plan.tasks(at_least=1))) == sizes
 
 
 def test_a_pattern_lists_only_its_prefix_and_depth(bucket, watch):

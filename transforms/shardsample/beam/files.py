@@ -17,7 +17,6 @@ from shardsample.files import (
     Selection,
     storage,
     tables,
-    tasks,
 )
 
 _FANOUT = 256  # Parts are merged on so many keys first, so that no worker receives them all.
@@ -165,7 +164,7 @@ def _refuse_pipes(sources: Sequence[storage.Source], _: object) -> None:
 
 def _tasks(plan: Any) -> Iterator[Any]:
     """With no splits, one empty task still gives a part."""
-    return enumerate([plan, *((plan.request, task) for task in list(tasks(plan.splits)) or [[]])])
+    return enumerate([plan, *((plan.request, task) for task in plan.tasks() or [[]])])
 
 
 def _gather(group: Any) -> tuple[Any, Any]:

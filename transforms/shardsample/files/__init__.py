@@ -15,7 +15,7 @@ from shardsample.files.local import run_locally
 from shardsample.files.part import Part
 from shardsample.files.plan import Plan
 from shardsample.files.selection import Selection
-from shardsample.files.splits import Split, tasks
+from shardsample.files.splits import Split
 
 __all__ = [
     "SPLIT_SIZE",
@@ -37,5 +37,4 @@ __all__ = [
     "run_locally",
     "storage",
     "tables",
-    "tasks",
 ]

@@ -4,7 +4,7 @@ import importlib
 import os
 import sys
 
-from shardsample.files import formats, splits, storage
+from shardsample.files import formats, storage
 from shardsample.files.part import Part, Progress
 from shardsample.files.plan import Plan
 from shardsample.files.selection import Selection
@@ -21,7 +21,7 @@ def run_locally(
     work = plan.size + _SPLIT_COST * len(plan.splits)
     worth = _WORTH_A_FORK if may_fork else _WORTH_A_START
     count = workers or min(_cores(), 1 + work // worth)
-    tasks = list(splits.tasks(plan.splits, at_least=4 * count))
+    tasks = plan.tasks(at_least=4 * count)
     if min(count, len(tasks)) <= 1:
         if plan.is_first_pass:
             plan = plan.second_pass(Part(plan.request).scan(plan.splits, progress))

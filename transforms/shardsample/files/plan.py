@@ -63,6 +63,12 @@ class Plan:
         self._wanted = self._wanted.guided_by(guess)
         self._begin(self._first_request(), progress)
 
+    def tasks(self, at_least: int = 16) -> list[list[splits.Split]]:
+        """The splits, packed for workers."""
+        name = storage.shown(self.splits[0].source.path) if self.splits else ""
+        is_typed = formats.detect(name, b"", self.request.reading.format).is_typed
+        return list(splits.tasks(self.splits, at_least, is_typed and not self.request.columns))
+
     def second_pass(self, scanned: Part) -> "Plan":
         """The plan that draws the sample, given what the first pass found."""
         wanted, found = self._wanted, self._whole(scanned).strata

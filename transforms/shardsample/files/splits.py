@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from shardsample.files.storage import Source, is_named_as_packed, shown
+from shardsample.files.storage import AT_ONCE, Source, is_named_as_packed, is_remote, shown
 
 _TASK_BYTES = 32 << 20
 _TASK_SPLITS = 200
@@ -37,14 +37,20 @@ def cut(sources: Sequence[Source], split_size: int, first_file: int = 0) -> list
     return splits
 
 
-def tasks(splits: Sequence[Split], at_least: int = 16) -> Iterator[list[Split]]:
-    """Pack small splits together. How they are packed never changes the sample."""
+def tasks(splits: Sequence[Split], at_least: int, only_counted: bool) -> Iterator[list[Split]]:
+    """Pack small splits together. How they are packed never changes the sample.
+
+    A split that is `only_counted` costs little but waiting, so in a store even large ones share
+    a task, which waits on them all at once.
+    """
     most = min(_TASK_SPLITS, -(-len(splits) // at_least))
     task: list[Split] = []
     size = 0
     for split in splits:
         task.append(split)
-        size += split.stop - split.start
+        cost, path = split.stop - split.start, split.source.path
+        only_waits = only_counted and is_remote(path) and not is_named_as_packed(shown(path))
+        size += min(cost, _TASK_BYTES // AT_ONCE) if only_waits else cost
         if size >= _TASK_BYTES or len(task) >= most:
             yield task
             task, size = [], 0
