@@ -7,9 +7,9 @@ import re
 import warnings
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
+from pyspark.sql.types import DataType, StringType, StructField, StructType
 
 from shardsample.files import InputError, Request, formats, match_column, storage
 from shardsample.spark import dataframe
@@ -48,7 +48,7 @@ def run(settings: Settings) -> None:
 def _sample_and_write(df: DataFrame, kind: str, request: Request, settings: Settings) -> str:
     """Returns the closing line."""
     try:
-        chosen, groups = _sample(df, kind, request)
+        chosen, groups, units = _sample(df, kind, request)
     except (TypeError, ValueError) as error:
         raise InputError(f"{settings.table or settings.inputs[0]}: {error}") from error
     if settings.summary:
@@ -58,11 +58,24 @@ def _sample_and_write(df: DataFrame, kind: str, request: Request, settings: Sett
     else:
         totals = groups.agg(F.sum("seen"), F.sum("sampled"), F.count("seen")).collect()[0]
     seen, sampled, group_count = (total or 0 for total in totals)
+    request = dataclasses.replace(request, options=request.options.counted(seen))
+    if kind in ("csv", "tsv") and request.reading.quotes and not request.reading.escape:
+        _warn_of_backslashes(chosen)
     spark_output.write(chosen, sampled, kind, settings)
     if settings.summary:
-        summary = report.summary(request, counts)
+        summary = report.summary(request, counts, units)
         spark_output.write_bytes(df.sparkSession, settings.summary, summary)
-    return report.closing_line(request, seen, sampled, group_count)
+    return report.closing_line(request, seen, sampled, group_count, units)
+
+
+def _warn_of_backslashes(chosen: DataFrame) -> None:
+    values = F.concat_ws(" ", *_numbered(chosen).columns)
+    if not _numbered(chosen).where(values.contains('\\"')).isEmpty():
+        warnings.warn(
+            'a sampled value holds \\"; if the input escapes its quotes that way, as Spark does by '
+            "default, it was misread: give --escape '\\'",
+            stacklevel=1,
+        )
 
 
 def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
@@ -77,12 +90,14 @@ def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
     kind = settings.spark_format or reading.format or named
     if kind is None:
         raise UsageError(f"{paths[0]}: the name does not tell the format; give --spark-format")
+    if reading.escape and kind not in ("csv", "tsv"):
+        raise UsageError(f"--escape has no meaning for the format {kind}")
     if kind in ("text", "jsonl"):
         lines = spark.read.text(paths)
         return (lines if kind == "text" else lines.where(F.col("value").rlike(r"\S"))), kind
     if kind in ("csv", "tsv"):
-        options = {**spark_output.csv_options(kind, reading), "multiLine": "true"}
-        return spark.read.options(**options, enforceSchema="false").csv(paths), kind
+        options = spark_output.csv_options(kind, reading) | {"escape": reading.escape or '"'}
+        return spark.read.options(**options, multiLine=True, enforceSchema=False).csv(paths), kind
     return spark.read.format(kind).load(paths if len(paths) > 1 else paths[0]), kind
 
 
@@ -101,19 +116,14 @@ def _check_destinations(df: DataFrame, settings: Settings) -> None:
     destinations.check(dataclasses.replace(settings, inputs=folders), files)
 
 
-def _sample(df: DataFrame, kind: str, request: Request) -> tuple[DataFrame, DataFrame]:
-    """The sample, and for each group its key as text and its counts."""
-    options, own = request.options, df.columns
-    # Plain names, so that none of the user's is ever parsed as an expression.
-    names = [f"c{number}" for number in range(len(own))]
-    df = df.toDF(*names)
-    extra = {}
-    for number, name in enumerate(request.by):
-        extra[f"by{number}"] = _column(name, own, kind).cast("string")
-    for number, name in enumerate(options.row_id or ()):
-        extra[f"id{number}"] = _column(name, own, kind)
+def _sample(df: DataFrame, kind: str, request: Request) -> tuple[DataFrame, DataFrame, int | None]:
+    """The sample; for each group its key as text and its counts; and how many units were drawn."""
+    options = request.options
+    by = {f"by{n}": _column(name, df, kind).cast("string") for n, name in enumerate(request.by)}
+    ids = {f"id{n}": _column(name, df, kind) for n, name in enumerate(request.ids)}
+    extra = by | ids
     if options.weight is not None:
-        weight = _column(options.weight, own, kind)
+        weight = _column(options.weight, df, kind)
         # Text that is no number is refused as a missing weight, not as a cast that failed.
         is_text = kind in ("csv", "tsv", "jsonl")
         extra["weight"] = F.try_multiply(weight, F.lit(1.0)) if is_text else weight
@@ -124,17 +134,42 @@ def _sample(df: DataFrame, kind: str, request: Request) -> tuple[DataFrame, Data
         options,
         k=k,
         weight=options.weight and "weight",
-        row_id=[name for name in extra if name.startswith("id")] or None,
+        row_id=options.row_id and list(ids),
+        unit=options.unit and list(ids),
     )
-    by = [name for name in extra if name.startswith("by")]
-    chosen, counts = dataframe.sample_with_counts(df.withColumns(extra), options, by or None)
-    return chosen.select(*names).toDF(*own), counts
+    rows = _numbered(df).withColumns(extra)
+    chosen, counts = dataframe.sample_with_counts(rows, options, list(by) or None)
+    units = chosen.select(*ids).distinct().count() if options.unit else None
+    return chosen.drop(*extra).toDF(*df.columns), counts, units
 
 
-def _column(name: str, own: list[str], kind: str) -> Any:
+def _numbered(df: DataFrame) -> DataFrame:
+    """With the columns c0, c1 and so on, so that no name of the user's is parsed as SQL."""
+    return df.toDF(*(f"c{number}" for number in range(len(df.columns))))
+
+
+def _column(name: str, df: DataFrame, kind: str) -> Column:
+    """The column of that name in `_numbered(df)` or else, if it has dots, the nested field."""
     if kind == "jsonl":
-        return F.from_json("c0", StructType([StructField(name, StringType())])).getField(name)
-    index = match_column(name, own, "the input")
-    if index is None:
-        raise ValueError(f"no column {name!r}; the columns are {', '.join(map(repr, own))}")
-    return F.col(f"c{index}")
+        whole = _json_field([name])
+        return F.coalesce(whole, _json_field(name.split("."))) if "." in name else whole
+    is_whole = match_column(name, df.columns, "the input") is not None
+    column: Column | None = None
+    parent: DataType = df.schema
+    for step in [name] if is_whole else name.split("."):
+        fields = parent.fields if isinstance(parent, StructType) else []
+        index = match_column(step, [field.name for field in fields], "the input")
+        if index is None:
+            known = ", ".join(map(repr, df.columns))
+            raise ValueError(f"no column {name!r}; the columns are {known}")
+        column = F.col(f"c{index}") if column is None else column[fields[index].name]
+        parent = fields[index].dataType
+    assert column is not None
+    return column
+
+
+def _json_field(path: list[str]) -> Column:
+    value = F.col("c0")
+    for name in path:  # An object that is read as text stays JSON, for the next step to parse.
+        value = F.from_json(value, StructType([StructField(name, StringType())]))[name]
+    return value

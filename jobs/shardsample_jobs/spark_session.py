@@ -132,9 +132,8 @@ def _is_shared(context: SparkContext, path: str) -> bool:
 def _is_about_a_missing_file(message: str, context: SparkContext, settings: Settings) -> bool:
     """Whether executors on other machines may have missed a file that only the driver has."""
     on_this_machine = re.fullmatch(r"local(\[.*\])?", str(context.master))
-    has_local_paths = not all(
-        map(storage.scheme, filter(None, (*settings.inputs, settings.output)))
-    )
+    paths = filter(None, (*settings.inputs, settings.output))
+    has_local_paths = not all(map(storage.scheme, paths))
     is_missing = re.search("vanished|FileNotFound|FILE_NOT_EXIST", message)
     return bool(is_missing and has_local_paths and not on_this_machine)
 

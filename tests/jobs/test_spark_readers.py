@@ -48,6 +48,35 @@ def test_a_table_by_group_to_standard_output(here, table):
     assert [(g["key"]["A.b"], g["seen"], g["sampled"]) for g in groups] == expected
 
 
+def test_a_percentage(here, table):
+    flags = ["--table", table, "--engine", "spark", "--seed", 7, "--summary", "s.json"]
+    assert sorted(ids_in(job(*flags, "-k", "3%", "--row-id", "id").out)) == BY_ID
+    assert json.loads((here / "s.json").read_text())["k"] == 6
+
+
+def test_units_escapes_and_nested_names_give_what_the_file_layer_gives(here, spark):
+    columns = ["id", "id % 20 AS user", """'5"' AS size"""]
+    rows = spark.range(0, 200, 1, 1).selectExpr(*columns)
+    rows.write.csv(str(here / "csv"), header=True)
+    nested = rows.selectExpr("id", "struct(user) AS meta")
+    nested.write.json(str(here / "jsonl"))
+    nested.createTempView("nested")
+    flags = ["-k", 3, "--seed", 7]
+    in_csv = ["csv", *flags, "--unit", "user", "--escape", "\\"]
+    expected = job(*in_csv)
+    ids = [int(line.partition(",")[0]) for line in expected.lines[1:]]
+    assert len(ids) == 30
+
+    result = job(*in_csv, "--spark-format", "csv", engine="spark")
+    assert sorted(result.lines[1:]) == sorted(f'{i},{i % 20},"5"""' for i in ids)
+    assert result.err == expected.err
+    result = job("--table", "nested", *flags, "--unit", "meta.USER", engine="spark")
+    assert sorted(ids_in(result.out)) == ids
+    result = job("jsonl", "--spark-format", "jsonl", *flags, "--unit", "meta.user", engine="spark")
+    assert sorted(json.loads(line)["id"] for line in result.lines) == ids
+    assert "give --escape" in job("csv", "--spark-format", "csv", *flags, engine="spark").err
+
+
 def test_orc_to_a_folder(here, spark, rows):
     rows.write.orc(str(here / "in"))
     job("in", "--spark-format", "orc", *FLAGS, "-o", "out")
@@ -145,5 +174,6 @@ def test_mistakes(here, spark, table):
     assert "would become part" in refusal("--table", table, "-o", inside, *spark_job)
     os.mkfifo("pipe")
     assert "a device or a pipe" in refusal("--table", table, "-o", "pipe", *spark_job)
+    assert "--escape" in refusal("a.orc", "--spark-format", "orc", "--escape", "\\", *spark_job)
     write("a.csv", "id,w\n1,many\n")
     assert "bad weight" in refusal("a.csv", "--spark-format", "csv", "--weight", "w", *spark_job)
