@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -108,6 +109,8 @@ def _requirements(settings: Settings, is_dataflow: bool) -> list[str]:
     # Unless Beam is named, pip moves protobuf and the like past the versions that Beam allows.
     needed = [f"apache-beam{'[gcp]' if is_dataflow else ''}=={beam.__version__}"]
     schemes = set(map(storage.scheme, _paths(settings)))
+    if settings.request.reading.catalog:  # Its tables may be in any store that the launcher reads.
+        schemes |= {scheme for scheme in ("gs", "s3") if find_spec(_STORE_CLIENTS[scheme])}
     needed += sorted({client for scheme, client in _STORE_CLIENTS.items() if scheme in schemes})
     for reader in _READERS:
         with suppress(metadata.PackageNotFoundError):

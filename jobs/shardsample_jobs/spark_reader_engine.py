@@ -23,6 +23,10 @@ _ATTEMPTS = 3
 def run(settings: Settings) -> None:
     request = settings.request.seeded()
     reading = request.reading
+    if reading.snapshot is not None:
+        raise UsageError(
+            "Spark's readers take no --snapshot; give the table's folder as the input, or --catalog"
+        )
     if reading.skip_rows or (settings.table and reading != type(reading)()):
         raise UsageError("Spark's readers take no --skip-rows, and a table no options for reading")
     destinations.check(settings, [])

@@ -39,6 +39,7 @@ DATAFLOW = [
     "--service_account_email=worker@example.com",
 ]
 REMOTE = ["--input=gs://bucket/in/", "--output=gs://bucket/out.csv", "--k=5"]
+IN_A_CATALOG = ["--catalog=other", "--table=other.table"]
 
 
 def test_the_script_passes_beams_options_through_to_worker_processes(here):
@@ -91,17 +92,24 @@ def test_a_retried_bundle_counts_nothing_twice(here, monkeypatch):
     assert "9 of 900" in job(*words, "--state", "s").err
 
 
-def test_remote_workers_get_the_package(tmp_path):
-    options = beam_engine.options_for(arguments.parse([*REMOTE, *DATAFLOW], "beam"), tmp_path)
+def shipped(words, folder):
+    """The files of the wheel that remote workers get, and what it always requires."""
+    options = beam_engine.options_for(arguments.parse([*words, *DATAFLOW], "beam"), folder)
     assert options.view_as(GoogleCloudOptions).region == "europe-west1"
     [wheel] = options.view_as(SetupOptions).extra_packages
     with zipfile.ZipFile(wheel) as archive:
-        assert {"shardsample/beam/files.py", "shardsample_jobs/job.py"} < set(archive.namelist())
-        [text] = [archive.read(n).decode() for n in archive.namelist() if n.endswith("METADATA")]
-    always = re.findall(r"^Requires-Dist: ([^;\n]*)$", text, re.MULTILINE)
-    assert {"gcsfs", f"apache-beam[gcp]=={beam.__version__}"} < set(always)
-    assert f"fastavro[snappy,zstandard]=={metadata.version('fastavro')}" in always
-    assert not [name for name in always if name.startswith(("pyspark", "s3fs"))]
+        names = set(archive.namelist())
+        [text] = [archive.read(name).decode() for name in names if name.endswith("METADATA")]
+    return names, set(re.findall(r"^Requires-Dist: ([^;\n]*)$", text, re.MULTILINE))
+
+
+def test_remote_workers_get_the_package(tmp_path):
+    names, required = shipped(REMOTE, tmp_path)
+    assert {"shardsample/beam/files.py", "shardsample_jobs/job.py"} < names
+    assert {"gcsfs", f"apache-beam[gcp]=={beam.__version__}"} < required
+    assert f"fastavro[snappy,zstandard]=={metadata.version('fastavro')}" in required
+    assert not [name for name in required if name.startswith(("pyspark", "s3fs"))]
+    assert "s3fs" in shipped([*REMOTE[1:], *IN_A_CATALOG], tmp_path)[1]
     in_image = arguments.parse([*REMOTE, *DATAFLOW, "--sdk_container_image=image"], "beam")
     assert not beam_engine.options_for(in_image, tmp_path).view_as(SetupOptions).extra_packages
 
@@ -196,12 +204,15 @@ PARAMETERS = {
     "no_quotes": (["true"], []),
     "skip_rows": (["2"], []),
     "split_size": (["1GiB"], []),
+    "snapshot": (["0", "8744736658442914487"], []),
+    "catalog": (["lake"], IN_A_CATALOG),
+    "table": (["sales.orders"], IN_A_CATALOG),
     "config": (["gs://bucket/job.toml"], []),
 }
 
 
 def test_the_template_has_every_setting_that_applies():
-    spark_or_local = {"engine", "workers", "table", "spark_format"}
+    spark_or_local = {"engine", "workers", "spark_format"}
     names = {parameter["name"] for parameter in METADATA["parameters"]}
     assert names == set(PARAMETERS) == {"config", *settings.KEYS} - spark_or_local
 
@@ -212,11 +223,12 @@ def test_a_template_parameter_reaches_the_job(here, parameter):
     assert required <= set(parameter) <= {*required, "isOptional", "regexes"}
     name = parameter["name"]
     values, others = PARAMETERS[name]
-    without = arguments.parse([*REMOTE, *DATAFLOW, *others], "beam")
+    words = [*(REMOTE[1:] if others is IN_A_CATALOG else REMOTE), *DATAFLOW, *others]
+    without = arguments.parse(words, "beam")
     for value in values:
         assert all(re.fullmatch(pattern, value) for pattern in parameter.get("regexes", []))
         given = write("job.toml", "") if name == "config" else value  # The launcher reads it.
-        parsed = arguments.parse([*REMOTE, *DATAFLOW, *others, f"--{name}={given}"], "beam")
+        parsed = arguments.parse([*words, f"--{name}={given}"], "beam")
         assert parsed.beam_options == tuple(DATAFLOW)
         assert parsed != without
 

@@ -172,6 +172,8 @@ def test_mistakes(here, spark, table):
     assert "no column 'x'" in refusal("--table", table, "--by", "x", *spark_job)
     inside = spark.table(table).inputFiles()[0].rpartition("/")[0] + "/sample.parquet"
     assert "would become part" in refusal("--table", table, "-o", inside, *spark_job)
+    assert "--snapshot" in refusal("--table", table, "--snapshot", 0, *spark_job)
+    assert "--snapshot" in refusal("t", "--spark-format", "delta", "--snapshot", 0, *spark_job)
     os.mkfifo("pipe")
     assert "a device or a pipe" in refusal("--table", table, "-o", "pipe", *spark_job)
     assert "--escape" in refusal("a.orc", "--spark-format", "orc", "--escape", "\\", *spark_job)
