@@ -186,7 +186,7 @@ def test_a_dataflow_job_has_a_link_to_the_console():
 
 # Values that the template must let through, and the other flags that they need.
 PARAMETERS = {
-    "input": (["gs://bucket/x", "s3://bucket/x"], []),
+    "input": (["gs://bucket/x", "s3://bucket/x", "https://example.com/x"], []),
     **{name: (["gs://bucket/x", "s3://bucket/x"], []) for name in ("output", "summary", "state")},
     "k": (["7", "10%", "0.5%"], []),
     "seed": (["-1"], []),
