@@ -72,6 +72,8 @@ READ = {
         ["--no-header", "--format", "tsv"],
         {"a,b": 1, "a,c": 1},
     ),
+    "a header like a comment": ("a.csv", "#t|u\nc;d|1\nc;d|2\n", "#t", [], {"c;d": 2}),
+    "a comma in a comment": ("a.csv", "# a, b\n# c\nt,u\nx,y\n", "t", [], {"x": 1}),
     "commas in a tsv": ("a.tsv", "t,u\na,1\n", "t", [], {"a": 1}),
     "csv": ("a.csv", "a,x;y;z\nb,u;v;w\n", 1, ["--no-header"], {"a": 1, "b": 1}),
     "decimal commas": ("a.csv", "a;1,5;2,5\nb;2,5;3,5\n", 1, ["--no-header"], {"a": 1, "b": 1}),

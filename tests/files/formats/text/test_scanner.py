@@ -49,13 +49,13 @@ def reference(data, **dialect):
     if escape and dialect.get("quoting") != csv.QUOTE_NONE:
         shown = ""
         for char in data:
-            shown += "§" if char == escape and not is_open(shown, **dialect) else char
+            shown += "□" if char == escape and not is_open(shown, **dialect) else char
     stream = io.StringIO(shown, newline="")
     found, start = [], 0
     for row in csv.reader(iter(stream.readline, ""), **dialect):
         record, start = data[start : stream.tell()], stream.tell()
         if record.strip(dialect["delimiter"] + " \t\r\n"):
-            found.append((record.encode(), [cell.replace("§", escape or "") for cell in row]))
+            found.append((record.encode(), [cell.replace("□", escape or "") for cell in row]))
     return None if is_open(shown, **dialect) else found
 
 

@@ -59,8 +59,8 @@ class Reading:
             self.check_for(FORMATS[self.format])
         if self.encoding is not None:
             try:
-                "".encode(self.encoding)
-            except LookupError:
+                "\xff".encode(self.encoding, "replace")  # Some codecs, as IDNA, are not for files.
+            except (LookupError, ValueError):
                 raise ValueError(f"unknown encoding {self.encoding!r}") from None
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 

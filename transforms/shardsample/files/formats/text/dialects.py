@@ -6,7 +6,7 @@ in a backslash stays unquoted. In a file without quoting, an escape counts every
 
 import csv
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,6 +91,13 @@ class Dialect:
                 yield line
 
         return (end for _ in self._reader(lines()))
+
+    def strays(self, data: bytes, starts: Sequence[int], ends: Sequence[int]) -> int:
+        """How many quotes are out of place in these records. The last may be cut off."""
+        if not self.quotes or data.find(b'"', 0, ends[-1]) < 0:
+            return 0
+        masked = np.frombuffer(self.masked(data[: ends[-1]]), np.uint8)
+        return len(quotes.strays(masked, np.array(starts), np.array(ends), ord(self.delimiter)))
 
     def _leading_spaces(self, values: Bytes) -> tuple[Ints, Ints]:
         """The start and stop of each run of spaces that follows a delimiter or begins a line."""

@@ -68,9 +68,7 @@ def is_misread(dialect: Dialect, data: bytes) -> bool:
 
 def _begins_well(dialect: Dialect, data: bytes) -> bool:
     """Whether the first record, which may be cut off, has no quote out of place."""
-    record = _array(dialect.masked(data[: next(dialect.ends(data))]))
-    edges = np.array([0, len(record)])
-    return not len(quotes.strays(record, edges[:1], edges[1:], ord(dialect.delimiter)))
+    return not dialect.strays(data, [0], [next(dialect.ends(data))])
 
 
 def _array(data: bytes | bytearray) -> Bytes:

@@ -46,15 +46,13 @@ def from_heads(heads: Sequence[Head], request: Request) -> TextLayout:
         return layout
     recode = encodings.needs_recoding(encoding, DELIMITERS)
     held = "utf-8" if recode else encoding
-    texts, bodies = [], []
+    texts = []
     for head in heads:
-        texts.append(_Text(head.data, head.whole))
-        bodies.append(
-            _Text(head.data[_below_comments(head) if reading.header else 0 :], head.whole)
-        )
-        for kept in (texts, bodies) if recode and not head.recoded else ():
-            kept[-1] = _Text(encodings.decode(kept[-1].data, encoding).encode(), head.whole)
-    dialect = _dialect(bodies, first, reading)
+        data = head.data
+        if recode and not head.recoded:
+            data = encodings.decode(data, encoding).encode()
+        texts.append(_Text(data, head.whole))
+    dialect = _dialect(texts, first, reading)
     tops = [headers.find(*text, dialect, reading) for text in texts]
     top = next((top for top in tops if top.header or top.rows), tops[0])
     rows = [row.cells for top in tops for row in top.rows]
@@ -71,7 +69,7 @@ def from_heads(heads: Sequence[Head], request: Request) -> TextLayout:
         raise first.error(
             f"the rows are wider than the header ({len(layout.columns) + 1} fields, not "
             f"{len(layout.columns)}), as when R writes row names, so the columns may be shifted; "
-            "add the missing name, or give --skip-rows 1 --no-header and number the columns"
+            "add the missing name, or give --skip-rows 1 and, unless it is a title, --no-header"
         )
     return dataclasses.replace(layout, decimal_comma=has_decimal_comma(rows, layout, request))
 
@@ -100,15 +98,6 @@ def seems_a_table(head: Head) -> bool:
     return is_even and not text.data.startswith(b"{")
 
 
-def _below_comments(head: Head) -> int:
-    """Where the first line that is no comment begins or, if there is none, the last line."""
-    end = head.comments_end()
-    if end is not None and head.data[end:].strip():
-        return end
-    lines = head.data.rstrip() if head.whole else head.data[: head.data.rfind(b"\n") + 1].rstrip()
-    return lines.rfind(b"\n") + 1
-
-
 def _dialect(texts: Sequence[_Text], first: Head, reading: Reading) -> Dialect:
     """That of the delimiter that gives most rows one width. In a tie, the suffix's wins."""
     named = {"csv": ",", "tsv": "\t"}.get(first.named or "")
@@ -122,7 +111,7 @@ def _dialect(texts: Sequence[_Text], first: Head, reading: Reading) -> Dialect:
         return dialects.popitem()[1]
     scores = {}
     for mark, dialect in dialects.items():
-        share, strays, width = _fit(texts, dialect)
+        share, strays, width = _fit(texts, dialect, reading)
         favour = int(mark == named)
         if mark == "," and not any(b"," in _COMMA_IN_TEXT.sub(b"", t.data[:4096]) for t in texts):
             favour = -1  # Each comma is followed by a space, or could be a decimal one.
@@ -139,9 +128,10 @@ def _quoting(texts: Sequence[_Text], delimiter: str, reading: Reading) -> Dialec
     dialect = delimited(delimiter, reading.quotes, escape)
     if delimiter != " " and any(f"{delimiter} ".encode() in text.data for text in texts):
         spaced = dataclasses.replace(dialect, spaced=True)
-        cells = next((row.cells for row in _table(headers.preview(*texts[0], dialect))), [])
-        in_header = len(cells) > 1 and all(cell.startswith(" ") for cell in cells[1:])
-        if (_fit(texts, spaced)[0], in_header) > (_fit(texts, dialect)[0], False):
+        rows = _table(texts[0], dialect, reading)[0][: 1 if reading.header else None]
+        starts = [cell[:1] for row in rows for cell in row.cells[1:]]
+        fits = [_fit(texts, one, reading)[0] for one in (spaced, dialect)]
+        if fits[0] > fits[1] or (fits[0] == fits[1] and set(starts) == {" "}):
             dialect = spaced
     if reading.quotes and reading.escape is None and delimiter != "\\":
         escaped = escapes.other(dialect)
@@ -155,23 +145,29 @@ def _quoting(texts: Sequence[_Text], delimiter: str, reading: Reading) -> Dialec
     return dialect
 
 
-def _table(rows: list[Row]) -> list[Row]:
-    return [row for row in rows[headers.title_rows(rows) :] if row.filled]
+def _table(text: _Text, dialect: Dialect, reading: Reading) -> tuple[list[Row], int]:
+    """The first rows from the header on, and how many comments and titles stand above them."""
+    start = headers.comments_end(*text, dialect) if reading.header else 0
+    rows = headers.preview(*text, dialect, start)
+    titles = headers.title_rows(rows)
+    above = text.data.count(b"\n", 0, start) + sum(bool(row.filled) for row in rows[:titles])
+    return [row for row in rows[titles:] if row.filled], above
 
 
-def _fit(texts: Sequence[_Text], dialect: Dialect) -> tuple[float, int, int]:
-    """The share of the first rows that have the usual width, the quotes in them, and that width."""
-    previews = [headers.preview(*text, dialect) for text in texts]
-    tables = map(_table, previews)
-    # The header must be divided too, or this is only a character that the values contain.
-    table = [row for rows in tables if rows and len(rows[0].cells) > 1 for row in rows]
-    if not table:
-        return 0, 0, 0
+def _fit(texts: Sequence[_Text], dialect: Dialect, reading: Reading) -> tuple[float, int, int]:
+    """The share of the first rows that have the usual width, their stray quotes, and that width."""
+    table, total, strays = [], 0, 0
+    for text in texts:
+        rows, above = _table(text, dialect, reading)
+        total += above + len(rows)
+        # The header must be divided too, or this is only a character that the values contain.
+        if rows and len(rows[0].cells) > 1:
+            table += rows
+            strays += dialect.strays(text.data, [r.start for r in rows], [r.end for r in rows])
     width = headers.usual_width(table)
-    even = sum(len(row.cells) == width > 1 for row in table)
     # A divided header counts for a little, even if no row below it is divided.
-    share = max(even, 0.5) / sum(bool(row.filled) for rows in previews for row in rows)
-    return share, sum("".join(row.cells).count('"') for row in table), width
+    even = max(sum(len(row.cells) == width > 1 for row in table), 0.5)
+    return even / total if table else 0, strays, width
 
 
 def _have_names(rows: Sequence[Row], width: int) -> bool:

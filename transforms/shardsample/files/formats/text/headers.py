@@ -9,9 +9,10 @@ from typing import NamedTuple
 from shardsample.files.formats.request import Reading
 from shardsample.files.formats.text import encodings
 from shardsample.files.formats.text.dialects import Dialect
+from shardsample.files.formats.text.scanner import count_lines
 
 SEP_LINE = re.compile(rb'"?sep=([^"\r\n\x80-\xff])"?(\r\n|\r|\n)', re.I)
-_PREVIEW_ROWS = 50
+_PREVIEW_ROWS, _PREVIEW_COLUMNS = 50, 1000
 _DATA_LIKE = re.compile(r"\s*+[-+$]?\.?\d[\d.,:/ TZ+-]*+([eE][-+]?\d+)?%?\s*")
 
 
@@ -46,7 +47,7 @@ def find(
 ) -> Top:
     """`is_header` knows the header of the other files."""
     skips = reading.header and reading.skip_rows is None
-    start = _comments_end(data, whole, dialect) if skips else 0
+    start = comments_end(data, whole, dialect) if skips else 0
     rows, notes = preview(data, whole, dialect, start), []
     if skips:
         width, gap = usual_width(rows), _last_gap(rows)
@@ -54,7 +55,7 @@ def find(
         if known is None or not all(_may_be_title(rows[i], width, i < gap) for i in range(known)):
             known = title_rows(rows)
         rows = rows[known:]
-        if count := known + len(data[:start].splitlines()):
+        if count := known + count_lines(data[:start], True):
             notes.append(
                 f"skipped {count} row{'s' * (count > 1)} above the header as a title or comment; "
                 "--skip-rows sets the number"
@@ -89,24 +90,24 @@ def preview(data: bytes, whole: bool, dialect: Dialect, start: int = 0) -> list[
     return rows
 
 
-def _comments_end(data: bytes, whole: bool, dialect: Dialect) -> int:
+def comments_end(data: bytes, whole: bool, dialect: Dialect) -> int:
     """Lines that begin with `#` are comments, down to one that is as wide as the rows below."""
     if not data.startswith(b"#"):
         return 0
     below = re.search(rb"[\r\n][^#\r\n]", data)
     end = below.start() + 1 if below else len(data)
-    lines = list(re.compile(rb"#[^\r\n]*").finditer(data, 0, end))
-    if not below and not whole:
-        lines = lines[:-1] or lines
+    lines = data[: end if below or whole else data.rfind(b"\n") + 1 or end].rstrip(b"\r\n")
+    last = max(lines.rfind(b"\n"), lines.rfind(b"\r")) + 1
     rows = [row for row in preview(data, whole, dialect, end) if row.filled]
-    width = usual_width(rows) or len(next(dialect.rows(lines[-1][0])))
-    for line in lines:
+    width = usual_width(rows) or len(next(dialect.rows(lines[last:])))
+    for line in re.finditer(rb"#[^\r\n]*", lines):
         if line[0].count(dialect.delimiter.encode()) >= width - 1:
-            cells = next(dialect.rows(line[0]))
-            if len(cells) == width and (width == 1 or not _is_prose(cells) or not rows):
+            [row] = preview(line[0], True, dialect)
+            is_prose = width > 1 and row.is_prose and rows and not rows[0].is_prose
+            if len(row.cells) == width and not is_prose:
                 return line.start()
     # Where there seems to be no header, the last comment stands in for it, and no record is lost.
-    return end if rows and not _looks_like_data(rows[0], rows[1:]) else lines[-1].start()
+    return end if rows and not _looks_like_data(rows[0], rows[1:]) else last
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -152,14 +153,10 @@ def _may_be_title(row: Row, width: int, above_gap: bool) -> bool:
         return True
     if row.cells[0].startswith("#"):
         is_header = row.filled == width and not any(map(_DATA_LIKE.fullmatch, row.cells))
-        return _is_prose(row.cells) or not is_header
+        return row.is_prose or not is_header
     if not row.cells[0].strip():  # The header of a table whose index has no name.
         return False
     return row.filled == 1 or (above_gap and (row.filled < width or row.is_prose))
-
-
-def _is_prose(cells: Sequence[str]) -> bool:
-    return all(cell.startswith(" ") for cell in cells[1:])
 
 
 def _last_gap(rows: Sequence[Row]) -> int:
@@ -178,12 +175,12 @@ def _looks_like_data(header: Row, rows: Sequence[Row]) -> bool:
     numeric = _numeric_columns(rows, len(header.cells))
     if not rows:
         return all(_DATA_LIKE.fullmatch(cell) for cell in header.cells)
-    return any(n and _DATA_LIKE.fullmatch(c) for c, n in zip(header.cells, numeric, strict=True))
+    return any(n and _DATA_LIKE.fullmatch(c) for c, n in zip(header.cells, numeric, strict=False))
 
 
 def _numeric_columns(rows: Sequence[Row], width: int) -> list[bool]:
     result = []
-    for index in range(width):
+    for index in range(min(width, _PREVIEW_COLUMNS)):
         cells = [row.cells[index] for row in rows[:10] if index < len(row.cells)]
         numbers = sum(bool(_DATA_LIKE.fullmatch(cell)) for cell in cells)
         result.append(2 * numbers > sum(map(bool, cells)))

@@ -54,8 +54,8 @@ class Head:
             self.skip_blanks(JSON_BLANK)
         elif self.format == "csv":
             self.skip_blanks(b"\r\n" + f" {DELIMITERS}".encode() * reading.header)
-            while self.comments_end() is None and len(self.data) < _MOST_COMMENTS:
-                self.read_more()
+            while self._ends_in_comments() and len(self.data) < _MOST_COMMENTS and self.read_more():
+                pass
         if self.format != "text" or not self.named:
             self._refuse_json_array()
 
@@ -102,14 +102,10 @@ class Head:
                 break
         self._find(rb"[\r\n].")
 
-    def comments_end(self) -> int | None:
-        """Where the lines that begin with `#` end. None until a line below them has been read."""
-        if not self.data.startswith(b"#"):
-            return 0
-        found = re.search(rb"[\r\n]([^#\r\n][^\r\n]*)", self.data)
-        if found and (self.whole or found.end() + 2 < len(self.data)):
-            return found.start(1)
-        return len(self.data) if self.whole else None
+    def _ends_in_comments(self) -> bool:
+        """Whether the file begins with `#`, and no whole line of another kind has been read."""
+        below = rb"[\r\n][^#\r\n][^\r\n]*+[\r\n].."
+        return self.data.startswith(b"#") and not re.search(below, self.data, re.S)
 
     def _find(self, pattern: bytes) -> re.Match[bytes] | None:
         while not (found := re.search(pattern, self.data, re.S)) and self.read_more():
