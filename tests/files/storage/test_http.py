@@ -193,6 +193,12 @@ def test_a_state_counts_a_url_once(site):
     assert "--state needs files" in refusal(*words)
 
 
+def test_a_failure_does_not_wait_for_a_server_that_is_silent(site):
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        unanswered = f"http://127.0.0.1:{silent.getsockname()[1]}/b.csv"
+        assert "no such file" in refusal(f"{site.url}/a.csv", unanswered, *FLAGS)
+
+
 def test_mistakes(site):
     site.files["/a.csv"], site.headers["Content-Type"] = (
         b"\n<!DOCTYPE html>\n<p>Log in",

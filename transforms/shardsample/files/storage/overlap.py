@@ -1,7 +1,9 @@
 """Waiting on several remote files at once."""
 
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
+from contextvars import ContextVar
 from typing import TypeVar
 
 from shardsample.files.storage.paths import is_remote
@@ -9,6 +11,7 @@ from shardsample.files.storage.paths import is_remote
 T = TypeVar("T")
 R = TypeVar("R")
 AT_ONCE = 16
+_OVER: ContextVar[threading.Event] = ContextVar("over")
 
 
 def overlapped(
@@ -23,11 +26,21 @@ def overlapped(
         return
     from concurrent.futures import Future, ThreadPoolExecutor
 
-    with ThreadPoolExecutor(AT_ONCE) as threads:
+    over = threading.Event()
+    with ThreadPoolExecutor(AT_ONCE, initializer=_OVER.set, initargs=(over,)) as threads:
         begun: deque[Future[R]] = deque()
-        for item in items:
-            begun.append(threads.submit(work, item))
-            if len(begun) == AT_ONCE:
+        try:
+            for item in items:
+                begun.append(threads.submit(work, item))
+                if len(begun) == AT_ONCE:
+                    yield begun.popleft().result()
+            while begun:
                 yield begun.popleft().result()
-        while begun:
-            yield begun.popleft().result()
+        finally:
+            over.set()
+
+
+def is_abandoned() -> bool:
+    """Whether this thread's result is no longer wanted, after an error or Ctrl-C."""
+    over = _OVER.get(None)
+    return over is not None and over.is_set()

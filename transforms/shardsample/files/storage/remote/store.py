@@ -3,11 +3,13 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from concurrent import futures
 from typing import Any, NamedTuple, TypeVar
 
 import fsspec.asyn
 
 from shardsample.files.errors import InputError, reason
+from shardsample.files.storage.overlap import is_abandoned
 from shardsample.files.storage.paths import shown
 
 T = TypeVar("T")
@@ -86,6 +88,9 @@ def wait(url: str, action: str, work: Coroutine[Any, Any, T]) -> T:
     """The result of `work`. Each client library has errors of its own; all become ours."""
     future = asyncio.run_coroutine_threadsafe(work, fsspec.asyn.get_loop())
     try:
+        while futures.wait([future], timeout=0.2).not_done:
+            if is_abandoned():  # Or the job could not end before a silent server answers.
+                raise InputError(f"{shown(url)}: the job has stopped")
         return future.result()
     except (InputError, MemoryError):
         raise
