@@ -233,6 +233,9 @@ STOPS = {
     "joined JSON Lines": (
         {"a.jsonl": '{"t":1}\n\ufeff{"t":2}\n'}, ["--by", "t"], ["line 2: ", "byte-order mark"]
     ),
+    "a stray byte in JSON": (
+        {"a.jsonl": '{"t":"ééé"}\n'.encode() + b'{"t":"\xe9"}\n'}, ["--by", "t"], ["--encoding"]
+    ),
     "a log's first line": (
         {"a.jsonl": '\nStarting\n{"t":1}\n'}, [], ["line 2: ", "give --skip-rows 2"]
     ),

@@ -17,7 +17,7 @@ _TOTALS = re.compile(rb'[\s",;|]*(grand |sub-?)?totals?:?(?![a-z])[^a-z]*\Z', re
 def notes(layout: "TextLayout", sample: Sequence[bytes]) -> Iterator[str]:
     records = _spread(sample, _PARSED)
     encoding = layout.held_encoding or "utf-8"
-    if bad := [record for record in records if not _decodes(record, encoding)]:
+    if bad := [record for record in records if not encodings.is_valid(record, encoding)]:
         fallback = "" if layout.encoding else " (any values in them were read as Windows-1252)"
         problem = f"not {layout.encoding or 'UTF-8'}{fallback}"
         yield _note(layout, bad, problem, "if the files have another encoding, give --encoding")
@@ -95,14 +95,6 @@ def _invalid_json(layout: "TextLayout", records: Sequence[bytes]) -> Iterator[st
 def _spread(sample: Sequence[bytes], count: int) -> Sequence[bytes]:
     """Evenly spaced records, the last among them."""
     return sample[:: -(len(sample) // count or 1)][::-1]
-
-
-def _decodes(record: bytes, encoding: str) -> bool:
-    try:
-        record.decode(encoding)
-    except UnicodeError:
-        return False
-    return True
 
 
 def _note(layout: "TextLayout", bad: Sequence[bytes], problem: str, way_out: str) -> str:

@@ -84,6 +84,14 @@ def decode(data: bytes, encoding: str | None) -> str:
         return data.decode(encoding, "backslashreplace")
 
 
+def is_valid(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except UnicodeError:
+        return False
+    return True
+
+
 def needs_recoding(encoding: str | None, marks: str = "") -> bool:
     """Whether a byte of another character could pass for a line end, a quote or one of `marks`."""
     if encoding is None:

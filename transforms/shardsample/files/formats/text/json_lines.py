@@ -25,6 +25,10 @@ def parse(line: bytes, encoding: str | None) -> Any:
                 "begins with a byte-order mark, as where files were joined; "
                 "give those files as separate inputs"
             ) from None
+        if not encodings.is_valid(line, encoding or "latin-1"):
+            raise ValueError(
+                f"is not {encoding}; if the file has another encoding, give --encoding"
+            ) from None
         cause = error.msg.removesuffix(" at").removesuffix(" starting")
         raise ValueError(f"is not JSON ({cause} at character {error.pos + 1})") from None
     except ValueError:

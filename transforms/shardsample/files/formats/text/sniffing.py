@@ -95,8 +95,8 @@ def _read_json(head: Head, layout: TextLayout) -> list[dict[str, Any]]:
             raise head.error(JSON_ARRAY)
     if problem and any(objects) and filled[0].strip() != b"{":
         number = next(n for n, line in enumerate(lines) if line.lstrip().startswith(b"{") and n)
-        way_out = f"to leave it out, give --skip-rows {head.line + number}"
-        raise head.error(f"this line {problem}, though later ones are; {way_out}", 0)
+        way_out = f"to start at the JSON below it, give --skip-rows {head.line + number}"
+        raise head.error(f"this line {problem}; {way_out}", 0)
     if problem:
         raise head.error(
             f"this line {problem}, so this is not JSON Lines; give --format text to sample the "
