@@ -118,6 +118,18 @@ def test_two_pass_samples_are_per_window(windows):
         assert all(o.window.end - 0.002 < o.timestamp < o.window.end for o in outputs)
 
 
+def test_sliding_windows_over_the_same_elements_draw_apart():
+    def build(p):
+        numbers = p | beam.Create(range(60)) | "At" >> beam.Map(lambda n: at(7, n))
+        return branches(numbers | "Slide" >> beam.WindowInto(SlidingWindows(10, 5)), transforms)
+
+    transforms = {k: SampleElements(k) for k in (30, Percent(50))}
+    for outputs in run_windowed(build).values():
+        first, second = ({o.value for o in outputs if o.window.start == t} for t in (0, 5))
+        assert len(first) == len(second) == 30
+        assert first != second
+
+
 class Trailing(FixedWindows):
     """Puts an element in the window before its own, so Beam looks up the wrong side input."""
 
