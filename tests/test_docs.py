@@ -10,7 +10,8 @@ import pytest
 
 import shardsample
 from shardsample_jobs import arguments
-from tests.command import ROOT, write
+from tests.command import ROOT, job, write
+from tests.jobs.test_conf import FLIGHTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(shardsample.__path__, "shardsample.")]
@@ -25,6 +26,13 @@ def test_python_examples(page, here, spark):
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_the_readme_shows_what_its_first_command_prints(monkeypatch):
+    [[command, *shown]] = map(str.splitlines, blocks(ROOT / "README.md", "console"))
+    monkeypatch.chdir(FLIGHTS.parent)
+    result = job(*shlex.split(command)[2:])
+    assert result.lines + result.err.splitlines() == shown
 
 
 def test_docstring_examples(here, spark):
