@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from shardsample import sample_files
 from shardsample.files.formats.parquet import footer
 from shardsample.files.formats.parquet.footer import File, Node
 from shardsample.files.formats.parquet.thrift import BYTES, STRUCT, field
@@ -234,6 +235,9 @@ def test_a_pandas_index_that_is_a_range_gets_a_note_and_labels_no_wrong_row():
     said = job("years.parquet", "-k", 5, "--replace", "-o", "out.parquet").err
     assert "its pandas index is stored as a range" in said
     assert list(pd.read_parquet("out.parquet").index) == [0, 1, 2, 3, 4]
+    with pytest.warns(UserWarning, match="pandas index"):
+        table = sample_files("years.parquet", 5, replace=True).to_arrow()
+    assert list(table.to_pandas().index) == [0, 1, 2, 3, 4]
     frame.to_parquet("kept.parquet", index=True)
     frame.reset_index().to_parquet("plain.parquet")
     assert "pandas" not in job("plain.parquet", "-k", 2).err

@@ -111,6 +111,7 @@ class ParquetReader(ChunkReader):
         pairs = annotations.without_row_labels(given)
         if pairs != given:
             self.notes = [_LOST_INDEX]
+            schema = schema.with_metadata(annotations.without_row_labels(schema.metadata or {}))
         for node in tree[File.SCHEMA][1:]:
             node[Node.NAME].decode()  # pyarrow would fail on a bad name only when it is shown.
         return ParquetLayout(
