@@ -81,7 +81,6 @@ def _per_key(keys: int, kind: str = "integer") -> Contest:
             keys,
             kind,
         ),
-        target=1.2,
     )
 
 
@@ -100,14 +99,12 @@ CONTESTS = [
         ),
         [_PEER],
         _entry("Count.Globally", ELEMENTS, lambda beam, _: beam.combiners.Count.Globally(), int),
-        target=1.3,
     ),
     Contest(
         "SampleGlobally, 3M elements",
         _entry("SampleGlobally", K, lambda _, ours: ours.SampleGlobally(K), len),
         [_PEER],
         _entry("a DoFn that does nothing", 0, _nothing, len),
-        target=2.5,
     ),
     _per_key(10),
     _per_key(20, "tuple"),

@@ -22,7 +22,7 @@ def read_bytes(path):
     return run
 
 
-def contest(name, path, kind, reader, target):
+def contest(name, path, kind, reader):
     def ours(_, library):
         return library.SampleFiles(path, K, format=kind)
 
@@ -34,11 +34,10 @@ def contest(name, path, kind, reader, target):
         Entry("SampleFiles", K, partial(prepare, ours, len)),
         [Entry(f"{reader} | Sample", K, partial(prepare, peer, len))],
         Entry("reading the bytes", 0, partial(read_bytes, path)),
-        target,
     )
 
 
 CONTESTS = [
-    contest("190 MB of text", TEXT, "text", "ReadFromText", 15),
-    contest("3.75M Parquet rows", PARQUET, "parquet", "ReadFromParquet", 20),
+    contest("190 MB of text", TEXT, "text", "ReadFromText"),
+    contest("3.75M Parquet rows", PARQUET, "parquet", "ReadFromParquet"),
 ]

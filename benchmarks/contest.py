@@ -27,8 +27,6 @@ class Contest:
     ours: Entry
     peers: Sequence[Entry] = ()
     floor: Entry | None = None
-    target: float | None = None
-    turns: int | None = None  # For work that takes minutes, in place of the usual number.
 
     @property
     def entries(self) -> list[Entry]:

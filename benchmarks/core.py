@@ -54,12 +54,10 @@ CONTESTS = [
         Entry("Reservoir.extend", K, extend),
         [Entry("more_itertools.sample", K, peer)],
         Entry("draining it while counting", STREAM, drain),
-        target=0.65,
     ),
     Contest(
         "PriorityReservoir.extend, 5M weights",
         Entry("PriorityReservoir.extend", K, weighted_extend),
         [Entry("more_itertools.sample(weights=)", K, weighted_peer)],
-        target=3,
     ),
 ]

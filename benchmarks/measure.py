@@ -33,7 +33,7 @@ Run = tuple[float, int, float]  # seconds, the size of the result, peak megabyte
 
 def measure(module: str, index: int, contest: Contest, turns: int = 0) -> dict:
     """The entries take turns, so that a slow spell of the machine falls on all of them alike."""
-    entries, turns = contest.entries, contest.turns or turns
+    entries = contest.entries
     times: list[list[float]] = [[] for _ in entries]
     with ExitStack() as cleanup:
         runners = [
@@ -58,7 +58,6 @@ def measure(module: str, index: int, contest: Contest, turns: int = 0) -> dict:
     floor = others[-1] if contest.floor else None
     return {
         "name": contest.name,
-        "target": contest.target,
         "ours": ours,
         "peers": peers,
         "floor": floor,

@@ -125,21 +125,18 @@ CONTESTS = [
         Entry("aggregate", 1000, partial(_on_lines, _aggregate)),
         [Entry("takeSample", 1000, partial(_on_lines, lambda r: len(r.takeSample(False, 1000))))],
         Entry("count", LINES, partial(_on_lines, lambda lines: lines.count())),
-        target=1.8,
     ),
     Contest(
         "DataFrame, 30M rows",
         _entry("sample", 1000, _ours, k=1000),
         [_entry("orderBy(rand()).limit(k)", 1000, _sorted, k=1000)],
         SCAN,
-        target=2,
     ),
     Contest(
         "DataFrame, k = 1,000,000",
         _entry("sample", 10**6, _ours, k=10**6),
         [_entry("orderBy(rand()).limit(k)", 10**6, _sorted, k=10**6)],
         SCAN,
-        target=5,
     ),
     Contest(
         "DataFrame, 100 from each of 7 groups",
@@ -147,33 +144,27 @@ CONTESTS = [
         # A `row_number` window takes more than twice as long as this.
         [_entry("min_by(.., k)", 100 * SHIP_MODES, _min_by)],
         SCAN,
-        target=2.5,
     ),
     Contest(
         "DataFrame, weighted",
         _entry("sample(weight=)", 1000, _ours, k=1000, weight="l_quantity"),
         [_entry("orderBy(-log(rand())/w).limit(k)", 1000, _sorted_by_weight)],
         SCAN,
-        target=1.6,
     ),
     Contest(
         "DataFrame, 30M rows in 1,000 files, k = 100",
         _entry("sample", 100, _ours, data.MANY_FILES, k=100),
         [_entry("orderBy(rand()).limit(k)", 100, _sorted, data.MANY_FILES, k=100)],
-        target=4.5,
     ),
     Contest(
         "DataFrame, a stratified split by row id, written out",
         _split_entry("split(by=, row_id=)", partial(_split, row_id=ROW_ID)),
         [_split_entry("row_number window", _split_by_window)],
         _split_entry("randomSplit", lambda table: table.randomSplit([0.2, 0.8], SEED)),
-        target=3,
-        turns=1,
     ),
     Contest(
         "DataFrame, the same split without row ids",
         _split_entry("split(by=)", _split),
-        turns=1,
     ),
     Contest(
         "DataFrame, 5M of 30M rows in 1 GB of driver memory",
