@@ -17,7 +17,7 @@ from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
 from shardsample.files.formats.names import Path
 from shardsample.files.formats.parquet import annotations, footer, int96, sparse, thrift
-from shardsample.files.formats.parquet.footer import Chunk, Column, File, Group, Node
+from shardsample.files.formats.parquet.footer import Chunk, Column, File, Group, Node, Pair
 from shardsample.files.formats.parquet.layout import ARROW_SCHEMA, ParquetLayout
 from shardsample.files.formats.parquet.thrift import Struct
 from shardsample.files.formats.request import Request
