@@ -41,15 +41,7 @@ class ParquetReader(ChunkReader):
         self._content, self._name = content, split.source.name
         with self._reading("its footer"):
             self._footer = footer.read(content)
-            try:
-                file = footer.opened(footer.put_together(self._footer))
-            except pa.ArrowException:
-                # pyarrow 14 fails on the views in the Arrow schema that deltalake stores.
-                tree, _ = thrift.read(self._footer)
-                pairs = tree.get(File.PAIRS, ())
-                tree[File.PAIRS] = [pair for pair in pairs if pair[Pair.KEY] != ARROW_SCHEMA]
-                self._footer = thrift.write(tree)
-                file = footer.opened(footer.put_together(self._footer))
+            file = self._open_footer()
             self._metadata = file.metadata
             super().__init__(split, request, self._counts())
             self.layout = self._layout(file.schema_arrow)
@@ -80,6 +72,18 @@ class ParquetReader(ChunkReader):
         tree = footer.parse(self._footer, groups[-1] + 1, self._metadata.metadata or {})
         table = sparse.take(self._content, self._as_held(tree), within, categories)
         return conform(table, workable_schema(table.schema))
+
+    def _open_footer(self) -> Any:
+        try:
+            return footer.opened(footer.put_together(self._footer))
+        except pa.ArrowException as error:
+            # pyarrow 14 does not know the views in the Arrow schema that deltalake stores.
+            if hasattr(pa, "string_view") or "Unrecognized type" not in str(error):
+                raise
+        tree, _ = thrift.read(self._footer)
+        tree[File.PAIRS] = [pair for pair in tree[File.PAIRS] if pair[Pair.KEY] != ARROW_SCHEMA]
+        self._footer = thrift.write(tree)
+        return footer.opened(footer.put_together(self._footer))
 
     def _counts(self) -> list[int]:
         metadata = self._metadata
