@@ -2,51 +2,24 @@
 
 import gzip
 import io
-import json
 import os
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pyiceberg import manifest, types
+from pyiceberg import manifest
 from pyiceberg.avro.file import AvroFile
 from pyiceberg.table.metadata import TableMetadataUtil
 
 from shardsample.files import storage
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.request import Reading
+from shardsample.files.tables.iceberg_schema import columns_of, plain
 from shardsample.files.tables.roots import METADATA_FILE, VERSIONED
-from shardsample.files.tables.snapshot import (
-    Column,
-    DataFile,
-    Snapshot,
-    Vector,
-    located,
-    snapshot_of,
-)
+from shardsample.files.tables.snapshot import DataFile, Snapshot, Vector, located, snapshot_of
 
-_TYPES = {
-    "boolean": pa.bool_(),
-    "int": pa.int32(),
-    "long": pa.int64(),
-    "float": pa.float32(),
-    "double": pa.float64(),
-    "date": pa.date32(),
-    "time": pa.time64("us"),
-    "timestamp": pa.timestamp("us"),
-    "timestamptz": pa.timestamp("us", "UTC"),
-    "timestamp_ns": pa.timestamp("ns"),
-    "timestamptz_ns": pa.timestamp("ns", "UTC"),
-    "string": pa.string(),
-    "uuid": pa.uuid(),
-    "binary": pa.binary(),
-    "geometry": pa.binary(),
-    "geography": pa.binary(),
-    "unknown": pa.null(),
-}
 _DATA, _POSITION_DELETES, _EQUALITY_DELETES = range(3)
 _DELETED = 2  # The status of an entry whose file has left the table.
 _ENTRY = manifest.MANIFEST_ENTRY_SCHEMAS[3]
@@ -69,9 +42,7 @@ def read(given: str, reading: Reading) -> tuple[Snapshot, list[DataFile]]:
         schema = metadata.schema_by_id(chosen.schema_id) or schema
     elif chosen is None and metadata.current_snapshot_id is not None:
         raise ValueError(f"its current snapshot, {metadata.current_snapshot_id}, is not in it")
-    mapping = metadata.properties.get("schema.name-mapping.default")
-    names = dict(_mapped_names(json.loads(mapping))) if mapping else None
-    columns = tuple(_column(field, names) for field in schema.fields)
+    columns = columns_of(schema, metadata.properties.get("schema.name-mapping.default"))
     root = path.rpartition("/")[0].removesuffix("/metadata")
     snapshot = snapshot_of(given, root, chosen and chosen.snapshot_id, columns)
     if chosen is None:
@@ -95,7 +66,7 @@ def read(given: str, reading: Reading) -> tuple[Snapshot, list[DataFile]]:
             snapshot=snapshot,
             # The first releases of Iceberg wrote -1 for a count that they did not know.
             rows=file["record_count"] if file["record_count"] >= 0 else None,
-            constants={id: _plain(file["partition"][i]) for id, i in identities[spec].items()},
+            constants={id: plain(file["partition"][i]) for id, i in identities[spec].items()},
             **deletes.get(file["file_path"], {}),
         )
         for file, _, spec in data
@@ -264,42 +235,5 @@ def _positions(path: str) -> dict[str, Any]:
     return dict(zip(targets.dictionary.to_pylist(), parts, strict=True))
 
 
-def _column(field: Any, names: dict[int, tuple[str, ...]] | None) -> Column:
-    kind = field.field_type
-    children: tuple[Column, ...] = ()
-    if isinstance(kind, types.StructType):
-        children = tuple(_column(child, names) for child in kind.fields)
-        arrow = pa.struct([child.field for child in children])
-    elif isinstance(kind, types.ListType):
-        children = (_column(kind.element_field, names),)
-        arrow = pa.list_(children[0].field)
-    elif isinstance(kind, types.MapType):
-        children = (_column(kind.key_field, names), _column(kind.value_field, names))
-        arrow = pa.map_(children[0].field, children[1].field)
-    elif isinstance(kind, types.DecimalType):
-        arrow = pa.decimal128(kind.precision, kind.scale)
-    elif isinstance(kind, types.FixedType):
-        arrow = pa.binary(len(kind))
-    else:
-        arrow = _TYPES[str(kind).partition("(")[0]]
-    return Column(
-        pa.field(field.name, arrow, not field.required),
-        field.field_id,
-        None if names is None else names.get(field.field_id, ()),
-        children,
-        _plain(field.initial_default),
-    )
-
-
-def _mapped_names(fields: list[Any]) -> Iterator[tuple[int, tuple[str, ...]]]:
-    for field in fields:
-        yield field.get("field-id"), tuple(field["names"])
-        yield from _mapped_names(field.get("fields") or [])
-
-
 def _is_identity(partition_field: Any) -> bool:
     return str(partition_field.transform) == "identity"
-
-
-def _plain(value: Any) -> Any:
-    return value.bytes if isinstance(value, uuid.UUID) else value
