@@ -78,6 +78,11 @@ def test_files_of_a_growing_schema_and_an_empty_one():
     assert job("in", "-k", 1, "--by", "group").lines == ['"id","group"', "1,", f'{2**40},"a"']
 
 
+def test_a_column_whose_name_has_a_dot_wins_over_a_nested_field():
+    orc.write_table(pa.table({"a.b": ["x", "y", "x"], "a": [{"b": "z"}] * 3}), "a.orc")
+    assert "in 2 groups" in job("a.orc", "-k", 1, "--by", "a.b").err
+
+
 def test_other_formats_as_orc():
     columns = {"n": pa.array([255], pa.uint8()), "kind": pa.array(["a"]).dictionary_encode()}
     pq.write_table(pa.table(columns), "a.parquet")

@@ -52,6 +52,8 @@ class OrcReader(ChunkReader):
         )
 
     def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
+        if any("." in name for name in columns or ()):  # ORC would take it for a nested field.
+            columns = None
         with self._reading(f"stripe {chunk}"):
             stripe = self._file.read_stripe(chunk, columns)
             stripe.validate(full=True)
