@@ -104,6 +104,18 @@ def test_as_json_lines_csv_and_parquet(here):
     assert row == {name: ORDER[name] for name in row}
 
 
+def test_a_decimal_too_wide_for_arrow_becomes_its_digits():
+    schema = record("row", amount=logical("bytes", "decimal", precision=77, scale=38))
+    write("a.avro", avro(schema, [{"amount": Decimal("-1.5")}]))
+    assert job("a.avro", "-k", 1).lines[1] == '"-1.5' + "0" * 37 + '"'
+
+
+def test_a_map_with_a_repeated_key_is_not_written_as_avro():
+    maps = pa.array([[("a", 1), ("a", 2)]], pa.map_(pa.string(), pa.int64()))
+    pq.write_table(pa.table({"counts": maps}), "a.parquet")
+    assert "one key twice" in refusal("a.parquet", "-k", 1, "-o", "out.avro")
+
+
 def test_a_file_of_bare_values():
     write("a.avro", avro(["null", "long"], [4, None]))
     assert job("a.avro", "-k", 1, "--by", "value").lines == ['"value"', "4", ""]

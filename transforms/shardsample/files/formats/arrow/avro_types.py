@@ -88,13 +88,20 @@ class Columns:
         if name == "map":
             kind, each = self._to_arrow(schema["values"], above)
             return pa.map_(pa.string(), kind), lambda map: [(k, each(v)) for k, v in map.items()]
-        if logical == "decimal" and name in ("bytes", "fixed") and schema["precision"] <= 76:
-            digits, scale = schema["precision"], schema.get("scale", 0)
-            kind = (pa.decimal128 if digits <= 38 else pa.decimal256)(digits, scale)
-            return kind, lambda data: _EXACT.scaleb(int.from_bytes(data, signed=True), -scale)
+        if logical == "decimal" and name in ("bytes", "fixed"):
+            return _decimals(schema["precision"], schema.get("scale", 0))
         if name in ("fixed", "enum"):
             return pa.binary(schema["size"]) if name == "fixed" else pa.string(), _same
         return _TYPES.get(f"{name} {logical}", _TYPES[name]), _same
+
+
+def _decimals(digits: int, scale: int) -> tuple[Any, Convert]:
+    def number(data: bytes) -> decimal.Decimal:
+        return _EXACT.scaleb(int.from_bytes(data, signed=True), -scale)
+
+    if digits > 76:  # Arrow has no such type, and BigQuery's BIGNUMERIC has 77.
+        return pa.string(), lambda data: format(number(data), "f")
+    return (pa.decimal128 if digits <= 38 else pa.decimal256)(digits, scale), number
 
 
 def without_logical_types(schema: Any) -> Any:
@@ -142,7 +149,7 @@ def _from_arrow(kind: Any, name: str) -> tuple[Any, Convert]:
         return {"type": "record", "name": name, "fields": listed}, _of_fields(fields)
     if pa.types.is_map(kind) and kind.key_type == pa.string():
         values, each = optional(kind.item_type, "value")
-        return {"type": "map", "values": values}, lambda pairs: {k: each(v) for k, v in pairs}
+        return {"type": "map", "values": values}, _of_pairs(each)
     if hasattr(kind, "value_type") and not pa.types.is_map(kind):
         items, each = optional(kind.value_type, "item")
         return {"type": "array", "items": items}, lambda values: list(map(each, values))
@@ -167,6 +174,15 @@ def _of_fields(fields: Mapping[str, tuple[Any, Convert]]) -> Convert:
     if all(convert is _same for _, convert in fields.values()):
         return _same
     return lambda record: {name: convert(record[name]) for name, (_, convert) in fields.items()}
+
+
+def _of_pairs(each: Convert) -> Convert:
+    def convert(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := {key: each(value) for key, value in pairs}) < len(pairs):
+            raise ValueError("a map has one key twice")
+        return found
+
+    return convert
 
 
 def _as_text(value: Any) -> str:
