@@ -161,6 +161,23 @@ def test_json_fields_get_the_types_that_keep_them(values, kind, expected):
     assert (table["v"].type, table["v"].to_pylist()) == (kind, expected or values)
 
 
+@pytest.mark.parametrize(
+    ("number", "expected"),
+    [
+        ("1.500000000000000000", [1.5, 0.5]),
+        ("0.10000000000000001", [0.1, 0.5]),
+        ("1E3", [1000.0, 0.5]),
+        ("1234567.123456789012345678", None),
+        ("9007199254740993.0", None),
+        ("1e400", None),
+        ("1e-99999999999999999999", None),
+    ],
+)
+def test_a_json_number_that_no_float_holds_stays_text(number, expected):
+    table, _ = sampled(write("a.jsonl", f'{{"v": {number}}}\n{{"v": 0.5}}\n'))
+    assert table["v"].to_pylist() == (expected or [number, "0.5"])
+
+
 def test_json_lines_of_every_shape():
     table, dicts = sampled(write("a.jsonl", '{"a": 1}\nnull\n{"b": "x"}\n'))
     assert table.to_pydict() == {"a": [1, None, None], "b": [None, None, "x"]}

@@ -4,6 +4,7 @@ A column gets a type only if that type loses nothing. Otherwise it is text, so t
 keeps its zeros and a long id its last digits.
 """
 
+import json
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -70,6 +71,19 @@ def _spells(text: str, number: float) -> bool:
     if text in (shortest, shortest.removesuffix(".0")):
         return math.isfinite(number)
     return abs(number) < 1 and text == format(Decimal(shortest), "f")
+
+
+def _float_or_text(text: str) -> float | str:
+    """Programs print a float in the fewest digits that give it back, or else in 17."""
+    number = float(text)
+    with suppress(ArithmeticError):  # An exponent beyond even `Decimal`.
+        if text == repr(number) or Decimal(text) in map(Decimal, (repr(number), f"{number:.17g}")):
+            return number
+    return text
+
+
+# As `json.loads`, but a number that no float holds, such as a long decimal, stays its text.
+loads_exactly = json.JSONDecoder(parse_float=_float_or_text).decode
 
 
 def from_json(values: Sequence[Any], depth: int = 0) -> Any:

@@ -2,6 +2,7 @@
 
 import codecs
 import json
+from collections.abc import Callable
 from typing import Any
 
 from shardsample.files.formats.text import encodings
@@ -13,10 +14,10 @@ class LimitError(ValueError):
     """The line may well be JSON, but it is beyond Python's parser."""
 
 
-def parse(line: bytes, encoding: str | None) -> Any:
+def parse(line: bytes, encoding: str | None, loads: Callable[[str], Any] = json.loads) -> Any:
     """Raises a ValueError whose message goes on from "this line"."""
     try:
-        return json.loads(encodings.decode(line, encoding))
+        return loads(encodings.decode(line, encoding))
     except RecursionError:
         raise LimitError(TOO_DEEP) from None
     except json.JSONDecodeError as error:

@@ -1,6 +1,7 @@
 """A sample of text records as Python dicts, and as an Arrow table."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Callable, Sequence
 from itertools import count, islice
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 def dicts(layout: "TextLayout", items: Sequence[bytes]) -> list[Any]:
     if layout.format == "jsonl":
-        return [_parsed(layout, item) for item in items]
+        return [_parsed(layout, item, json.loads) for item in items]
     if layout.format == "text":
         return [{"text": line} for line in layout.records(items)]
     names, records = [*layout.columns, *layout.folders], []
@@ -56,7 +57,7 @@ def _joined(items: Sequence[bytes]) -> bytes:
 
 
 def _json_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
-    records = dicts(layout, items)
+    records = [_parsed(layout, item, inference.loads_exactly) for item in items]
     try:
         if not records:
             return pa.table({name: pa.array([], pa.string()) for name in layout.folders})
@@ -67,9 +68,9 @@ def _json_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
         raise InputError(f"{layout.name}: a sampled line {json_lines.TOO_DEEP}") from None
 
 
-def _parsed(layout: "TextLayout", item: bytes) -> Any:
+def _parsed(layout: "TextLayout", item: bytes, loads: Callable[[str], Any]) -> Any:
     try:
-        return json_lines.parse(item, layout.held_encoding)
+        return json_lines.parse(item, layout.held_encoding, loads)
     except ValueError as error:
         start = encodings.decode(item[:40].strip(), layout.held_encoding)
         raise InputError(f"the sampled line that starts with {start!r} {error}") from None
