@@ -6,6 +6,7 @@ Ctrl-C, a missing library, or a Python that is too old. So this file must also r
 
 from __future__ import annotations
 
+import atexit
 import gc
 import os
 import signal
@@ -20,6 +21,8 @@ def main(engine: str | None = None) -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     interrupts = _watch_for_ctrl_c()
+    statuses: list[int] = []
+    atexit.register(_leave, statuses)  # The first to be registered is the last to run.
     # Importing NumPy and pyarrow makes many objects and no garbage, so look for it less often.
     gc.set_threshold(100_000)
     try:
@@ -35,7 +38,14 @@ def main(engine: str | None = None) -> NoReturn:
         print(f"shardsample: {cause}", file=sys.stderr)
         status = 130 if interrupts else 1
     gc.freeze()  # And not at all on the way out.
+    statuses.append(status)
     sys.exit(status)
+
+
+def _leave(statuses: list[int]) -> None:
+    """Skip the libraries' own teardown. It is slow, and crashes if memory ran out as one loaded."""
+    if statuses and not {"apache_beam", "pyspark"} & set(sys.modules):
+        os._exit(statuses[0])  # The sample has been flushed, and notes are never buffered.
 
 
 def _watch_for_ctrl_c() -> list[int]:

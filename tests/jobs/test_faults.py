@@ -6,6 +6,8 @@ import subprocess
 import sys
 
 import psutil
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from shardsample.core import strata
@@ -196,3 +198,13 @@ def test_a_huge_state_is_refused_unread(here):
         sparse.truncate(8 << 30)
     result = capped('"$0" "$1" -k 1 --state state', write("a.txt", "a\n"))
     assert "above the limit" in one_line(result)
+
+
+@pytest.mark.newest  # Where memory runs out depends on the size of pyarrow's libraries.
+@pytest.mark.parametrize("kibibytes", [150_000, 190_000])
+def test_parquet_with_too_little_memory_to_load_pyarrow(kibibytes):
+    pq.write_table(pa.table({"id": range(9)}), "a.parquet")
+    result = capped(f'ulimit -v {kibibytes}; "$0" "$@"', "a.parquet", "-k", 1)
+    assert result.code == 1
+    assert result.err.splitlines()[-1].startswith("shardsample: ")
+    assert "Traceback" not in result.err
