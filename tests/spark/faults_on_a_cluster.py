@@ -15,9 +15,11 @@ import psutil
 import pyarrow.parquet as pq
 
 from shardsample.files.part import Part
-from shardsample.spark import aggregate, aggregate_by_key, sample
+from shardsample.spark import aggregate, aggregate_by_key, sample, split
+from shardsample.spark.dataframe import is_lost_checkpoint
 from shardsample_jobs import arguments, command, spark_engine, spark_output, spark_session
 from tests.command import attempt, write
+from tests.spark.frames import ids, restless
 
 FOLDER = Path(sys.argv[1])
 OWN = FOLDER / "own"
@@ -81,12 +83,18 @@ def of_dataframe(spark, name, fault):
     return sorted(sample(spark.createDataFrame(rows, "n long, g long"), 5, 1, by="g").collect())
 
 
+def of_split(spark, name, fault):
+    rows = numbers(spark.sparkContext, name, fault).map(lambda n: (n,))
+    parts = split(spark.createDataFrame(rows, "id long"), {"test": 10}, seed=1)
+    return [ids(part) for part in parts.values()]
+
+
 def of_job(_, name, fault):
     """The task that holds the file's first split suffers `fault` after it has read it."""
 
     def scan(request, done, task):
         part = Part(request).scan(task, done.add)
-        if any(split.start == 0 for split in task):
+        if any(piece.start == 0 for piece in task):
             suffer(name, fault)
         return part
 
@@ -121,7 +129,7 @@ def succeed(name, *words):
 
 
 def under_faults(spark):
-    cases = [of_rdd, of_keys, of_dataframe, of_job, of_table]
+    cases = [of_rdd, of_keys, of_dataframe, of_split, of_job, of_table]
     results = {case.__name__: [] for case in cases}
     with ThreadPoolExecutor(len(cases)) as pool:
         for number, fault in enumerate([None, fail, lose_executor]):
@@ -131,6 +139,33 @@ def under_faults(spark):
             for outcomes, future in zip(results.values(), running, strict=True):
                 outcomes.append(future.result())
     return results
+
+
+def made_before_the_loss(spark):
+    """Returns a function that reads each again, and gives its rows then and now."""
+    df, stable = restless(spark), spark.range(100)
+    made = {
+        "a stored sample": sample(df, 10, by="g", store=FOLDER / "store"),
+        "a stored part": split(df, {"test": 10}, store=FOLDER / "store")["test"],
+        "a part by id": split(stable, {"test": 10}, by=stable.id % 2, row_id="id")["test"],
+        "a local checkpoint": sample(df, 10),
+    }
+    before = {name: ids(rows) for name, rows in made.items()}
+
+    def read(rows):
+        try:
+            return ids(rows)
+        except Exception as error:
+            return "lost" if is_lost_checkpoint(error) else str(error)
+
+    return lambda: {name: (before[name], read(rows)) for name, rows in made.items()}
+
+
+def with_an_unshared_store(spark):
+    try:
+        sample(spark.range(100), 10, store=OWN / "in/store")
+    except ValueError as error:
+        return str(error)
 
 
 def with_disks_of_their_own(spark):
@@ -165,7 +200,9 @@ def main():
     with spark_session.session(arguments.parse(list(map(str, TABLE)), "spark")) as spark:
         spark.sparkContext.setLogLevel("OFF")
         spark.sql("CREATE TABLE orders STORED AS PARQUET AS SELECT id FROM range(0, 4000, 1, 1)")
+        read_again = made_before_the_loss(spark)
         results = {"faults": under_faults(spark), "disks": with_disks_of_their_own(spark)}
+        results |= {"kept": read_again(), "unshared store": with_an_unshared_store(spark)}
     write(FOLDER / "results.json", json.dumps(results))
 
 

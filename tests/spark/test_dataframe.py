@@ -59,8 +59,8 @@ def test_seeds_and_partitions_give_unrelated_streams(session):
 
 
 @pytest.mark.parametrize(("n", "k"), [(3, 2), (0, 2), (5, 10**15), (0, 10**15), (5, 0)])
-def test_size_with_mostly_empty_partitions(session, n, k):
-    chosen = ids(sample(session.range(0, n, 1, 10), k))
+def test_size_with_mostly_empty_partitions(spark, n, k):
+    chosen = ids(sample(spark.range(0, n, 1, 10), k))
     assert len(set(chosen)) == len(chosen) == min(n, k)
 
 
@@ -71,8 +71,8 @@ def test_a_large_sample_is_spread_even_from_one_partition(session):
     assert max(counts) < 70_000
 
 
-def test_a_large_sample_that_is_spread_already_is_not_moved(session):
-    df = session.range(0, 900_000, 1, 5).withColumn("home", F.spark_partition_id())
+def test_a_large_sample_that_is_spread_already_is_not_moved(spark):
+    df = spark.range(0, 900_000, 1, 5).withColumn("home", F.spark_partition_id())
     chosen = sample(df, 500_000)
     assert chosen.filter(F.col("home") == F.spark_partition_id()).count() == 500_000
 

@@ -62,8 +62,8 @@ def test_weights_of_any_scale_and_skew_choose_as_the_core_does(session):
 
 
 @pytest.mark.parametrize("weight", WEIGHTS[2:])
-def test_a_large_weighted_sample_chooses_as_the_core_does(session, weight):
-    df = session.range(0, 60_000, 1, 7).selectExpr("id", f"{weight} AS w")
+def test_a_large_weighted_sample_chooses_as_the_core_does(spark, weight):
+    df = spark.range(0, 60_000, 1, 7).selectExpr("id", f"{weight} AS w")
     expected = from_core(range(60_000), MODEST + 1, 4, [row.w for row in df.collect()])
     assert ids(sample(df, MODEST + 1, 4, weight="w", row_id="id")) == expected
 
@@ -117,7 +117,7 @@ def test_a_bad_weight_is_named(session, bad):
 
 
 @pytest.mark.parametrize(("k", "by"), [(1, None), (MODEST + 1, None), (1, "g")])
-def test_a_null_id_is_refused(session, k, by):
-    df = session.range(50_000).selectExpr("id", "nullif(id, 7) AS part", "id % 2 AS g")
+def test_a_null_id_is_refused(spark, k, by):
+    df = spark.range(50_000).selectExpr("id", "nullif(id, 7) AS part", "id % 2 AS g")
     with pytest.raises(ValueError, match="a row id cannot be null"):
         sample(df, k, by=by, row_id=["id", "part"])

@@ -132,6 +132,7 @@ def work(sc, action):
     tracker, store = sc.statusTracker(), sc._jsc.sc().statusStore()
     jobs = tracker.getJobIdsForGroup(group)
     stages = {stage for job in jobs for stage in tracker.getJobInfo(job).stageIds}
+    stages = filter(tracker.getStageInfo, stages)  # Spark soon forgets those that it skipped.
     return len(jobs), sum(store.lastStageAttempt(s).shuffleWriteRecords() for s in stages)
 
 

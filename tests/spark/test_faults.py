@@ -44,7 +44,7 @@ def results(folder):
         "spark.executorEnv.JAVA_HOME": home / "executor",
         "spark.executor.extraJavaOptions": os.environ["SPARK_SUBMIT_OPTS"],
     }
-    submit = [BIN / "spark-submit", "--master", "local-cluster[1,6,1024]"]
+    submit = [BIN / "spark-submit", "--master", "local-cluster[1,7,1024]"]
     submit += [f"--conf={name}={value}" for name, value in settings.items()]
     environment = {**os.environ, "SPARK_HOME": str(home), "SPARK_LOCAL_HOSTNAME": "127.0.0.1"}
     environment["SPARK_SCALA_VERSION"] = "2.12" if pyspark.__version__ < "4" else "2.13"
@@ -54,7 +54,9 @@ def results(folder):
     return json.loads((folder / "results.json").read_text())
 
 
-@pytest.mark.parametrize("case", ["of_rdd", "of_keys", "of_dataframe", "of_job", "of_table"])
+@pytest.mark.parametrize(
+    "case", ["of_rdd", "of_keys", "of_dataframe", "of_split", "of_job", "of_table"]
+)
 def test_a_failed_task_and_a_lost_executor_leave_a_seeded_sample_unchanged(folder, results, case):
     undisturbed, after_failure, after_loss = results["faults"][case]
     assert undisturbed == after_failure == after_loss
@@ -67,7 +69,20 @@ def test_the_counts_are_right_and_nothing_half_written_is_left(folder, results):
         seen, rows = results["faults"][case][0]
         assert (seen, len(set(rows))) == (4000, 10)
     assert len(results["faults"]["of_dataframe"][0]) == 10
+    test, rest = results["faults"]["of_split"][0]
+    assert (len(test), sorted(test + rest)) == (10, [*range(4000)])
     assert not list(folder.glob(".shardsample-*"))
+
+
+@pytest.mark.parametrize("case", ["a stored sample", "a stored part", "a part by id"])
+def test_what_survives_the_loss_of_every_executor(results, case):
+    before, after = results["kept"][case]
+    assert (len(before), before) == (10, after)
+    assert results["kept"]["a local checkpoint"][1] == "lost"
+
+
+def test_a_store_that_the_executors_do_not_share_is_refused(results):
+    assert "the driver and the executors do not share" in results["unshared store"]
 
 
 @pytest.mark.parametrize(

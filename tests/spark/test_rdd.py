@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from pyspark.sql import Row
 
-from shardsample import Balanced, PriorityReservoir, Proportional, Reservoir
+from shardsample import Balanced, Percent, PriorityReservoir, Proportional, Reservoir
 from shardsample.spark import aggregate, aggregate_by_key, sample
 from tests.uniformity import (
     assert_chances,
@@ -234,6 +234,8 @@ def test_mistakes_are_refused(sc):
             function(rdd, -1)
         with pytest.raises(TypeError, match="weight must be a function"):
             function(rdd, 1, weight="w")
+        with pytest.raises(ValueError, match=f"{function.__name__} cannot take a Percent"):
+            function(rdd, Percent(10))
     with pytest.raises(TypeError, match=r"for an RDD, use shardsample\.spark\.aggregate"):
         sample(rdd, 1)
     with pytest.raises(Exception, match="bad weight -1: a weight must be"):

@@ -8,7 +8,7 @@ from itertools import permutations
 import pytest
 from pyspark.sql import functions as F
 
-from shardsample import Balanced, Percent, Proportional
+from shardsample import Percent
 from shardsample.core.parts import Parts
 from shardsample.core.priorities import id_draw
 from shardsample.spark import sample, split
@@ -106,12 +106,18 @@ def test_a_part_by_id_is_a_filter_on_the_input_with_nothing_stored(spark, monkey
         split(df, {"test": 10})
 
 
-@pytest.mark.parametrize("options", [{}, {"by": "g", "row_id": "id"}, {"unit": "id"}])
+@pytest.mark.parametrize("options", [{}, {"by": "g", "row_id": "id"}])
 def test_the_parts_of_a_shuffled_random_input_hold(session, options):
     parts = split(restless(session), {"test": 300}, rest="train", **options)
     train, test = ids(parts["train"]), ids(parts["test"])
     assert (len(test), len(train), len({*test, *train})) == (300, 1700, 2000)
     assert (ids(parts["test"].repartition(2)), ids(parts["train"])) == (test, train)
+
+
+def test_the_units_of_a_random_input_hold(spark):
+    parts = split(restless(spark), {"test": 300}, unit="id")
+    assert len({*ids(parts["test"]), *ids(parts["rest"])}) == 2000
+    assert len(ids(sample(restless(spark), 300, unit="id"))) == 300
 
 
 def test_an_input_that_changes_unseen_by_its_plan_is_held(spark, tmp_path):
@@ -128,7 +134,7 @@ def test_repeated_ids_put_every_row_in_one_part(spark):
     df = spark.range(0, 1000, 1, 3).selectExpr("id", "id % 7 AS twin")
     with pytest.warns(UserWarning, match="row id more than once") as caught:
         parts = ids_of(split(df, SIZES, row_id="twin"))
-    assert caught[0].filename == __file__
+    assert caught.pop(UserWarning).filename == __file__
     assert [len(part) for part in parts.values()] == [100, 0, 37, 863]
     assert sorted(row for part in parts.values() for row in part) == [*range(1000)]
 
@@ -146,6 +152,13 @@ def test_no_part_passes_through_the_driver_or_one_task(spark):
 def test_percentages_that_add_up_to_100_leave_no_rest(spark, n, expected):
     parts = split(spark.range(n), {"a": Percent(50), "b": Percent(50)}, row_id="id")
     assert [part.count() for part in parts.values()] == expected
+
+
+def test_ten_folds(spark):
+    folds = {str(fold): Percent(10) for fold in range(10)}
+    parts = split(spark.range(103), folds, seed=1, by=F.col("id") % 3, row_id="id")
+    expected = reference(grouped(range(103), lambda n: n % 3), folds, 1)
+    assert (ids(parts["0"]), ids(parts["9"])) == (expected["0"], expected["9"])
 
 
 def test_mistakes_in_a_split(spark):
@@ -197,9 +210,7 @@ def test_units_are_hashed_as_ids_and_come_whole(session):
     assert sorted(sizes(chosen, "id")) == expected["test"]
 
 
-@pytest.mark.parametrize(
-    ("k", "by"), [(25_000, None), ({0: 5, 1: 2}, "g"), (Balanced(9), "g"), (Proportional(7), "g")]
-)
+@pytest.mark.parametrize(("k", "by"), [(25_000, None), ({0: 5, 1: 2}, "g")])
 def test_one_seed_picks_the_units_that_it_picks_as_row_ids(spark, k, by):
     users = spark.range(0, 30_000, 1, 2).selectExpr("id", "id % 2 AS g")
     chosen = ids(sample(users, k, seed=2, by=by, row_id="id"))

@@ -46,6 +46,7 @@ def aggregate(
     Reservoir(k=10, seen=1000)
     """
     options = Options(k, seed, weight, row_id).require_functions()
+    options.require_no_count("aggregate")
     _require_rdd(rdd, "aggregate", "sample(df, k)")
     if row_id is not None:
         options = options.seeded()
@@ -81,6 +82,7 @@ def aggregate_by_key(
     """
     # Every action merges again, and only a seed makes it come to the same result.
     options = Options(k, seed, weight, row_id, grouped=True).require_functions().seeded()
+    options.require_no_count("aggregate_by_key")
     _require_rdd(pairs, "aggregate_by_key", "sample(df, k, by=...)")
     count = max(1, pairs.getNumPartitions())
     groups = (

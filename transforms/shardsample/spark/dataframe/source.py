@@ -114,7 +114,7 @@ def _find(df: DataFrame, option: str, given: Any) -> tuple[Column, T.StructField
             raise ValueError(f"{option}: {count} columns are named {given!r}; rename one")
         if len(alike) > 1:
             # Of names that differ only in case, a pattern alone can pick the exact one.
-            column = F.coalesce(df.colRegex(f"`(?-i){re.escape(given)}`"))
+            column = F.array(df.colRegex(f"`(?-i){re.escape(given)}`"))[0]
         else:
             column = F.col("`" + given.replace("`", "``") + "`" if alike else given)
     elif not hasattr(type(given), "eqNullSafe"):
