@@ -24,7 +24,7 @@ class CountedBlock:
     def __init__(self, buffer: bytearray, ends: Any, line_ends: Any, filled: int) -> None:
         self._buffer, self._bits = buffer, ends
         self._counts = np.bitwise_count(ends).cumsum(dtype=np.int32)
-        self.size = self._ends(np.array([len(self) - 1]))[0]
+        self.size = int(self._ends(np.array([len(self) - 1]))[0]) if len(self) else 0
         self.lines = len(self)
         if line_ends is not ends:
             unfinished = buffer.count(b"\n", self.size, filled)
@@ -34,33 +34,26 @@ class CountedBlock:
         return int(self._counts[-1])
 
     def cut(self, index: Ints) -> list[bytes]:
-        if len(index) > _FEW:
-            return self._located().cut(index)
-        data = memoryview(self._buffer)
-        ends = self._ends(np.concatenate([index - 1, index]))
-        return [data[a:b].tobytes() for a, b in zip(ends, ends[len(index) :], strict=False)]
+        return self._located(index).cut(np.arange(len(index)))
 
     def cut_as_array(self, index: Ints) -> Any:
-        return self._located().cut_as_array(index)
+        return self._located(index).cut_as_array(np.arange(len(index)))
 
-    def _located(self) -> Block:
-        flags = np.unpackbits(self._bits.view(np.uint8), bitorder="little").view(bool)
-        edges = np.append(0, flags.nonzero()[0] + 1)
-        return Block(memoryview(self._buffer), edges[:-1], edges[1:], 0)
+    def _located(self, index: Ints) -> Block:
+        wanted = np.concatenate([index - 1, index])
+        if len(index) > _FEW:
+            edges = np.append(0, _set_bits(self._bits) + 1)[wanted + 1]
+        else:
+            edges = self._ends(wanted)
+        return Block(memoryview(self._buffer), edges[: len(index)], edges[len(index) :], 0)
 
-    def _ends(self, index: Ints) -> list[int]:
+    def _ends(self, index: Ints) -> Ints:
         """The offset after each of these records. That of record -1 is 0."""
         words = self._counts.searchsorted(index.astype(np.int32), "right")
-        words[index < 0] = 0
-        later = self._counts[words] - index - 1  # How many records end after it in its word.
-        ends = []
-        for word, bits, count in zip(
-            *(a.tolist() for a in (words, self._bits[words], later)), strict=True
-        ):
-            for _ in range(count):
-                bits ^= 1 << bits.bit_length() - 1
-            ends.append(64 * word + bits.bit_length())
-        return ends
+        bits = self._bits[words]
+        # Count back from the last record that ends in the word.
+        ranks = np.bitwise_count(bits).cumsum(dtype=np.int64) - self._counts[words] + index
+        return np.where(index < 0, 0, 64 * words + _set_bits(bits)[np.maximum(ranks, 0)] % 64 + 1)
 
 
 def count_records(
@@ -93,6 +86,10 @@ def count_records(
         if (_next(ends, 1) & blanks).any():
             return None
     return CountedBlock(buffer, ends, line_ends, filled)
+
+
+def _set_bits(words: Any) -> Ints:
+    return np.unpackbits(words.view(np.uint8), bitorder="little").view(bool).nonzero()[0]
 
 
 def _bitmap(data: Bytes, value: int, test: Any = np.equal) -> Any:

@@ -90,9 +90,7 @@ class TextReader(Reader):
         if file.seekable():
             file.seek(self._start)
         if self._is_remote:
-            size *= 8  # Each block is a request.
-        elif self._columns:
-            size *= 2  # Each block is a call to Arrow's parser.
+            size *= 4  # Each block is a request.
         return Scanner(file, self._text.dialect, self._length, in_quotes, size, not self._columns)
 
     def _offer(self, records: Scanner, strata: Strata, tick: Callable[[], None]) -> None:

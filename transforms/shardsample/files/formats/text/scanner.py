@@ -11,7 +11,7 @@ from shardsample.files.formats.text.blocks import Block
 from shardsample.files.formats.text.dialects import Dialect
 from shardsample.files.formats.text.quotes import CR, LF, QUOTE, Bytes, Ints
 
-BLOCK_SIZE = 1 << 20
+BLOCK_SIZE = 2 << 20
 _REST = 8  # After an irregular block, so many are not tried on the fast path.
 
 
