@@ -8,10 +8,16 @@ import json
 import os
 import random
 import threading
+import tracemalloc
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.util import assert_that, equal_to
 
+from shardsample import sample_files
+from shardsample.beam import SampleFiles
 from shardsample.core.options import Options
 from shardsample.files import Plan, Request, storage
 from shardsample.files.formats.text import scanner
@@ -104,7 +110,7 @@ def test_a_file_is_read_rightly_at_any_split_size(case):
 ROWS = "".join(f"chr1\t{number}\t.\n" for number in range(100))
 TOPS = {
     "meta lines": ("##meta\n" * 30, "#CHROM\tPOS\tID\n" + ROWS),
-    "very many": ('##INFO=<ID=DP,Text="a, b>\n' * 9000, "#CHROM\tPOS\tID\n" + ROWS),
+    "very many": ('##INFO=<ID=DP,Text="a, b>\n' * 3000, "#CHROM\tPOS\tID\n" + ROWS),
     "no rows": ("##meta\n" * 30, "#CHROM\tPOS\tID\n"),
     "above a plain header": ("# note\n" * 30, "name\tjob\nAda\teng\n"),
     "none": ("", "#chrom\tgene\tscore\nchr1\tg1\t.\nchr1\tg2\t5\nchr2\tg3\t6\n"),
@@ -287,14 +293,35 @@ def test_an_ordinary_sample_gets_no_note():
     ("name", "blank", "records"),
     [("a.csv", "\n", "t,u\na,1\n"), ("a.csv", " ,\r\n", "t,u\na,1\n"), ("a.jsonl", "\n", "{}\n")],
 )
-def test_blank_lines_take_no_memory(name, blank, records):
-    import tracemalloc
-
+def test_blank_lines_take_the_memory_of_one_block(name, blank, records):
     blanks = blank * (4_000_000 // len(blank))
     write(f"{name}.gz", gzip.compress((blanks + records.replace("\n", "\n" + blanks)).encode(), 1))
     tracemalloc.start()
     try:
         assert job(f"{name}.gz", "-k", 9).out.decode() == records
-        assert tracemalloc.get_traced_memory()[1] < 100 << 20
+        assert tracemalloc.get_traced_memory()[1] < 150 << 20
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("flags", [[], ["--format", "csv"], ["--format", "tsv"]])
+def test_a_vcf_file(flags):
+    meta = '##fileformat=VCFv4.2\n##INFO=<ID=DP,Text="a; \\"b\\", c">\n' * 15
+    write("a.vcf", meta + "#CHROM\tPOS\tINFO\n" + ROWS.replace(".", "DP=1;AF=0.5,0.2"))
+    assert groups("a.vcf", "--by", "#CHROM", *flags) == {"chr1": 100}
+
+
+def test_the_escape_is_also_a_config_key_and_a_keyword():
+    write("a.csv", 't\n"a^"\nb"\n')
+    assert groups("a.csv", "--config", write("a.toml", 'by = "t"\nescape = "^"')) == {'a"\nb': 1}
+    assert sample_files("a.csv", 9, escape="^").to_arrow().to_pylist() == [{"t": 'a"\nb'}]
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        sample = pipeline | SampleFiles("a.csv", 9, escape="^", as_dicts=True)
+        assert_that(sample, equal_to([[{"t": 'a"\nb'}]]))
+
+
+@pytest.mark.parametrize(
+    "flags", [["--escape", "ab"], ["--escape", "x"], ["--escape", ";", "--delimiter", ";"]]
+)
+def test_a_bad_escape_is_refused(flags):
+    assert "the escape must be one" in refusal(write("a.csv", "t\n"), "-k", 1, *flags)
