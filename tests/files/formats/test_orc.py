@@ -83,6 +83,10 @@ def test_a_column_whose_name_has_a_dot_wins_over_a_nested_field():
     assert "in 2 groups" in job("a.orc", "-k", 1, "--by", "a.b").err
 
 
+def test_hive_text_that_begins_like_orc_is_text():
+    assert job(write("000000_0", "ORCL\x0112\n"), "-k", 1).out == b"ORCL\x0112\n"
+
+
 def test_other_formats_as_orc():
     columns = {"n": pa.array([255], pa.uint8()), "kind": pa.array(["a"]).dictionary_encode()}
     pq.write_table(pa.table(columns), "a.parquet")

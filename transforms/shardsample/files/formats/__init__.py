@@ -44,7 +44,8 @@ FORMATS = {
         Format("jsonl", "JSON Lines", "text", (".jsonl", ".ndjson", ".json")),
         Format("parquet", "Parquet", "parquet", (".parquet", ".parq", ".pq"), rb"PAR1[\x15\x19]"),
         Format("avro", "Avro", "avro", (".avro",), rb"Obj\x01"),
-        Format("orc", "ORC", "orc", (".orc",), rb"(?s)ORC.{0,3}[\x00-\x08\x0e-\x1a]"),
+        # The byte 1 does not count, since it is the delimiter of Hive's text files.
+        Format("orc", "ORC", "orc", (".orc",), rb"(?s)ORC.{0,3}[\x00\x02-\x08\x0e-\x1a]"),
     )
 }
 _NOT_WRITTEN = (".xlsx", ".xls")
