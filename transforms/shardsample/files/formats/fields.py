@@ -149,7 +149,8 @@ class Fields:
     def _id_texts(self, name: str, column: Any) -> Texts:
         if column.null_count:
             index = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
-            raise RecordError(index, f"column {name!r} is empty: {priorities.NULL_ID}")
+            rule = "a unit cannot be null" if self._request.options.unit else priorities.NULL_ID
+            raise RecordError(index, f"column {name!r} is empty: {rule}")
         kind = column.type
         if pa.types.is_integer(kind):
             return Texts.of_integers(column.to_numpy())
