@@ -10,10 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 from pyarrow import csv as arrow_csv
 
-from shardsample import PriorityReservoir
+from shardsample import Percent, PriorityReservoir
 from shardsample.core.options import Options
 from shardsample.core.strata import Strata
-from shardsample.files import Plan, Request, run_locally
+from shardsample.files import Part, Plan, Request, run_locally
 from tests.command import ids_in, job, numbered, refusal, shell_job, write
 from tests.uniformity import assert_uniform, rejected
 
@@ -49,6 +49,27 @@ def test_a_percentage_with_groups_in_a_config_file(here):
     assert job("--config", "a.toml").out == job(*words, "-k", 50).out
     summary = json.loads((here / "s.json").read_text())
     assert (summary["k"], summary["allocate"]) == (50, "proportional")
+
+
+@pytest.mark.parametrize("flags", ["", "--weight weight", "--row-id id", "--replace"])
+@pytest.mark.parametrize(("share", "k"), [("0%", 0), ("1%", 4), ("90%", 360)])
+def test_a_percentage_of_unequal_groups_is_the_proportional_sample(flags, share, k):
+    rows = (f"{i},g{(i & -i).bit_length()},{i % 3}\n" for i in range(400))
+    write("a.csv", "id,group,weight\n" + "".join(rows))
+    words = ["a.csv", "--by", "group", "--seed", 1, "--split-size", 900, *flags.split()]
+    assert job(*words, "-k", share).out == job(*words, "-k", k, "--allocate", "proportional").out
+
+
+def test_a_percentage_of_many_groups_holds_little_more_than_the_sample():
+    write("a.csv", numbered(range(5000), groups=50))
+    plan = Plan(["a.csv"], Request(Options(Percent(10), grouped=True), by=("group",)))
+    plan = plan.second_pass(Part(plan.request).scan(plan.splits))
+    assert 500 <= len(Part(plan.request).scan(plan.splits).strata.held().group) <= 500 + 50
+
+
+def test_a_row_without_a_unit_is_named():
+    problem = refusal(write("a.csv", "id,user\n1,\n"), "-k", 1, "--unit", "user")
+    assert "line 2: column 'user' is empty: a unit cannot be null" in problem
 
 
 def test_both_passes_on_every_engine(here, engine):

@@ -46,6 +46,7 @@ class Options:
     grouped: bool = False
     unit: Any = None
     last_unit: int | None = None  # The draw of the last unit, once a first pass has found it.
+    limits: Mapping[Any, int] | None = None  # The most that each key can need, once counted.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", self._checked_k())

@@ -184,6 +184,12 @@ class Strata:
             return np.where(self.drawable > 0, self._capacity, 0)
         return np.minimum(self._capacity, self.drawable)
 
+    def limits(self, total: int) -> dict[Key, int]:
+        """The most that each group can get of a proportional total: its share, and one more."""
+        everyone = int(self.drawable.sum()) or 1
+        counts = zip(self.numbers, self.drawable.tolist(), strict=True)
+        return {key: total * count // everyone + 1 for key, count in counts}
+
     def chosen(self, sizes: Ints) -> Ints:
         """The sample, as indexes into `held()`. With replacement, an index may repeat."""
         held = self.held()
@@ -202,6 +208,8 @@ class Strata:
     def _capacities(self, keys: list[Key]) -> int | list[int]:
         if self.options.last_unit is not None and self.options.k:
             return MAX_COUNT
+        if self.options.limits is not None:
+            return [self.options.limits.get(key, self.options.capacity()) for key in keys]
         if self.options.listed is None:
             return self.options.capacity()
         return [self.options.capacity(group_name(key)) for key in keys]

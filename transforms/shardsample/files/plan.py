@@ -77,6 +77,8 @@ class Plan:
         else:
             options = wanted.options.counted(int(found.seen.sum()))
             request = dataclasses.replace(wanted, options=options)
+            if wanted.by:  # Or every group would hold up to the whole total.
+                request = request.with_options(limits=found.limits(options.capacity()))
         plan = copy.copy(self)
         plan.is_first_pass = False
         plan._begin(request, lambda _: None)
