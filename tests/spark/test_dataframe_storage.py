@@ -8,6 +8,7 @@ from pyspark.sql import functions as F
 
 from shardsample import Proportional
 from shardsample.spark import sample, split
+from tests.command import write
 from tests.spark.frames import changing, forbid, ids, restless, restless_id, sizes
 
 
@@ -32,7 +33,7 @@ def test_every_action_sees_the_same_rows(session, by):
 def test_how_often_the_input_is_read(spark, sc, monkeypatch, tmp_path, platform, expected):
     """By a plain call, an action on its result, and the same with groups.
 
-    docs/spark-storage.md gives these figures.
+    docs/spark-cluster.md gives these figures.
     """
     warnings.filterwarnings("ignore", "this platform")
     reads, counts = sc.accumulator(0), []
@@ -121,6 +122,20 @@ def test_a_cached_sample_outlives_later_calls_and_never_turns_short(session, mon
     session.catalog.clearCache()
     with pytest.raises(Exception, match="no longer has its 30000 rows"):
         ids(chosen)
+
+
+def test_a_cached_sample_notices_one_row_and_all_rows_missing(spark, monkeypatch, tmp_path):
+    forbid(monkeypatch, spark, "localCheckpoint", "checkpoint")
+    table = write(tmp_path / "table.csv", "1\n2\n3\n")
+    df = spark.read.csv(str(table), "id long").withColumn("one", F.lit(1))
+    with pytest.warns(UserWarning, match="cached instead"):
+        chosen, empty = sample(df, 3), sample(df.filter("id > 3"), 3)
+    assert (chosen.schema, chosen.filter(df.id > 1).count(), ids(empty)) == (df.schema, 2, [])
+    spark.catalog.clearCache()
+    for text in ("1\n2\n", ""):
+        write(table, text)
+        with pytest.raises(Exception, match="no longer has its 3 rows"):
+            ids(chosen)
 
 
 def test_with_no_storage_a_group_that_shrinks_still_fills(session, monkeypatch, tmp_path):

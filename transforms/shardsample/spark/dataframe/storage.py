@@ -83,14 +83,17 @@ class Storage:
         )
         if size not in (None, found):
             raise RuntimeError(message)
-        if self.holds:
-            self._cached.pop()  # The sample outlives `release`.
-            is_whole = F.assert_true(F.col("count") == found, message).isNull()
-            return sample.crossJoin(F.broadcast(sample.groupBy().count().filter(is_whole).select()))
-        # Rows that are not stored must be counted in the very pass that reads them.
-        packed = sample.agg(F.collect_list(F.struct("*")).alias("rows"))
-        is_whole = F.assert_true(F.size("rows") == found, message).isNull()
-        return packed.filter(is_whole).select(F.inline("rows"))
+        packed, unpacked = F.collect_list(F.struct("*")).alias("rows"), F.inline("rows")
+        if not self.holds:
+            # Rows that are not stored must be counted in the very pass that reads them.
+            is_whole = F.assert_true(F.size("rows") == found, message).isNull()
+            return sample.agg(packed).filter(is_whole).select(unpacked)
+        self._cached.pop()  # The sample outlives `release`.
+        is_whole = F.assert_true(F.col("count") == found, message).isNull()
+        checked = sample.crossJoin(F.broadcast(sample.groupBy().count().filter(is_whole).select()))
+        # Spark skips a join to nothing, and the check with it. This adds no row, but fails then.
+        is_lost = F.assert_true(F.size("rows") == min(found, 1), message).isNotNull()
+        return checked.union(sample.limit(1).agg(packed).filter(is_lost).select(unpacked))
 
     def release(self) -> None:
         """Drop the steps on the way. Spark drops a checkpoint itself, once nothing refers to it."""
