@@ -202,7 +202,7 @@ def test_a_huge_state_is_refused_unread(here):
 
 @pytest.mark.newest  # Where memory runs out depends on the size of pyarrow's libraries.
 @pytest.mark.parametrize("kibibytes", [150_000, 190_000])
-def test_parquet_with_too_little_memory_to_load_pyarrow(kibibytes):
+def test_parquet_with_too_little_memory_to_load_pyarrow(here, kibibytes):
     pq.write_table(pa.table({"id": range(9)}), "a.parquet")
     result = capped(f'ulimit -v {kibibytes}; "$0" "$@"', "a.parquet", "-k", 1)
     assert result.code == 1
