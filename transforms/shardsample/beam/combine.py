@@ -6,7 +6,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam import typehints
 
-from shardsample.beam.request import Field, Request
+from shardsample.beam.call import Call, Field
 from shardsample.core.intake import Intake
 from shardsample.core.options import Options
 
@@ -37,16 +37,16 @@ class ReservoirCombineFn(beam.CombineFn):
     ) -> None:
         super().__init__()
         options = Options(k, seed, weight, row_id, replace).require_no_count("ReservoirCombineFn")
-        self._request = Request(options, as_reservoir)
-        self._options = self._request.options_for(None)
-        if self._request.seed_alone:
+        self._call = Call(options, as_reservoir)
+        self._options = self._call.options_for(None)
+        if self._call.seed_alone:
             raise ValueError(
                 "ReservoirCombineFn takes a seed only with row_id: Beam copies it to every worker, "
                 "and all would pick the same positions; give row_id=, or use SampleGlobally or "
                 "SamplePerKey, which take a seed alone"
             )
         record = typehints.TypeVariable("T")
-        self.with_input_types(record).with_output_types(self._request.output_type(record))
+        self.with_input_types(record).with_output_types(self._call.output_type(record))
 
     def create_accumulator(self) -> Intake:
         return Intake(self._options.reservoir())
@@ -71,10 +71,10 @@ class ReservoirCombineFn(beam.CombineFn):
         return first
 
     def extract_output(self, intake: Intake) -> Any:
-        return self._request.output(intake.read())
+        return self._call.output(intake.read())
 
     def default_label(self) -> str:
-        return self._request.label(self)
+        return self._call.label(self)
 
     def display_data(self) -> dict[str, Any]:
-        return self._request.display_data()
+        return self._call.display_data()

@@ -10,7 +10,7 @@ from apache_beam import typehints
 from apache_beam.utils.windowed_value import WindowedValue
 
 from shardsample.beam import dealing, ranking
-from shardsample.beam.request import Field, Request, Sampler, getter
+from shardsample.beam.call import Call, Field, Sampler, getter
 from shardsample.beam.windows import require_whole_windows
 from shardsample.core.options import Options
 from shardsample.core.parts import Parts
@@ -21,7 +21,7 @@ _T = typehints.TypeVariable("T")
 
 class _Elements(Sampler):
     def __init__(self, options: Options, by: Field) -> None:
-        super().__init__(Request(options))
+        super().__init__(Call(options))
         getter("by", by, None)
         self._by = by
 
@@ -29,7 +29,7 @@ class _Elements(Sampler):
         """The parts of a split or, with None, the one part that is a sample."""
         self._warn_if_seed_is_reused(pcoll)
         element = pcoll.element_type or typehints.Any
-        options = self._request.options_for(element)
+        options = self._call.options_for(element)
         if options.unit is not None:
             options = options.seeded()  # All the rows of a unit need the same draw.
         counts_first = bool(parts) or options.needs_populations or isinstance(options.k, Percent)
@@ -114,7 +114,7 @@ class SampleElements(_Elements):
         super().__init__(Options(k, seed, weight, row_id, grouped=by is not None, unit=unit), by)
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        if isinstance(self._request.options.k, Percent):
+        if isinstance(self._call.options.k, Percent):
             way_out = "give k as a number to SampleGlobally"
             require_whole_windows(pcoll, "SampleElements with a Percent", way_out)
         require_whole_windows(pcoll, "SampleElements", "use SampleGlobally and flatten its lists")

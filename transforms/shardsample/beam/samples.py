@@ -9,10 +9,10 @@ from apache_beam import typehints
 from apache_beam.typehints.trivial_inference import key_value_types
 
 from shardsample.beam.bundles import fill
+from shardsample.beam.call import Call, Field, Sampler
 from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.merging import Fanout, Merge, check_fanout, merge, premerge
 from shardsample.beam.numbering import NumberedOptions, number
-from shardsample.beam.request import Field, Request, Sampler
 from shardsample.beam.windows import (
     own_answer,
     per_window,
@@ -27,7 +27,7 @@ _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 
 class _Sample(Sampler):
     def __init__(self, options: Options, as_reservoir: bool) -> None:
-        super().__init__(Request(options.require_no_count(type(self).__name__), as_reservoir))
+        super().__init__(Call(options.require_no_count(type(self).__name__), as_reservoir))
         self._fanout: Fanout = None
 
     def _with(self, **attributes: Any) -> Self:
@@ -40,8 +40,8 @@ class _Sample(Sampler):
     ) -> tuple[beam.PCollection, Options]:
         """The partial samples, and the options with which to merge them."""
         self._warn_if_seed_is_reused(pcoll)
-        options = self._request.options_for(record_type)
-        if self._request.seed_alone:
+        options = self._call.options_for(record_type)
+        if self._call.seed_alone:
             pcoll = number(pcoll, keys)
             fields = (options.k, options.seed, options.weight, None, options.replace)
             options = NumberedOptions(*fields, options.grouped)
@@ -75,7 +75,7 @@ class SampleGlobally(_Sample):
     ) -> None:
         super().__init__(Options(k, seed, weight, row_id, replace), as_reservoir)
         self.has_defaults = True
-        self.with_input_types(_T).with_output_types(self._request.output_type(_T))
+        self.with_input_types(_T).with_output_types(self._call.output_type(_T))
 
     def with_defaults(self, has_defaults: bool = True) -> Self:
         """Whether an empty input gives an empty sample. Only the global window can."""
@@ -104,12 +104,12 @@ class SampleGlobally(_Sample):
             whole = partials | beam.Values() | "Merge" >> beam.CombineGlobally(Merge(options))
         else:
             whole = merge(partials, options) | beam.Values()
-        draw = beam.Map(_draw, self._request, options)
-        return whole | "Draw" >> draw.with_output_types(self._request.output_type(record_type))
+        draw = beam.Map(_draw, self._call, options)
+        return whole | "Draw" >> draw.with_output_types(self._call.output_type(record_type))
 
 
-def _draw(partial: Any, request: Any, options: Any) -> Any:
-    return request.output(options.reservoir() if partial is None else partial[2])
+def _draw(partial: Any, call: Any, options: Any) -> Any:
+    return call.output(options.reservoir() if partial is None else partial[2])
 
 
 class SamplePerKey(_Sample):
@@ -139,14 +139,14 @@ class SamplePerKey(_Sample):
     ) -> None:
         super().__init__(Options(k, seed, weight, row_id, replace, grouped=True), as_reservoir)
         self.with_input_types(typehints.KV[_K, _T])
-        self.with_output_types(typehints.KV[_K, self._request.output_type(_T)])
+        self.with_output_types(typehints.KV[_K, self._call.output_type(_T)])
 
     def with_hot_key_fanout(self, fanout: Fanout) -> Self:
         """Merge each key on up to `fanout` workers first: a number, or a function of the key."""
         return self._with(_fanout=check_fanout(fanout))
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        if (asked := self._request.options).needs_populations:
+        if (asked := self._call.options).needs_populations:
             require_whole_windows(pcoll, type(asked.k).__name__, "give k as a number or mapping")
         key_type, value_type = key_value_types(pcoll.element_type or typehints.Any)
         pcoll.element_type = Pairs((key_type, value_type))
@@ -162,8 +162,8 @@ class SamplePerKey(_Sample):
                 | "Allocate" >> beam.Map(options.allocate).with_output_types(Any)
             )
             groups |= "Shrink" >> beam.Map(_shrink, per_window(sizes, "Sizes"))
-        samples = groups | "Draw" >> beam.ParDo(_DrawPerKey(self._request, keys))
-        samples.element_type = Pairs((key_type, self._request.output_type(value_type)))
+        samples = groups | "Draw" >> beam.ParDo(_DrawPerKey(self._call, keys))
+        samples.element_type = Pairs((key_type, self._call.output_type(value_type)))
         return samples
 
 
@@ -173,9 +173,9 @@ def _shrink(group: Any, sizes: Any, window: Any = beam.DoFn.WindowParam) -> Any:
 
 
 class _DrawPerKey(beam.DoFn):
-    def __init__(self, request: Request, keys: KeyCoder) -> None:
-        self._request, self._keys = request, keys
-        self._may_warn = request.options.listed is not None
+    def __init__(self, call: Call, keys: KeyCoder) -> None:
+        self._call, self._keys = call, keys
+        self._may_warn = call.options.listed is not None
 
     def process(self, group: Any) -> Iterator[Any]:
         if group[1] is None:  # An empty pane has no key to give.
@@ -183,7 +183,7 @@ class _DrawPerKey(beam.DoFn):
         name, encoded, reservoir = group[1]
         key = self._keys.decode(encoded)
         # One example is enough: there may be millions of unlisted groups.
-        if self._may_warn and name not in (self._request.options.listed or ()):
+        if self._may_warn and name not in (self._call.options.listed or ()):
             self._may_warn = False
-            self._request.options.warn_if_unlisted(name, key)
-        yield key, self._request.output(reservoir)
+            self._call.options.warn_if_unlisted(name, key)
+        yield key, self._call.output(reservoir)

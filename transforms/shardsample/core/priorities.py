@@ -170,16 +170,16 @@ def priorities(draws: Draws, weights: Floats) -> Floats:
     return result
 
 
-def contenders(draws: Draws, weights: Floats, bar: float) -> NDArray[np.intp]:
-    """The positions of all records with priority <= bar, and a few more, without any logarithm."""
+def candidates(draws: Draws, weights: Floats, threshold: float) -> NDArray[np.intp]:
+    """Where priority <= threshold, and a few positions more, found without any logarithm."""
     import numpy as np
 
-    if abs(bar) > 650:  # The factor below would leave the range of normal floats.
+    if abs(threshold) > 650:  # The factor below would leave the range of normal floats.
         return np.flatnonzero(weights)
-    # u <= -log1p(-u), so priority <= bar needs u <= weight * exp(bar). That is put in terms of
-    # draws, with margins for rounding. The caller's exact test removes weight 0.
+    # u <= -log1p(-u), so priority <= threshold needs u <= weight * exp(threshold). That is put in
+    # terms of draws, with margins for rounding. The caller's exact test removes weight 0.
     with np.errstate(over="ignore", under="ignore"):
-        limits = weights * (math.exp(bar) * 1.001 * 2.0**64)
+        limits = weights * (math.exp(threshold) * 1.001 * 2.0**64)
     limits -= 2.0**63 - 2**14
     found: NDArray[np.intp] = (draws <= limits).nonzero()[0]
     return found

@@ -37,14 +37,14 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
     """
 
     # `_entries` holds up to 2k of (priority, draw, item), so that trimming costs O(log k) a record.
-    # No record above `_bar` can be in the sample. `_drawable` counts records of weight above 0.
-    __slots__ = ("_bar", "_drawable", "_entries", "_weighted")
+    # No record above `_threshold` can be in the sample. `_drawable` counts the weights above 0.
+    __slots__ = ("_drawable", "_entries", "_threshold", "_weighted")
     _KIND = "PriorityReservoir"
 
     def __init__(self, k: int, *, seed: int | None = None, shard: int = 0) -> None:
         super().__init__(k, seed=seed, shard=shard)
         self._entries: list[tuple[float, int, T]] = []
-        self._bar = math.inf if self._k else -math.inf
+        self._threshold = math.inf if self._k else -math.inf
         self._drawable = 0
         self._weighted = False
 
@@ -62,7 +62,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
         if weight:
             self._drawable += 1
             priority = priorities.priority(draw, weight)
-            if priority <= self._bar:
+            if priority <= self._threshold:
                 self._admit([(priority, draw, item)])
         return self
 
@@ -106,7 +106,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
             self._seen += other._seen
             self._drawable += other._drawable
             self._weighted |= other._weighted
-            self._admit([entry for entry in other._entries if entry[0] <= self._bar])
+            self._admit([entry for entry in other._entries if entry[0] <= self._threshold])
         return self
 
     def sample(self, replace: bool = False) -> list[T]:
@@ -156,13 +156,13 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
             self._claim_stream()
         else:
             draws = np.fromiter(map(self._id_draw, row_ids), np.int64, count)
-        positions = priorities.contenders(draws, weights, self._bar)
+        positions = priorities.candidates(draws, weights, self._threshold)
         draws = draws[positions]
         ranks = priorities.priorities(draws, weights[positions])
-        bar = self._bar
+        threshold = self._threshold
         if len(ranks) > self._k > 0:
-            bar = min(bar, np.partition(ranks, self._k - 1)[self._k - 1])
-        keep = ranks <= bar
+            threshold = min(threshold, np.partition(ranks, self._k - 1)[self._k - 1])
+        keep = ranks <= threshold
         kept = items_at(items, positions[keep].tolist())
         self._admit(zip(ranks[keep].tolist(), draws[keep].tolist(), kept, strict=True))
         self._seen += count
@@ -179,7 +179,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
 
     def _hold(self, best: list[tuple[float, int, T]]) -> None:
         self._entries = best
-        self._bar = math.inf if len(best) < self._k else best[-1][0] if best else -math.inf
+        self._threshold = math.inf if len(best) < self._k else best[-1][0] if best else -math.inf
 
     def _save(self, encode: Any) -> dict[str, Any]:
         entries = [[priority, draw, encode(item)] for priority, draw, item in self._best()]

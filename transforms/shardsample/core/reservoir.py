@@ -134,14 +134,14 @@ class Reservoir(BaseReservoir, Generic[T]):
         k, held = self._k, self._items
         generator = self._generator("extend")
         uniform, below = generator.random, generator.below
-        bar = threshold(generator, k, seen)
+        chance = threshold(generator, k, seen)
         while True:
-            for item in islice(records, gap(generator, bar), None):
+            for item in islice(records, gap(generator, chance), None):
                 held[below(k)] = item
                 break
             else:
                 return
-            bar *= exp(log(1 - uniform()) / k)
+            chance *= exp(log(1 - uniform()) / k)
 
     def _save(self, encode: Any) -> dict[str, Any]:
         return {"items": [encode(item) for item in self._items]}
@@ -168,7 +168,7 @@ def threshold(generator: Generator, k: int, seen: int) -> float:
     return min(generator.betavariate(k, seen - k + 1), _BELOW_ONE)
 
 
-def gap(generator: Generator, bar: float) -> int:
-    """How many records go by before one falls below the threshold `bar`."""
-    passed = log(1 - generator.random()) / log1p(-bar) if bar else sys.maxsize
+def gap(generator: Generator, chance: float) -> int:
+    """How many records go by before one is kept, if each has this chance."""
+    passed = log(1 - generator.random()) / log1p(-chance) if chance else sys.maxsize
     return int(min(passed, sys.maxsize))

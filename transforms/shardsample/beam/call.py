@@ -17,7 +17,7 @@ Field: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class Call:
     options: Options
     as_reservoir: bool = False
 
@@ -71,24 +71,24 @@ class Request:
 class Sampler(beam.PTransform):
     """What all the transforms of elements share."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, call: Call) -> None:
         super().__init__()
-        self._request = request
+        self._call = call
 
     def default_label(self) -> str:
-        return self._request.label(self)
+        return self._call.label(self)
 
     def display_data(self) -> dict[str, Any]:
-        return self._request.display_data()
+        return self._call.display_data()
 
     def _warn_if_seed_is_reused(self, pcoll: beam.PCollection) -> None:
-        seed = self._request.options.seed
+        seed = self._call.options.seed
         steps, seen = [pcoll.producer], {None}
         while steps and seed is not None:
             if (step := steps.pop()) in seen:
                 continue
             seen.add(step)
-            if isinstance(step.transform, Sampler) and step.transform._request.options.seed == seed:
+            if isinstance(step.transform, Sampler) and step.transform._call.options.seed == seed:
                 warnings.warn(
                     f"this input comes from {step.full_label}, which also used seed {seed}; the "
                     "two draws are not independent, so give each step a seed of its own",
