@@ -5,9 +5,10 @@ import os
 import shutil
 import subprocess
 
+import fastavro
 import pyarrow.parquet as pq
 import pytest
-from pyarrow import csv
+from pyarrow import csv, orc
 
 from shardsample.files import run_locally, state
 from shardsample.files.errors import InputError
@@ -28,12 +29,22 @@ MODES = [
 ]
 
 
+def write_avro(table, path):
+    fields = [{"name": f.name, "type": str(f.type).replace("int64", "long")} for f in table.schema]
+    schema = {"type": "record", "name": "row", "fields": fields}
+    with open(path, "wb") as file:
+        fastavro.writer(file, schema, table.to_pylist())
+
+
+WRITERS = {"parquet": pq.write_table, "orc": orc.write_table, "avro": write_avro}
+
+
 def add_day(day, kind="csv"):
     path = write(f"in/{day}.csv", numbered(range(100 * day, 100 * day + 20 * day), groups=day + 1))
-    if kind == "parquet":
+    if kind != "csv":
         table = csv.read_csv(path, parse_options=csv.ParseOptions(newlines_in_values=True))
         path.unlink()
-        pq.write_table(table, path := path.with_suffix(".parquet"))
+        WRITERS[kind](table, str(path := path.with_suffix(f".{kind}")))
     return path
 
 
@@ -145,13 +156,22 @@ def test_runs_at_once_lose_no_update():
     assert sorted({i // 100 for i in held}) == succeeded != []
 
 
-@pytest.mark.parametrize("kind", ["csv", "parquet"])
-def test_a_state_of_version_1_opens_and_goes_on(kind):
+@pytest.mark.parametrize(
+    ("fixture", "mode"),
+    [
+        *((f"v1/job-{kind}", MODES[5]) for kind in ("csv", "parquet")),
+        *((f"v2/job-{kind}", MODES[5]) for kind in ("csv", "parquet", "avro", "orc")),
+        ("v2/units-csv", "--unit weight -k 2"),
+        ("v2/plain-parquet", ""),
+    ],
+)
+def test_a_state_of_each_version_opens_and_goes_on(fixture, mode):
     """The fixtures hold the first two days. Never regenerate them."""
-    shutil.copy(ROOT / f"tests/fixtures/v1/job-{kind}.state", "state")
-    flags = ["-k", 7, "--seed", 1, *MODES[5].split()]
+    shutil.copy(ROOT / f"tests/fixtures/{fixture}.state", "state")
+    kind, flags = fixture.split("-")[1], ["-k", 7, "--seed", 1, *mode.split()]
     rolled = job(add_day(3, kind), *flags, "--state", "state")
     add_day(1, kind)
     add_day(2, kind)
-    assert "7 of 120 records in 4 groups" in rolled.err
-    assert rolled.out == job("in", *flags).out
+    whole = job("in", *flags)
+    assert "of 120 records" in rolled.err
+    assert (rolled.out, rolled.err) == (whole.out, whole.err)

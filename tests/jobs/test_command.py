@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample import __version__
+from shardsample import Percent, __version__
 from shardsample_jobs import arguments, settings
 from tests.command import (
     BIN,
@@ -220,6 +220,13 @@ def test_a_config_file_of_version_1_still_opens():
     assert (parsed.inputs, parsed.state, parsed.workers) == (("a.csv", "b.csv"), "job.state", 2)
     assert parsed.request.options.k == {("EU", "x"): 3, ("", "y"): 1, (None, "y"): 1}
     assert (parsed.request.reading.delimiter, parsed.request.reading.split_size) == (";", 64 << 20)
+
+
+def test_a_config_file_of_version_2_still_opens():
+    parsed = arguments.parse(["--config", str(ROOT / "tests/fixtures/v2/new-keys.toml")])
+    reading = parsed.request.reading
+    assert (parsed.inputs, reading.catalog, reading.snapshot) == (("shop.orders",), "lake", 3)
+    assert (parsed.request.options.k, reading.escape) == (Percent(0.1), "\\")
 
 
 def test_help_and_version():

@@ -16,7 +16,7 @@ from shardsample.core.reservoir import Reservoir
 from shardsample.core.sizes import Balanced, Percent, Proportional
 from shardsample.from_files import sample_files
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Balanced",
     "Percent",
