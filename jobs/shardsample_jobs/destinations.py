@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from itertools import combinations
 
@@ -10,8 +10,11 @@ from shardsample.files import InputError, storage
 from shardsample_jobs.settings import Settings
 
 
-def check(settings: Settings, input_files: Iterable[str]) -> None:
-    """Nothing that is written may replace an input, or be taken for one by the next run."""
+def check(settings: Settings, input_files: Iterable[str], tables: Collection[str] = ()) -> None:
+    """Nothing that is written may replace an input, or be taken for one by the next run.
+
+    `tables` are the folders of the input's tables, where a stray file could pass for a commit.
+    """
     named = {"output": settings.output, "state": settings.state, "summary": settings.summary}
     paths = {what: path for what, path in named.items() if path}
     for (one, a), (other, b) in combinations(paths.items(), 2):
@@ -29,6 +32,9 @@ def check(settings: Settings, input_files: Iterable[str]) -> None:
                 raise InputError(
                     f"{path}: the {what} would become part of the input {given}; write it elsewhere"
                 )
+        for root in tables:
+            if _location(path).startswith(f"{_location(root)}/"):
+                raise InputError(f"{path}: the {what} would lie inside a table; write it elsewhere")
         if storage.is_remote(path) and settings.spark_reads and what == "output":
             continue  # Spark writes it with a client of its own, perhaps as a folder.
         if not storage.needs_spark(path):
@@ -48,4 +54,8 @@ def _identity(path: str) -> object:
     with suppress(OSError):
         status = os.stat(path)
         return status.st_dev, status.st_ino
-    return os.path.realpath(path)
+    return _location(path)
+
+
+def _location(path: str) -> str:
+    return path if storage.scheme(path) else os.path.realpath(path)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 
-from shardsample.files import Plan, Selection, formats, storage
+from shardsample.files import Plan, Selection, formats, storage, tables
 from shardsample_jobs import destinations, report
 from shardsample_jobs.console import Outcome, Progress
 from shardsample_jobs.settings import Settings
@@ -54,7 +54,8 @@ class Job:
         """Refuse an output that could not be written, before any data is read."""
         settings = self.settings
         files = [source.path for source in sources if source.size is not None]
-        destinations.check(settings, [*files, *counted])
+        roots = {source.snapshot.root for source in sources if isinstance(source, tables.DataFile)}
+        destinations.check(settings, [*files, *counted], roots)
         named = formats.format_of(storage.strip_suffix(sources[0].name)) if sources else None
         name = storage.strip_suffix(settings.output or "")
         formats.for_output(settings.output, name, settings.request.reading.format or named)

@@ -237,6 +237,10 @@ def test_schemas_that_decode_differently_are_refused():
     write("c.avro", avro(record("row", id=["long", "null"]), [{"id": 3}]))
     assert ids_in(job("a.avro", "b.avro", "-k", 5).out) == [1, 2]
     assert "differ in their Avro schema" in refusal("a.avro", "c.avro", "-k", 5)
+    for unit in ("millis", "micros"):
+        union = ["string", logical("long", f"timestamp-{unit}")]
+        write(f"{unit}.avro", avro(record("row", at=union), [{"at": 1}]))
+    assert "differ in their Avro schema" in refusal("millis.avro", "micros.avro", "-k", 5)
 
 
 def test_a_bad_weight_is_placed():

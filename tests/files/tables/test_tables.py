@@ -164,11 +164,22 @@ def test_refusals(table, monkeypatch):
     assert "leave out --format" in refusal(table, "-k", 1, "--format", "csv")
     assert "takes no --delimiter" in refusal(table, "-k", 1, "--delimiter", ";")
     assert "part of the input" in refusal(table, "-k", 1, "-o", f"{table}/sample.parquet")
+    for flag in ("-o", "--summary"):
+        commit = f"{table}/_delta_log/{9:020}.json"
+        assert "inside a table" in refusal(table, "-k", 1, flag, commit)
     kind = "delta" if Path(table, "_delta_log").exists() else "iceberg"
     monkeypatch.delitem(sys.modules, f"shardsample.files.tables.{kind}")
     for library in ("deltalake", "pyiceberg"):
         monkeypatch.setitem(sys.modules, library, None)
     assert f"needs the extra shardsample[{kind}]" in refusal(table, "-k", 1)
+
+
+def test_a_path_that_deltalake_would_take_for_another_is_refused():
+    for name in ("a%20b", "100% é#?", "a b"):
+        write_deltalake("t", pa.table({"id": [1]}))
+        Path("t").rename(name)
+    assert "would take the % in this path for an escape" in refusal("a%20b", "-k", 1)
+    assert ids_in(job("100% é#?", "a b", "-k", 5).out) == [1, 1]
 
 
 def test_the_example_repeats_its_sample_after_the_table_changes():

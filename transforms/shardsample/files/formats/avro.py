@@ -7,6 +7,7 @@ import dataclasses
 import hashlib
 import io
 import json
+import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -47,10 +48,9 @@ class AvroLayout(ArrowLayout):
 
     def join(self, later: Self) -> Self:
         super().join(later)
-        if self.avro_schema != later.avro_schema:
-            form = fastavro.schema.to_parsing_canonical_form
-            if form(json.loads(self.avro_schema)) != form(json.loads(later.avro_schema)):
-                raise self.differs(later, "their Avro schema")
+        ours, theirs = self.avro_schema, later.avro_schema
+        if ours != theirs and _meaning(ours) != _meaning(theirs):
+            raise self.differs(later, "their Avro schema")
         return self
 
     def table(self, items: Sequence[Row]) -> Any:
@@ -228,6 +228,14 @@ def _file(schema: Any, records: Sequence[bytes]) -> bytes:
         packed = zlib.compress(b"".join(block), wbits=-15)
         parts += [_encoded("long", len(block)), _encoded("bytes", packed), sync]
     return b"".join(parts)
+
+
+def _meaning(text: str) -> tuple[str, list[str]]:
+    """Avro's canonical form, and the units of time and the scales, which that form leaves out."""
+    schema = json.loads(text)
+    units = r'"logicalType": "(?:date|decimal|time|local-time)[^"]*"|"scale": [1-9]\d*'
+    found = re.findall(units, json.dumps(schema, sort_keys=True))
+    return fastavro.schema.to_parsing_canonical_form(schema), found
 
 
 def _columns(schema: Any) -> avro_types.Columns:

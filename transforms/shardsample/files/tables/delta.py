@@ -46,6 +46,11 @@ def read(given: str, reading: Reading) -> tuple[Snapshot, list[DataFile]]:
     root = located(given)
     if not storage.is_remote(root):
         root = os.path.realpath(root)
+    if unquote(root) != root:
+        raise InputError(
+            f"{given}: deltalake would take the % in this path for an escape, and read the log of "
+            f"{unquote(root)}; rename the folder, or use --engine spark --spark-format delta"
+        )
     table = _open(given, root, reading.snapshot)
     metadata, protocol = table.metadata(), table.protocol()
     unknown = sorted(set(protocol.reader_features or ()) - _FEATURES)
