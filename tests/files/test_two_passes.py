@@ -11,9 +11,11 @@ import pytest
 from pyarrow import csv as arrow_csv
 
 from shardsample import Percent, PriorityReservoir
+from shardsample.core import priorities
 from shardsample.core.options import Options
 from shardsample.core.strata import Strata
-from shardsample.files import Part, Plan, Request, run_locally
+from shardsample.files import Part, Plan, Reading, Request, run_locally
+from shardsample.files import plan as planning
 from tests.command import ids_in, job, numbered, refusal, shell_job, write
 from tests.uniformity import assert_uniform, rejected
 
@@ -65,6 +67,26 @@ def test_a_percentage_of_many_groups_holds_little_more_than_the_sample():
     plan = Plan(["a.csv"], Request(Options(Percent(10), grouped=True), by=("group",)))
     plan = plan.second_pass(Part(plan.request).scan(plan.splits))
     assert 500 <= len(Part(plan.request).scan(plan.splits).strata.held().group) <= 500 + 50
+
+
+@pytest.mark.parametrize("flags", ["", "--replace", "--format text", "--workers 2", "-k 9000"])
+def test_counting_first_for_a_large_k_changes_no_byte(monkeypatch, flags):
+    write("a.csv", numbered(range(5000)).replace("plain\n", "plain\n\n").rstrip("\n"))
+    words = ["a.csv", "-k", 70, "--seed", 1, "--split-size", 9000, *flags.split()]
+    in_one_pass = job(*words)
+    monkeypatch.setattr(planning, "_LARGE_K", 1)
+    assert job(*words) == in_one_pass
+    # A threshold that is too low is noticed, and never gives a short sample.
+    monkeypatch.setattr(priorities, "enough", lambda k: k / 3)
+    assert "lost records after it was counted" in refusal(*words)
+
+
+def test_after_a_count_little_more_than_the_sample_is_copied():
+    write("a.csv", numbered(range(50_000)))
+    plan = Plan(["a.csv"], Request(Options(Percent(10)), reading=Reading(split_size=50_000)))
+    plan = plan.second_pass(Part(plan.request).scan(plan.splits))
+    parts = [Part(plan.request).scan([split]) for split in plan.splits]
+    assert 5000 <= sum(len(part.strata.held().group) for part in parts) < 6500
 
 
 def test_a_row_without_a_unit_is_named():

@@ -47,6 +47,7 @@ class Options:
     unit: Any = None
     last_unit: int | None = None  # The draw of the last unit, once a first pass has found it.
     limits: Mapping[Any, int] | None = None  # The most that each key can need, once counted.
+    threshold: float | None = None  # No draw above this is needed, once the records are counted.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "k", self._checked_k())

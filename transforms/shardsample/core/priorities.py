@@ -170,6 +170,16 @@ def priorities(draws: Draws, weights: Floats) -> Floats:
     return result
 
 
+def enough(k: Any) -> Any:
+    """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
+    return k + 45 + (k * 90 + 2025) ** 0.5
+
+
+def draw_threshold(k: int, n: int) -> float:
+    """A draw that k of n random ones are all but sure to be under."""
+    return float(enough(k) / n * 2.0**64 - 2.0**63) if n else math.inf
+
+
 def candidates(draws: Draws, weights: Floats, threshold: float) -> NDArray[np.intp]:
     """Where priority <= threshold, and a few positions more, found without any logarithm."""
     import numpy as np

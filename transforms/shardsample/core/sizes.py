@@ -29,6 +29,12 @@ class Percent:
         if self.p != self.p or not 0 <= self.p <= 100:
             raise ValueError(f"a percentage must be from 0 to 100, not {self.p}")
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Percent) and self._share == other._share
+
+    def __hash__(self) -> int:
+        return hash(self._share)
+
     def of(self, n: int) -> int:
         """That share of n, to the nearest whole number, with halves rounded up.
 

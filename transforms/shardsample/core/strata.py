@@ -33,19 +33,14 @@ class Held(NamedTuple):
     draw: Ints
     file: Ints
     position: Ints
-    item: Any  # An array of objects or, where a reader holds very many records, an Arrow array.
+    item: NDArray[np.object_]
 
     def take(self, index: Ints) -> "Held":
         return Held._make(column.take(index) for column in self)
 
     @staticmethod
     def join(parts: Sequence["Held"]) -> "Held":
-        *numbers, items = zip(*([part for part in parts if len(part.group)] or parts), strict=True)
-        if any(isinstance(column, np.ndarray) for column in items):
-            return Held(*map(np.concatenate, (*numbers, items)))
-        import pyarrow as pa
-
-        return Held._make([*map(np.concatenate, numbers), pa.concat_arrays(items)])
+        return Held._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Strata:
@@ -61,7 +56,8 @@ class Strata:
         self.seen: Ints = np.zeros(0, np.int64)
         self.drawable: Ints = np.zeros(0, np.int64)
         self._capacity: Ints = np.zeros(0, np.int64)
-        self._ceiling = np.inf if options.last_unit is None else float(options.last_unit)
+        known = options.threshold if options.last_unit is None else options.last_unit
+        self._ceiling = np.inf if known is None else float(known)
         self._threshold = np.zeros(0)  # No record above its group's threshold can be in the sample.
         none = np.zeros(0, np.int64)
         self._held = Held(none, np.zeros(0), none, none, none, np.zeros(0, object))
@@ -252,10 +248,8 @@ class Strata:
         return self.__dict__
 
 
-def _column(items: Any, count: int) -> Any:
-    """From an Arrow array, a list, or one item that stands for all."""
-    if hasattr(items, "buffers"):
-        return items
+def _column(items: Any, count: int) -> NDArray[np.object_]:
+    """From a list, or one item that stands for all."""
     column = np.empty(count, object)
     column[:] = items
     return column

@@ -3,8 +3,10 @@
 import importlib
 import os
 import sys
+from collections.abc import Callable
 
 from shardsample.files import formats, storage
+from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
 from shardsample.files.plan import Plan
 from shardsample.files.selection import Selection
@@ -23,8 +25,7 @@ def run_locally(
     count = workers or min(_cores(), 1 + work // worth)
     tasks = plan.tasks(at_least=4 * count)
     if min(count, len(tasks)) <= 1:
-        if plan.is_first_pass:
-            plan = plan.second_pass(Part(plan.request).scan(plan.splits, progress))
+        plan = _last_pass(plan, lambda r, told: Part(r).scan(plan.splits, told), progress)
         selection = plan.select(Part(plan.request).scan(plan.splits, progress))
         return selection.filled(fetch.run() for fetch in selection.fetches())
     from shardsample.files.workers import Workers
@@ -33,11 +34,16 @@ def run_locally(
     # The threads of an object store's client do not survive a fork.
     can_fork = may_fork and not any(map(storage.is_remote, plan.paths))
     with Workers(min(count, len(tasks)), can_fork) as pool:
-        if plan.is_first_pass:
-            plan = plan.second_pass(pool.scan(plan.request, tasks, progress))
+        plan = _last_pass(plan, lambda r, told: pool.scan(r, tasks, told), progress)
         selection = plan.select(pool.scan(plan.request, tasks, progress))
         fetched = pool.fetch(selection.fetches(), progress)
     return selection.filled(fetched)
+
+
+def _last_pass(plan: Plan, scan: Callable[[Request, Progress], Part], progress: Progress) -> Plan:
+    if counting := plan.counting_first():  # The progress bar does not expect this pass.
+        return counting.second_pass(scan(counting.request, lambda _: None))
+    return plan.second_pass(scan(plan.request, progress)) if plan.is_first_pass else plan
 
 
 def _import_before_forking(plan: Plan) -> None:

@@ -7,13 +7,18 @@ import weakref
 from collections.abc import Callable, Sequence
 
 from shardsample.core.checks import MAX_COUNT
+from shardsample.core.priorities import draw_threshold
 from shardsample.files import formats, splits, state, storage, tables
+from shardsample.files.errors import InputError
 from shardsample.files.formats.request import Request
 from shardsample.files.part import Part, Progress
 from shardsample.files.readers import guess_layout
 from shardsample.files.selection import Selection
 from shardsample.files.storage import Source
 from shardsample.files.storage.stores import open_source
+
+_LARGE_K = 100_000
+_BYTES_PER_COPY = 5000  # Counting so many bytes costs what it saves for each record of a large k.
 
 
 class Plan:
@@ -75,17 +80,33 @@ class Plan:
         if wanted.options.unit:
             request = wanted.with_options(last_unit=int(found.held().draw.max(initial=-MAX_COUNT)))
         else:
-            options = wanted.options.counted(int(found.seen.sum()))
+            options = wanted.options.counted(seen := int(found.seen.sum()))
             request = dataclasses.replace(wanted, options=options)
             if wanted.by:  # Or every group would hold up to the whole total.
                 request = request.with_options(limits=found.limits(options.capacity()))
-        plan = copy.copy(self)
-        plan.is_first_pass = False
-        plan._begin(request, lambda _: None)
-        return plan
+            elif not wanted.columns:
+                request = request.with_options(threshold=draw_threshold(options.capacity(), seen))
+        return self._with(request, is_first_pass=False)
+
+    def counting_first(self) -> "Plan | None":
+        """A first pass that only saves time, if reading twice is cheap. It changes no sample.
+
+        Without a count, most of the time for a large k goes to copying records that later lose.
+        """
+        request, paths = self.request, [split.source.path for split in self.splits]
+        if self.is_first_pass or self.state_path or self._pipes or request.columns:
+            return None
+        is_slow = any(storage.is_remote(p) or storage.is_named_as_packed(p) for p in paths)
+        k = request.options.capacity()
+        if is_slow or not request.guess or k < _LARGE_K or self.size > k * _BYTES_PER_COPY:
+            return None
+        return self._with(request.with_options(k=0), is_first_pass=True)
 
     def select(self, scanned: Part) -> Selection:
-        selection = Selection(self._whole(scanned), keep_all=bool(self.state_path))
+        whole = self._whole(scanned)
+        if self.request.options.threshold is not None and not whole.strata.is_whole():
+            raise InputError("the input lost records after it was counted; run again")
+        selection = Selection(whole, keep_all=bool(self.state_path))
         if (layout := selection.layout) and formats.FORMATS[layout.format].has_columns:
             own = {name.casefold() for name in layout.columns}
             selection.notes += [n for name, n in self._unused.items() if name.casefold() not in own]
@@ -98,6 +119,12 @@ class Plan:
         if self._wanted.options.unit:
             return self._wanted.with_options(last_unit=None)
         return self._wanted.with_options(k=0) if self.is_first_pass else self._wanted
+
+    def _with(self, request: Request, is_first_pass: bool) -> "Plan":
+        plan = copy.copy(self)
+        plan.is_first_pass = is_first_pass
+        plan._begin(request, lambda _: None)
+        return plan
 
     def _begin(self, request: Request, progress: Progress) -> None:
         self._piped = piped = Part(request)

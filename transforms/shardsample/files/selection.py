@@ -46,7 +46,6 @@ class Selection:
         kept = np.flatnonzero(wanted)
         kept = kept[np.lexsort((held.position[kept], held.file[kept]))]
         self.held = held._replace(group=np.argsort(order)[held.group]).take(kept)
-        self.held = self.held._replace(item=np.asarray(self.held.item, object))
         slots = np.zeros(len(held.group), np.int64)
         slots[kept] = np.arange(len(kept))
         self._chosen = np.sort(slots[chosen])
@@ -58,7 +57,7 @@ class Selection:
         return len(np.unique(self.held.draw))
 
     def fetches(self) -> list[Fetch]:
-        if not any(issubclass(kind, Split) for kind in set(map(type, self.held.item.tolist()))):
+        if self.layout is None or not formats.FORMATS[self.layout.format].is_typed:
             return []
         slots: dict[tuple[int, int], list[int]] = {}
         for slot, item in enumerate(self.held.item):

@@ -11,12 +11,13 @@ A small sample with no other option needs no count, and takes one pass.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from shardsample.core.options import Options
+from shardsample.core.priorities import enough
 from shardsample.core.sizes import Percent
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import ranks, sizes
@@ -69,11 +70,6 @@ def draw(source: Source, rows: DataFrame, storage: Storage) -> Sample:
         # This drops no row. It tells Spark's planner that the sample is small enough to broadcast.
         chosen = chosen.limit(totals.size)
     return Sample(storage.materialize(chosen), totals.size)
-
-
-def enough(k: Any) -> Any:
-    """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
-    return k + 45 + (k * 90 + 2025) ** 0.5
 
 
 def is_plain(source: Source) -> bool:

@@ -34,18 +34,13 @@ class CountedBlock:
         return int(self._counts[-1])
 
     def cut(self, index: Ints) -> list[bytes]:
-        return self._located(index).cut(np.arange(len(index)))
-
-    def cut_as_array(self, index: Ints) -> Any:
-        return self._located(index).cut_as_array(np.arange(len(index)))
-
-    def _located(self, index: Ints) -> Block:
         wanted = np.concatenate([index - 1, index])
         if len(index) > _FEW:
             edges = np.append(0, _set_bits(self._bits) + 1)[wanted + 1]
         else:
             edges = self._ends(wanted)
-        return Block(memoryview(self._buffer), edges[: len(index)], edges[len(index) :], 0)
+        block = Block(memoryview(self._buffer), edges[: len(index)], edges[len(index) :], 0)
+        return block.cut(np.arange(len(index)))
 
     def _ends(self, index: Ints) -> Ints:
         """The offset after each of these records. That of record -1 is 0."""

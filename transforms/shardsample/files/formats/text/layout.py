@@ -1,6 +1,7 @@
 """How the records of a text file are spelled, so that a sample opens as its input did."""
 
 import dataclasses
+import io
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from operator import itemgetter
@@ -80,7 +81,9 @@ class TextLayout(Layout):
         endings = b"\n\r" if self.delimiter or self.newline == b"\r" else b"\n"
         if bytes(map(itemgetter(-1), records)).strip(endings):
             records = [r if r[-1] in endings else r + self.newline for r in records]
-        body = b"".join(records)
+        sink = io.BytesIO()
+        sink.writelines(records)  # `join` would take 80 bytes of scratch for each record.
+        body = sink.getvalue()
         return self.mark + (body.decode().encode(str(self.encoding)) if self.recoded else body)
 
     def records(self, items: Sequence[bytes]) -> list[Any]:

@@ -25,7 +25,6 @@ from shardsample.files.splits import Split
 from shardsample.files.storage.content import Content
 
 _NEAR = 1 << 16
-_LARGE_K = 100_000  # From this size, holding records in an Arrow array repays importing pyarrow.
 _COUNT_LINES_UP_TO = 2 << 30
 
 
@@ -143,8 +142,7 @@ class TextReader(Reader):
 
     def _cut(self, block: Block | CountedBlock, index: np.ndarray[Any, Any]) -> Any:
         if not self._layout.folders:
-            is_large = self._request.options.capacity() >= _LARGE_K
-            return block.cut_as_array(index) if is_large else block.cut(index)
+            return block.cut(index)
         values = dict(self._split.source.folders)
         return [extend_record(record, self._layout, values) for record in block.cut(index)]
 
