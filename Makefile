@@ -28,7 +28,7 @@ RUN_beam := "$(BIN)/python" jobs/beam_sample.py
 RUN_spark := "$(BIN)/spark-submit" --properties-file conf/spark.properties jobs/spark_sample.py
 PYTEST := "$(BIN)/python" -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: sample test test-oldest on-oldest-pins test-gcs lint bench plot
+.PHONY: sample test test-deployments test-oldest on-oldest-pins test-gcs lint bench plot
 
 sample: $(VENV)/has-$(ENGINE) $(if $(filter spark,$(ENGINE)),$(JAVA))
 	@$(RUN_$(ENGINE)) $(FLIGHTS) --config conf/flights.toml -o $(SAMPLE)
@@ -36,9 +36,12 @@ sample: $(VENV)/has-$(ENGINE) $(if $(filter spark,$(ENGINE)),$(JAVA))
 	@echo "... the whole sample is in $(SAMPLE)"
 
 test: $(VENV)/has-test $(JAVA)
-	$(PYTEST) $(TESTS)
+	$(PYTEST) -m "not connect and not deployment" $(TESTS)
 
-# The same tests with every dependency at the minimum that pyproject.toml declares.
+test-deployments: $(VENV)/has-test $(JAVA)
+	$(PYTEST) -m "connect or deployment" $(TESTS)
+
+# The tests of both targets, with every dependency at the minimum that pyproject.toml declares.
 test-oldest:
 	@$(MAKE) --no-print-directory on-oldest-pins \
 		VENV=.venv-oldest PINS=conf/constraints-oldest.txt GROUPS=test

@@ -98,18 +98,12 @@ CONTESTS = [
         ours(K + 1, data.SPARK_WRITTEN, "-k", K, "--row-id", ROW_ID),
         [chdb(K, data.SPARK_WRITTEN / "*.parquet", "Parquet", f"cityHash64({ROW_ID})")],
     ),
+    # DuckDB's reservoir is left out: at k = 10 it draws only from the table's first rows.
     *(
         Contest(
             f"30M Parquet rows from tpchgen, k = {k:,}",
             ours(k + 1, data.PARQUET, "-k", k),
-            [
-                chdb(k, data.PARQUET / "*.parquet", "Parquet"),
-                duckdb(
-                    "reservoir",
-                    k,
-                    f"FROM '{data.PARQUET}/*.parquet' USING SAMPLE reservoir({k} ROWS)",
-                ),
-            ],
+            [chdb(k, data.PARQUET / "*.parquet", "Parquet")],
         )
         for k in (10, K)
     ),

@@ -13,7 +13,7 @@ from shardsample_jobs.settings import Settings
 def check(settings: Settings, input_files: Iterable[str], tables: Collection[str] = ()) -> None:
     """Nothing that is written may replace an input, or be taken for one by the next run.
 
-    `tables` are the folders of the input's tables, where a stray file could pass for a commit.
+    `tables` are the folders of the input's tables. In a log, a stray file could pass for a commit.
     """
     named = {"output": settings.output, "state": settings.state, "summary": settings.summary}
     paths = {what: path for what, path in named.items() if path}
@@ -23,6 +23,7 @@ def check(settings: Settings, input_files: Iterable[str], tables: Collection[str
     read = [*input_files, *filter(None, [settings.config])]
     if storage.STDIN in settings.inputs and os.path.isfile("/dev/stdin"):
         read.append("/dev/stdin")
+    logs = tuple(f"{_location(t)}/{log}/" for t in tables for log in ("_delta_log", "metadata"))
     inputs = {_identity(path): path for path in read}
     for what, path in paths.items():
         if _identity(path) in inputs:
@@ -32,9 +33,8 @@ def check(settings: Settings, input_files: Iterable[str], tables: Collection[str
                 raise InputError(
                     f"{path}: the {what} would become part of the input {given}; write it elsewhere"
                 )
-        for root in tables:
-            if _location(path).startswith(f"{_location(root)}/"):
-                raise InputError(f"{path}: the {what} would lie inside a table; write it elsewhere")
+        if _location(path).startswith(logs):
+            raise InputError(f"{path}: the {what} would lie in a table's log; write it elsewhere")
         if storage.is_remote(path) and settings.spark_reads and what == "output":
             continue  # Spark writes it with a client of its own, perhaps as a folder.
         if not storage.needs_spark(path):

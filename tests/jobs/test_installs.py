@@ -20,7 +20,12 @@ from shardsample import __version__
 from shardsample_jobs import shipping
 from tests.command import BIN, ROOT, job, numbered, one_line, process, write
 
-pytestmark = [pytest.mark.newest, pytest.mark.usefixtures("here"), pytest.mark.timeout(900)]
+pytestmark = [
+    pytest.mark.deployment,
+    pytest.mark.newest,
+    pytest.mark.usefixtures("here"),
+    pytest.mark.timeout(900),
+]
 FLAGS = ["a.csv", "-k", 9, "--seed", 1, "--split-size", 3000]
 
 

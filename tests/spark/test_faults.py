@@ -12,6 +12,8 @@ import pytest
 
 from tests.command import BIN, ROOT, write
 
+pytestmark = pytest.mark.deployment
+
 # In namespaces of its own, the executor has another host name, and an empty disk at `own`.
 EXECUTOR_JAVA = """#!/bin/sh
 exec unshare --map-root-user --mount --uts sh -c \

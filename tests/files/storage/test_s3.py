@@ -12,7 +12,7 @@ from tests.command import ids_in, job, numbered, refusal
 from tests.files.storage.any_store import LARGE, AnyStore, ids_of, parquet
 from tests.files.storage.s3_server import s3, server  # noqa: F401
 
-pytestmark = pytest.mark.usefixtures("here")
+pytestmark = [pytest.mark.deployment, pytest.mark.usefixtures("here")]
 
 
 @pytest.fixture

@@ -166,7 +166,7 @@ def test_refusals(table, monkeypatch):
     assert "part of the input" in refusal(table, "-k", 1, "-o", f"{table}/sample.parquet")
     for flag in ("-o", "--summary"):
         commit = f"{table}/_delta_log/{9:020}.json"
-        assert "inside a table" in refusal(table, "-k", 1, flag, commit)
+        assert "in a table's log" in refusal(table, "-k", 1, flag, commit)
     kind = "delta" if Path(table, "_delta_log").exists() else "iceberg"
     monkeypatch.delitem(sys.modules, f"shardsample.files.tables.{kind}")
     for library in ("deltalake", "pyiceberg"):
