@@ -11,6 +11,8 @@ from shardsample.spark import sample, split
 from tests.command import write
 from tests.spark.frames import changing, forbid, ids, restless, restless_id, sizes
 
+pytestmark = pytest.mark.deployment
+
 
 @pytest.mark.parametrize("by", [None, "g"])
 def test_every_action_sees_the_same_rows(session, by):
