@@ -2,19 +2,23 @@
 
 import doctest
 import importlib
-import pkgutil
 import re
 import shlex
+import sys
+from types import ModuleType
 
 import pytest
 
-import shardsample
 from shardsample_jobs import arguments
 from tests.command import ROOT, job, write
 from tests.jobs.test_conf import FLIGHTS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MODULES = [module.name for module in pkgutil.walk_packages(shardsample.__path__, "shardsample.")]
+MODULES = [
+    ".".join(path.relative_to(ROOT / "transforms").with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "transforms").rglob("*.py"))
+    if ">>> " in path.read_text()
+]
 
 
 def blocks(page, language):
@@ -22,10 +26,11 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples(page, here, spark):
-    namespace = {"__name__": "example"}
+def test_python_examples(page, here, spark, monkeypatch):
+    # A real module, as a script is, so that Beam can pickle the functions in it.
+    monkeypatch.setitem(sys.modules, "example", script := ModuleType("example"))
     for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+        exec(compile(block, page.name, "exec"), vars(script))
 
 
 def test_the_readme_shows_what_its_first_command_prints(monkeypatch):
