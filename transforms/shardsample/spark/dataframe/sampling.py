@@ -47,6 +47,7 @@ def draw(source: Source, rows: DataFrame, storage: Storage) -> Sample:
         candidates = _under(rows.drop(*source.ids), thresholds, keys, options)
         candidates = storage.materialize(storage.settle(candidates), lazily=True)
         groups = sizes.with_sizes(_tally(candidates, thresholds, keys), keys, options)
+        groups = storage.materialize(groups, lazily=True)
         totals = _totals(groups, keys, options)
         if totals.invalid:
             source.refuse_invalid(candidates)
@@ -227,9 +228,6 @@ def _best_by_cut(
 ) -> DataFrame:
     """For groups too large for one task: find the last row that wins, and move none."""
     ends = groups.select(*keys, F.col(c.SIZE).alias(ranks.end(0)))
-    if totals.groups == 1:
-        # Its size is known, which spares a read of all the candidates.
-        ends = candidates.select(*keys, F.lit(totals.size).alias(ranks.end(0))).limit(1)
     cuts = ranks.cuts(candidates, ranks.slices(candidates, keys), ends, keys, 1, totals.are_few)
     joined = c.join(candidates, storage.materialize(cuts), keys, totals.are_few)
     return joined.filter(ranks.is_within(0, c.ORDER))
