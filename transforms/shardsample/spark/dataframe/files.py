@@ -9,7 +9,7 @@ from collections import Counter
 from itertools import chain
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, Row
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.spark.dataframe import columns as c
@@ -45,27 +45,29 @@ def draw(source: Source, storage: Storage) -> sampling.Sample | None:
     is_parquet = scan[1] == "parquet"
     path, name = metadata["file_path"], metadata["file_name"]
     index = metadata["row_index"] if is_parquet else F.monotonically_increasing_id()
-    places = df.select(path.alias("path"), name.alias("name"), index.alias("index"))
-    chosen = sampling.draw(source, source.rows(places), storage).rows
-    picks = chosen.select("path", "name", "index").collect()
+    # As one column, which Spark then builds only for the few rows that may win.
+    chosen = sampling.draw(source, source.rows(df.select(metadata.alias("place"))), storage).rows
+    places = [row["place"] for row in chosen.collect()]
 
     # Spark skips files by their names. Two folders may share one, so the path decides.
-    hit = df.filter(name.isin(sorted({pick[1] for pick in picks})))
+    hit = df.filter(name.isin(sorted({place["file_name"] for place in places})))
     hit = hit.withColumns({c.FILE: path, c.INDEX: index})
-    if not is_parquet:
-        picks = _pick_again(source, hit, Counter(pick[0] for pick in picks))
-    is_picked = F.concat_ws(" ", c.FILE, c.INDEX).isin([f"{p[0]} {p[-1]}" for p in picks])
-    rows = hit.filter(F.col(c.INDEX).isin([pick[-1] for pick in picks]) & is_picked)
+    if is_parquet:
+        picks = [(place["file_path"], place["row_index"]) for place in places]
+    else:
+        picks = _pick_again(source, hit, Counter(place["file_path"] for place in places))
+    is_picked = F.concat_ws(" ", c.FILE, c.INDEX).isin([f"{file} {n}" for file, n in picks])
+    rows = hit.filter(F.col(c.INDEX).isin([n for _, n in picks]) & is_picked)
     rows = storage.materialize(c.strip(rows).limit(len(picks) + 1))
     # There are more if a file is in the input twice, and fewer if one has changed.
     return sampling.Sample(rows, len(picks)) if rows.count() == len(picks) else None
 
 
-def _pick_again(source: Source, hit: DataFrame, counts: Counter[str]) -> list[Row]:
+def _pick_again(source: Source, hit: DataFrame, counts: Counter[str]) -> list[tuple[str, int]]:
     """Spark cannot number the rows of an ORC file. So draw anew, as many from each as before."""
     draw = c.random_bits(source.options.seed, "file", c.INDEX)
     rows = hit.select(c.FILE, c.INDEX).withColumns(dict.fromkeys(c.ORDER, draw))
     wanted = F.create_map(*map(F.lit, chain(*counts.items())))[F.col(c.FILE)]
     rank = F.col(c.RANK)
     best = ranks.by_group(rows, [c.FILE]).filter(rank <= max(counts.values(), default=0))
-    return best.filter(rank <= wanted).select(c.FILE, c.INDEX).collect()
+    return [(row[c.FILE], row[c.INDEX]) for row in best.filter(rank <= wanted).collect()]
