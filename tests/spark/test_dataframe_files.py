@@ -74,6 +74,18 @@ def test_the_files_that_were_not_hit_are_not_opened_again(
     assert pruned == [True, True]
 
 
+@pytest.mark.parametrize("kind", ["parquet", "orc"])
+def test_a_store_gets_the_same_rows_and_outlives_the_input(session, folder, kind, pruned, tmp_path):
+    shutil.copytree(folder / kind, tmp_path / "table")
+    df = session.read.format(kind).load(str(tmp_path / "table"))
+    expected = ids(sample(df, 5, seed=1))
+    stored = sample(df, 5, seed=1, store=tmp_path / "store")
+    shutil.rmtree(tmp_path / "table")
+    assert len(set(expected)) == 5
+    assert ids(stored) == expected
+    assert pruned == [True, True]
+
+
 def test_the_rows_of_an_orc_file_are_drawn_evenly(spark, tmp_path, pruned, monkeypatch):
     spark.range(0, 4000, 1, 4).write.orc(str(tmp_path / "table"))
     monkeypatch.setattr(files, "_FILES_PER_ROW", 0)
