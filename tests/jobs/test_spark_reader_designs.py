@@ -41,6 +41,10 @@ def written(folder):
     return {name: sorted(rows, key=lambda row: row["id"]) for name, rows in found.items()}
 
 
+def fill_the_disk(*_):
+    raise OSError("the disk is full")
+
+
 def rounded(value):
     return json.loads(json.dumps(value), parse_float=lambda text: f"{float(text):.9g}")
 
@@ -160,6 +164,31 @@ def test_nothing_is_replaced_or_mixed(data):
     assert "files/old.csv: this could be a part" in refusal(*SPLIT, "-o", "files/{part}.csv")
     assert "part of the input" in refusal(*SPLIT, "-o", "in/{part}/")
     assert "among the rows" in refusal(*SPLIT, "-o", "o/{part}/", "--summary", "o/test/s.json")
+
+
+@slow
+def test_only_what_a_run_wrote_is_cleared_from_an_unfinished_folder(data):
+    words = ["in", *SPARK, "-k", 5, "-o", "out/"]
+    job(*words)
+    os.rename("out/_SUCCESS", "out/_UNFINISHED")
+    mine = ["out/.gitignore", "out/_mine/n.txt", "out/part-list.txt"]
+    for path in [*mine, "out/part-00000-0123456789ab.parquet"]:
+        write(path, "mine")
+    before = sorted(Path("out").rglob("*"))
+    assert "holds part-list.txt" in refusal(*words)
+    assert sorted(Path("out").rglob("*")) == before
+
+    os.remove(mine.pop())
+    job(*words)
+    assert pq.read_table("out").num_rows == 5
+    assert sorted(path.name for path in Path("out").glob("_*")) == ["_SUCCESS", "_mine"]
+
+    os.rename("out/_SUCCESS", "out/_UNFINISHED")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(staging.Staging, "finish", fill_the_disk)
+        assert "disk is full" in refusal(*words)
+    assert sorted(os.listdir("out")) == [".gitignore", "_mine"]
+    assert [Path(path).read_text() for path in mine] == ["mine", "mine"]
 
 
 @slow

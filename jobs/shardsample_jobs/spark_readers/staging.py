@@ -1,7 +1,8 @@
 """Putting what Spark wrote in place, on any Hadoop file system, whole or not at all.
 
 As with our own writers, a folder holds `_UNFINISHED` until the run's last step, `_SUCCESS`. A later
-run clears an unfinished folder, and refuses any other that is not empty.
+run clears an unfinished folder, and refuses any other that is not empty. Clearing removes only what
+a run wrote: the user's hidden files stay, and any other file keeps the run out.
 """
 
 import os
@@ -17,6 +18,11 @@ from shardsample.files import PART, SUCCESS, UNFINISHED, InputError, storage
 # In `_SUCCESS`, this tells a part of an earlier split from anything else that Spark has written.
 _SIGNATURE = b"shardsample\n"
 _OWN_WRITERS = re.compile(r"part-\d{5,}-[0-9a-f]{12}\.")
+# The rows of our own writers, those of Spark's with their checksums, and a file that was staged.
+_WRITTEN_BY_A_RUN = re.compile(
+    r"\.?part-\d{5,}-([0-9a-f]{12}\.|.*[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})[\w.-]+"
+    r"|\.shardsample-\w+\.tmp"
+)
 
 
 def escaped(path: str) -> str:
@@ -44,7 +50,10 @@ class Staging:
     def __exit__(self, failure: object, *_: object) -> None:
         self._store.delete(self.path, True)
         if failure and self._is_unfinished:
-            self._store.delete(self._target, True)
+            self._remove_rows()
+            self.release()
+            if not _names(self._store, self._target):
+                self._store.delete(self._target, False)
 
     def files(self) -> list[Any]:
         names = _names(self._store, self.path)
@@ -54,9 +63,12 @@ class Staging:
         self._create(self.path.suffix("/part-0"), data)
 
     def clear(self) -> None:
-        """Take away an earlier output."""
+        """Take away an earlier file, or what an unfinished run left in the folder."""
         self._require_room()
-        self._store.delete(self._target, self._is_folder)
+        if not self._is_folder:
+            self._store.delete(self._target, False)
+        elif self._store.exists(self._target):
+            self._remove_rows()
 
     def commit(self) -> None:
         if self._is_folder:
@@ -80,12 +92,25 @@ class Staging:
         # A store renames a folder file by file, so Spark's own mark could arrive before the rows.
         for name in (SUCCESS, f".{SUCCESS}.crc"):
             self._store.delete(self.path.suffix(f"/{name}"), False)
-        self._create(self.path.suffix(f"/{UNFINISHED}"), b"")
-        # Hadoop would move the rows into a folder that is there, even one made meanwhile.
         self.clear()
-        if not self._rename(self.path, self._target):
-            raise InputError(f"{self.name}: cannot put it in place: {self._refusal}")
+        # A folder that is there may hold the user's hidden files, so the rows move in one by one.
+        is_there = self._store.exists(self._target)
+        steps = [f"/{name}" for name in _names(self._store, self.path)] if is_there else [""]
+        self._create((self._target if is_there else self.path).suffix(f"/{UNFINISHED}"), b"")
+        self._is_unfinished = is_there
+        for step in steps:
+            if not self._rename(self.path.suffix(step), self._target.suffix(step)):
+                raise InputError(f"{self.name}: cannot put it in place: {self._refusal}")
         self._is_unfinished = True
+
+    def _remove_rows(self) -> None:
+        """`_SUCCESS` goes first, so that it is never seen without its rows."""
+        for name in (
+            SUCCESS,
+            *filter(_WRITTEN_BY_A_RUN.fullmatch, _names(self._store, self._target)),
+        ):
+            path = self._target.suffix(f"/{name}")
+            self._store.delete(path, name.startswith(".shardsample-"))  # Spark stages a folder.
 
     def _commit_file(self) -> None:
         if len(files := self.files()) != 1:
@@ -121,9 +146,14 @@ class Staging:
                 raise InputError(f"{self.name}: this is a file, which a folder never replaces")
             return
         names = _names(self._store, self._target)
-        is_left_over = UNFINISHED in names and all(n.startswith(("part-", "_", ".")) for n in names)
-        if not self._is_folder or (names and not is_left_over):
+        if not self._is_folder or (names and UNFINISHED not in names):
             raise InputError(f"{self.name}: this folder exists, and a folder is never replaced")
+        for name in sorted(names):
+            if not (name.startswith(("_", ".")) or _WRITTEN_BY_A_RUN.fullmatch(name)):
+                raise InputError(
+                    f"{self.name}: the folder holds {name}, and is never replaced; "
+                    "remove it, or write elsewhere"
+                )
 
 
 def other_parts(spark: Any, pattern: str, names: tuple[str, ...], is_folder: bool) -> Iterator[str]:
