@@ -8,6 +8,7 @@ from decimal import Decimal
 from fractions import Fraction
 from itertools import product
 from math import perm
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from pyspark.sql import Row
 
 from shardsample import Balanced, Percent, PriorityReservoir, Proportional, Reservoir
 from shardsample.spark import aggregate, aggregate_by_key, sample
+from shardsample.spark.rdd import _BATCH
 from tests.uniformity import (
     assert_chances,
     assert_distribution,
@@ -121,12 +123,27 @@ def test_long_runs_of_a_key_are_uniform(sc):
     assert_uniform(samples(aggregate_by_key(pairs, 1)).values(), range(10), 1)
 
 
-def test_more_keys_than_a_task_holds_at_once(sc):
-    keys = 101_000
-    pairs = sc.range(2 * keys, numSlices=1).map(lambda n: (n % keys, n // keys))
-    found = aggregate_by_key(pairs, 1).values().map(lambda r: (r.seen, *r.sample())).collect()
-    assert len(found) == keys
-    assert_distribution(found, {(2, 0): 0.5, (2, 1): 0.5})
+@pytest.mark.parametrize(
+    ("limit", "weight"), [("_MAX_HELD_KEYS", None), ("_MAX_HELD_RECORDS", lambda _: 3)]
+)
+def test_a_key_has_a_new_stream_in_each_partition_and_after_each_flush(sc, limit, weight):
+    """Each of three partitions has three batches, and each batch has two values of every key."""
+    keys = _BATCH // 2
+
+    def drawn(most_held):
+        def pairs(partition):
+            # The task runs in another process, so its limit is lowered there while it reads.
+            with patch(f"shardsample.spark.rdd.{limit}", most_held):
+                for value in range(6 * partition, 6 * partition + 6):
+                    yield from ((key, value) for key in range(keys))
+
+        groups = aggregate_by_key(sc.range(3, numSlices=3).flatMap(pairs), 1, 1, weight).collect()
+        assert [reservoir.seen for _, reservoir in groups] == [18] * keys
+        return {key: reservoir.sample() for key, reservoir in groups}
+
+    flushed = drawn(keys)
+    assert_uniform(flushed.values(), range(18), 1)
+    assert flushed != drawn(math.inf), "the lower limit made the tasks flush"
 
 
 def test_weighted_pairs_have_their_exact_chances_at_every_scale(sc):
