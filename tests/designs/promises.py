@@ -2,6 +2,8 @@
 
 The population is 250 like families of 12 rows. A row's slot in its family settles its chance, so
 one run is 250 trials of each slot. No chance here is worked out by the code under test.
+
+The rows that these designs pick are stored (see picks.py), so add designs but change none.
 """
 
 from collections import Counter
@@ -11,6 +13,7 @@ from itertools import permutations
 
 import numpy as np
 import pyarrow as pa
+from numpy.testing import assert_allclose
 from scipy.stats import hypergeom
 
 from shardsample import Balanced, Folds, Percent, Proportional
@@ -83,6 +86,19 @@ class Promise:
             hits = np.bincount(classes, np.tile(counts, 2)).astype(int)
             names = [f"{part}, slot {c % SLOTS}" for c in range(len(hits))]
             assert_rates(hits, trials, np.resize(chance, len(hits)) / draws, names)
+
+    def assert_weights_of_parts(self, parts):
+        """Each table of a split stands for the whole population, by its `sample_weight`."""
+        assert list(parts) == list(self.chances)
+        is_by_lots = "by" in self.options and "rounding" not in self.options
+        for part, rows in parts.items():
+            slots = rows["id"].to_numpy() % SLOTS
+            chances = np.resize(self.chances[part], SLOTS)[slots]
+            if is_by_lots and not isinstance(self.k, Folds):
+                # Under the largest remainders, a weight goes by the size that the group was given.
+                groups = np.unique(rows["group"].to_pylist(), return_inverse=True)[1]
+                chances = np.bincount(groups)[groups] / by_group(1, 2, 3, 6)[slots]
+            assert_allclose(rows["sample_weight"].to_numpy() * chances, 1, err_msg=part)
 
     def _assert_whole(self, parts):
         everyone = [row for part in parts for row in part]
@@ -195,3 +211,5 @@ PROMISES = {
     "folds": Promise(Folds(3), BY, THIRDS, [1000] * 3),
     "stable folds": Promise(Folds(3), UNITED | {"stable": True}, THIRDS),
 }
+# A split with floors and random rounding refuses to give a `sample_weight`.
+WEIGHED_SPLITS = [n for n in PROMISES if PROMISES[n].is_split and n != "split with floors"]

@@ -39,9 +39,13 @@ def ids(table):
     return table["id"].to_pylist()
 
 
-def ids_under(path):
+def rows_under(path):
     files = sorted(path.glob("*.parquet")) if path.is_dir() else [path]
-    return [row for file in files for row in ids(pq.read_table(file, columns=["id"]))]
+    return pa.concat_tables(map(pq.read_table, files))
+
+
+def in_order(parts):
+    return {name: sorted(part) for name, part in parts.items()}
 
 
 def names(promise):
@@ -110,7 +114,7 @@ class Routes:
             counts = shardsample.split_files(
                 self.folder, promise.k, out + "/{part}.parquet", **options
             )
-            parts = {name: ids_under(Path(out, f"{name}.parquet")) for name in counts.rows}
+            parts = {name: ids(rows_under(Path(out, f"{name}.parquet"))) for name in counts.rows}
         assert counts.rows == {name: len(part) for name, part in parts.items()}
         return parts
 
@@ -124,12 +128,16 @@ class Routes:
         parts = shardsample.split_frame(stream, promise.k, **options)
         return {name: ids(part) for name, part in parts.items()}
 
-    def command(self, promise, seed, *more, engine=None, ending=".parquet"):
+    def written(self, promise, seed, *more, engine=None, ending=".parquet"):
+        """The table that the command writes for each part."""
         with tempfile.TemporaryDirectory() as out:
             words = [*flags(promise, Path(out)), "--seed", seed, *more]
             name = "{part}" if promise.is_split else "sample"
             job(self.folder, *words, "-o", f"{out}/{name}{ending}", engine=engine)
-            return {name: ids_under(Path(out, name + ending)) for name in names(promise)}
+            return {name: rows_under(Path(out, name + ending)) for name in names(promise)}
+
+    def command(self, promise, seed, *more, **how):
+        return {name: ids(rows) for name, rows in self.written(promise, seed, *more, **how).items()}
 
     def to_a_folder(self, promise, seed):
         return self.command(promise, seed, "--workers", 1, ending="/")

@@ -1,7 +1,8 @@
 """Every design keeps its promise on every route that takes it.
 
-Files are tested hardest. Each other route must pick exactly their rows where rows are hashed, and
-is tested for its own chances where it makes its own draws.
+Files are tested hardest. Where rows are hashed, every route must pick exactly the rows that are
+stored. Where a route makes its own draws, it is tested for its own chances. The command's engines
+are in test_job.py.
 """
 
 from itertools import permutations
@@ -10,15 +11,15 @@ import pyarrow as pa
 import pytest
 
 from shardsample import Folds, Percent, Proportional, sample_frame, split_frame
+from tests.designs import picks
 from tests.designs.promises import PROMISES, Promise
-from tests.designs.routes import JOB_ENGINES, ids
+from tests.designs.routes import ids
 from tests.uniformity import assert_distribution, assert_uniform, rejected
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:rounding the groups", "ignore:the sizes do not"),
     pytest.mark.newest,
 ]
-SEED = 19
 
 
 def without(*refused):
@@ -65,10 +66,6 @@ def run(request, routes, route):
     return getattr(routes, route)
 
 
-def in_order(parts):
-    return {name: sorted(part) for name, part in parts.items()}
-
-
 @pytest.mark.parametrize("name", PROMISES)
 def test_files(routes, name):
     promise = PROMISES[name]
@@ -81,37 +78,32 @@ def test_files_by_row_id(routes, name):
     promise.assert_kept([routes.files(promise, seed) for seed in range(6)])
 
 
+@pytest.mark.parametrize("name", without("replace"))
+def test_files_pick_the_stored_rows(routes, name):
+    picks.assert_unchanged(name, routes.files(PROMISES[name].with_ids(), picks.SEED))
+
+
 def is_compared(route, promise):
-    # A DataFrame is slow, and test_weights.py compares the rows of its samples with their weights.
+    # A DataFrame is slow, and test_weights.py checks the rows of its samples with their weights.
     return "replace" not in promise.options and (promise.is_split or route != "spark_frame")
 
 
 @pytest.mark.parametrize(("route", "name"), cases(is_compared))
-def test_hashed_rows_are_those_of_files(routes, run, name):
-    promise = PROMISES[name].with_ids()
-    assert in_order(run(promise, SEED)) == in_order(routes.files(promise, SEED))
+def test_a_route_picks_the_stored_rows(run, name):
+    picks.assert_unchanged(name, run(PROMISES[name].with_ids(), picks.SEED))
+
+
+def test_two_rows_that_change_parts_are_noticed(routes):
+    parts = routes.files(PROMISES["stable split"], picks.SEED)
+    parts["valid"][0], parts["rest"][0] = parts["rest"][0], parts["valid"][0]
+    with pytest.raises(AssertionError, match=r"but 1\.2\.0 picks"):
+        picks.assert_unchanged("stable split", parts)
 
 
 @pytest.mark.parametrize(("route", "name"), cases(lambda _, p: not p.is_hashed))
 def test_a_route_that_makes_its_own_draws(route, run, name):
     promise = PROMISES[name]
     promise.assert_kept([run(promise, seed) for seed in range(ROUTES[route][1])])
-
-
-@pytest.mark.parametrize("name", PROMISES)
-@pytest.mark.parametrize("engine", JOB_ENGINES, indirect=True)
-def test_the_job_draws_what_the_functions_draw(routes, engine, name):
-    promise = PROMISES[name]
-    found = routes.command(promise, SEED, engine=engine)
-    assert in_order(found) == in_order(routes.files(promise, SEED))
-
-
-@pytest.mark.deployment
-@pytest.mark.parametrize("name", ["at least", "split of units"])
-def test_the_job_draws_those_rows_with_sparks_own_readers(routes, spark, name):
-    promise = PROMISES[name].with_ids()
-    found = routes.command(promise, SEED, "--spark-format", "parquet", engine="spark")
-    assert in_order(found) == in_order(routes.files(promise, SEED))
 
 
 FEW = pa.table({"id": [0, 1, 2], "group": ["a", "a", "b"]})

@@ -1,4 +1,4 @@
-"""`sample_weight`, totals and means through the product, for every design that is a sample."""
+"""`sample_weight`, totals and means through the product, for every design."""
 
 from collections import Counter
 
@@ -7,13 +7,13 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
-from shardsample import sample_files
+from shardsample import sample_files, split_frame
 from shardsample.core.estimates import Design
 from shardsample.core.options import Options
 from shardsample.core.priorities import id_draw
 from tests.command import job
-from tests.designs import flights
-from tests.designs.promises import PROMISES, SLOTS, N, population
+from tests.designs import flights, picks
+from tests.designs.promises import PROMISES, SLOTS, WEIGHED_SPLITS, N, population
 from tests.designs.routes import JOB_ENGINES, flags
 from tests.uniformity import assert_mean, assert_rates, rejected
 
@@ -106,25 +106,36 @@ def test_estimates_are_those_of_the_design_as_seen_from_outside(routes, name):
     assert result.mean("id", confidence=0.8) == pytest.approx(design.mean(1.0 * ids, 0.8)[0])
 
 
-def assert_same_weights(routes, promise, found):
-    _, ids, weights = sampled(routes, promise)
+@pytest.mark.parametrize("name", WEIGHED_SPLITS)
+def test_each_part_of_a_split_has_its_own_weights(routes, name):
+    """test_job.py checks the same on every engine, by row id."""
+    promise, add = PROMISES[name], "sample_weight"
+    parts = split_frame(population(), promise.k, seed=SEED, add=add, **promise.options)
+    promise.assert_weights_of_parts(parts)
+    parts = routes.written(promise, SEED, "--add", add, "--workers", 1, ending="/")
+    promise.assert_weights_of_parts(parts)
+
+
+def assert_same_weights(routes, promise, found, seed=SEED):
+    _, ids, weights = sampled(routes, promise, seed)
     assert_allclose(sorted(found), sorted(zip(ids, weights, strict=True)), 1e-9)
 
 
 @pytest.mark.deployment
 @pytest.mark.parametrize("name", SAMPLES)
-def test_a_dataframe_has_the_weights_of_files(routes, spark, name):
+def test_a_dataframe_has_the_stored_rows_and_the_weights_of_files(routes, spark, name):
     from shardsample.spark import sample
 
     promise = PROMISES[name] if name.startswith("replace") else PROMISES[name].with_ids()
     frame = spark.read.parquet(str(routes.folder))
-    rows = sample(frame, promise.k, SEED, add=["sample_weight"], **promise.options)
+    rows = sample(frame, promise.k, picks.SEED, add=["sample_weight"], **promise.options)
     found = [tuple(row) for row in rows.select("id", "sample_weight").collect()]
     if name.startswith("replace"):
         ids, weights = map(np.array, zip(*found, strict=True))
         assert_allclose(weights * np.resize(promise.chances, SLOTS)[ids % SLOTS], 1)
     else:
-        assert_same_weights(routes, promise, found)
+        picks.assert_unchanged(name, {"sample": [row for row, _ in found]})
+        assert_same_weights(routes, promise, found, picks.SEED)
 
 
 @pytest.mark.parametrize("name", ["weight rounded at random", "unit", "cost"])
