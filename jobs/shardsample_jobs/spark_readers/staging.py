@@ -55,6 +55,10 @@ class Staging:
             if not _names(self._store, self._target):
                 self._store.delete(self._target, False)
 
+    def is_finished(self) -> bool:
+        """Whether the target has `_SUCCESS`, even if its run died before it removed its mark."""
+        return bool(self._store.exists(self._target.suffix(f"/{SUCCESS}")))
+
     def files(self) -> list[Any]:
         names = _names(self._store, self.path)
         return [self.path.suffix(f"/{name}") for name in names if name.startswith("part-")]
@@ -84,7 +88,6 @@ class Staging:
     def release(self) -> None:
         """Once every part is finished. Until then, a rerun may clear them all."""
         if self._is_folder:
-            self._is_unfinished = False
             with suppress(Py4JJavaError):  # The result is whole, with or without the mark.
                 self._store.delete(self._target.suffix(f"/{UNFINISHED}"), False)
 

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import os
+from collections.abc import Callable
 from contextlib import ExitStack
 
 from pyspark.sql import DataFrame, SparkSession
@@ -61,15 +62,20 @@ def rehearse(df: DataFrame, kind: str, settings: Settings, guard: output.Guard) 
                     f"{path}: this could be a part of an earlier split, which must not lie beside "
                     "the new ones; remove it, or write to a folder of its own"
                 )
-    first, *_ = [Staging(spark, path, is_folder) for path in _paths(settings)]
-    with first:
+    staged = [Staging(spark, path, is_folder) for path in _paths(settings)]
+    if is_folder and all(staging.is_finished() for staging in staged):
+        raise InputError(
+            f"{staged[0].name}: the folder holds a finished result, and is never replaced; "
+            "remove it, or write elsewhere"
+        )
+    with staged[0] as first:
         _stage(df.limit(0), 0, kind, first, settings)
 
 
 def write(
     parts: list[DataFrame], counts: list[int], kind: str, settings: Settings, summary: bytes | None
 ) -> None:
-    """A sample is one part. Nothing is put in place until all the parts have been written."""
+    """A sample is one part. Nothing is put in place until the parts and summary are written."""
     spark = parts[0].sparkSession
     with ExitStack() as cleanup:
         staged = [
@@ -78,6 +84,7 @@ def write(
         ]
         for part, count, staging in zip(parts, counts, staged, strict=False):
             _stage(part, count, kind, staging, settings)
+        commit_summary = _stage_summary(spark, settings.summary, summary, cleanup)
         if not staged:
             _print(parts[0], _printed_format(kind, settings), settings.request.reading)
         # Old parts go first, so that none can be left beside a new one.
@@ -85,12 +92,12 @@ def write(
             staging.clear()
         for staging in staged:
             staging.commit()
-        if settings.summary and summary:
-            _write_bytes(spark, settings.summary, summary)
+        commit_summary()
         for staging in staged:
             staging.finish()
-        for staging in staged:
-            staging.release()
+    # The result stands from here on, so a failure must no longer take any of it away.
+    for staging in staged:
+        staging.release()
 
 
 def _paths(settings: Settings) -> list[str]:
@@ -103,15 +110,19 @@ def _is_folder(settings: Settings) -> bool:
     return not os.path.splitext(storage.strip_suffix(settings.output or ""))[1]
 
 
-def _write_bytes(spark: SparkSession, path: str, data: bytes) -> None:
+def _stage_summary(
+    spark: SparkSession, path: str | None, data: bytes | None, cleanup: ExitStack
+) -> Callable[[], None]:
+    """Write any summary beside its place, and return the step that puts it there."""
+    if not (path and data):
+        return lambda: None
     if path == "-":
-        write_standard_output(data)
-    elif not storage.spark_opens(path):
-        output.publish({path: data})
-    else:
-        with Staging(spark, path) as staging:
-            staging.write(data)
-            staging.commit()
+        return lambda: write_standard_output(data)
+    if not storage.spark_opens(path):
+        return cleanup.enter_context(storage.Staged(path, data)).commit
+    staging = cleanup.enter_context(Staging(spark, path))
+    staging.write(data)
+    return staging.commit
 
 
 def _stage(rows: DataFrame, count: int, kind: str, staging: Staging, settings: Settings) -> None:
