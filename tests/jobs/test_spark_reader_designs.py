@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import pyarrow as pa
@@ -9,9 +10,11 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
+from shardsample.files import storage
 from shardsample.spark import dataframe
 from shardsample_jobs.spark_readers import staging
 from tests.command import job, refusal, write
+from tests.files.where.test_on_spark import settings
 
 slow = pytest.mark.deployment
 SPARK = ["--engine", "spark", "--spark-format", "parquet"]
@@ -189,6 +192,50 @@ def test_only_what_a_run_wrote_is_cleared_from_an_unfinished_folder(data):
         assert "disk is full" in refusal(*words)
     assert sorted(os.listdir("out")) == [".gitignore", "_mine"]
     assert [Path(path).read_text() for path in mine] == ["mine", "mine"]
+
+
+@slow
+def test_a_finished_result_stands_though_its_marks_were_not_removed(data, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(staging.Staging, "release", fill_the_disk)
+        refusal(*SPLIT, "-o", "out/{part}/")
+    before = written("out")
+    assert sum(map(len, before.values())) == 600
+    assert "a finished result" in refusal(*SPLIT, "--seed", 4, "-o", "out/{part}/")
+    assert written("out") == before
+
+
+@slow
+def test_no_part_is_replaced_if_the_summary_cannot_be_written(data, monkeypatch):
+    paths = [write(name, "old") for name in ("v/test.csv", "v/rest.csv", "s.json")]
+    monkeypatch.setattr(storage.Staged, "finish", fill_the_disk)
+    assert "disk is full" in refusal(*SPLIT, "-o", "v/{part}.csv", "--summary", "s.json")
+    assert [path.read_text() for path in paths] == ["old"] * 3
+
+
+@slow
+@pytest.mark.parametrize("format", ["parquet", "jsonl"])
+def test_the_values_of_folders_are_text_in_any_time_zone(here, spark, format):
+    for n, (version, hour) in enumerate([("1.1", "09"), ("1.10", "10"), ("2", "11")]):
+        path = write(f"in/version={version}/at=2024-01-01 {hour}%3A00%3A00/a.{format}", "")
+        if format == "parquet":
+            pq.write_table(pa.table({"id": [n]}), path)
+        else:
+            path.write_text(f'{{"id": {n}}}\n')
+
+    def ids(*flags, engine=None):
+        shown = ["--output-format", "csv"] if format == "parquet" else []
+        out = job("in", "-k", 9, *flags, *shown, engine=engine).out
+        return sorted(int(n) for n in re.findall(rb'(?m)^(?:{"id": )?"?(\d)', out))
+
+    for flags, expected in [
+        (["--where", "version = '1.10'"], [1]),
+        (["--where", "version = 1.1", "--weight", "version"], [0, 1]),
+        (["--where", "at >= TIMESTAMP '2024-01-01 10:00:00'"], [1, 2]),
+    ]:
+        assert ids(*flags) == expected
+        with settings(spark, "true"):
+            assert ids(*flags, "--spark-format", format, engine="spark") == expected
 
 
 @slow

@@ -2,7 +2,7 @@
 
 It is built from calls, so no text of the user's is parsed again, and it means the same in any time
 zone, with ANSI mode on or off. A typed column that meets a literal is left bare, so that Spark can
-still prune by it.
+still prune by it, unless it holds floats. Text keeps its column's collation.
 """
 
 import math
@@ -15,12 +15,14 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from shardsample.files import where
+from shardsample.files import InputError, where
 from shardsample_jobs.spark_readers import datatypes, exact
 from shardsample_jobs.spark_readers.exact import COMPARISONS, Exact
 
 nodes, spelling = where.nodes, where.spelling
 _KINDS = {bool: "boolean", Decimal: "number", spelling.Moment: "moment"}
+# A divisor is named four times, so each one inside another makes Spark's work four times as much.
+_MOST_NESTED_DIVISORS = 4
 
 
 def column(
@@ -34,6 +36,11 @@ def column(
     A column of the wrong type raises `InputError` here. A cell that does not convert fails the
     Spark job, with a message that starts with "where: ".
     """
+    if _nested_divisors(condition.root) > _MOST_NESTED_DIVISORS:
+        raise InputError(
+            f"where: Spark's readers take at most {_MOST_NESTED_DIVISORS} divisors inside one "
+            "another; write a / (b / c) as a * c / b"
+        )
     if isinstance(untyped, bool):
         untyped = condition.columns if untyped else ()
     columns = {name: resolve(name) for name in condition.columns}
@@ -96,7 +103,9 @@ class _Builder:
         if kinds <= {"cells", "text"}:
             return test(self._bare(left), self._bare(right))
         if "float" in kinds:
-            return test(self._float(left, right), self._float(right, left))
+            # Spark would hand a bare column to Parquet or ORC, whose statistics hide NaN and which
+            # tell -0.0 from 0.0. Adding zero changes no outcome, and keeps the test in Spark.
+            return test(self._float(left, right) + 0.0, self._float(right, left) + 0.0)
         [kind] = kinds - {"cells", "text"}
         for one, other in (left, right), (right, left):
             if isinstance(other, nodes.Literal) and (grid := datatypes.grid(self._type(one))):
@@ -163,12 +172,13 @@ class _Builder:
         if self._kind(node) != "float":
             return self._exact(node, "number").double()
         left, right = self._double(node.left), self._double(node.right)
-        # Spark would divide by zero to null or to an error.
-        divisor = F.when(right != 0, right)
+        # Spark would divide by zero to null or to an error. It copies an expression each time that
+        # it is named, so naming `left` twice would double the work at each step of a chain.
         if node.operator == "/":
-            return F.coalesce(left / divisor, left * F.pow(right, -1.0))
+            infinity = F.when(right == 0, F.pow(right, -1.0)).otherwise(1.0)
+            return left / F.when(right == 0, 1.0).otherwise(right) * infinity
         if node.operator == "%":
-            return F.coalesce(left % divisor, left * right * math.nan)
+            return left % F.when(right == 0, math.nan).otherwise(right)
         return {"+": left + right, "-": left - right, "*": left * right}[node.operator]
 
     def _exact(self, node: nodes.Value, kind: str) -> Exact:
@@ -205,6 +215,14 @@ class _Builder:
         message = F.concat(F.lit("where: '"), F.substring(cell, 1, 60), F.lit(f"'{rest}"))
         is_bad = is_null & ~exact.is_missing(cell)
         self.guards[name, kind] = F.when(is_bad, F.raise_error(message)).isNull()
+
+
+def _nested_divisors(node: nodes.Node) -> int:
+    """How deep divisors lie inside one another: 1 for `a / b / c`, and 2 for `a / (b / c)`."""
+    depths = [*map(_nested_divisors, nodes.children(node))]
+    if isinstance(node, nodes.Arithmetic) and node.operator in "/%":
+        depths[1] += 1
+    return max(depths, default=0)
 
 
 def _number(literal: nodes.Literal, kind: str) -> Decimal:

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from shardsample.files import InputError, Report, Request, report
 from shardsample.spark import dataframe
-from shardsample_jobs.spark_readers import conditions
+from shardsample_jobs.spark_readers import conditions, exact
 from shardsample_jobs.spark_readers.reading import Input
 
 WEIGHT = "sample_weight"
@@ -29,8 +29,9 @@ class Draw:
         by = {f"by{n}": source.column(name).cast("string") for n, name in enumerate(request.by)}
         ids = {f"id{n}": source.column(name) for n, name in enumerate(request.ids)}
         amount = F.lit(1) if request.amount is None else source.column(request.amount)
-        if source.has_cells:  # Text that is no number is refused as missing, not as a failed cast.
-            amount = F.try_multiply(amount, F.lit(1.0))
+        if request.amount is not None and source.is_text(request.amount):
+            # Text that is no number is refused as missing, not as a failed cast.
+            amount = exact.numeral(amount).cast("double")
         self.by, self.ids = [*by], [*ids]
         self._rows = rows.withColumns(by | ids | {"amount": amount})
 

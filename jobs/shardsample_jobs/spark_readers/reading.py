@@ -19,6 +19,9 @@ from shardsample_jobs.spark_readers import staging, writing
 from shardsample_jobs.usage import UsageError
 
 _PLACES = {"source_file": "file_path", "source_row": "row_index"}
+# These tell the types of their partitions, which other formats have only in their folders' names.
+_TABLE_FORMATS = ("delta", "hudi", "iceberg")
+_GUESSES_TYPES = "spark.sql.sources.partitionColumnTypeInference.enabled"
 
 
 class Input:
@@ -30,8 +33,14 @@ class Input:
     def __init__(self, spark: SparkSession, settings: Settings) -> None:
         self._settings, request = settings, settings.request
         self.name = settings.table or settings.inputs[0]
-        self._df, self.kind = _read(spark, settings)
-        self.has_cells = self.kind in ("csv", "tsv", "jsonl")
+        # Spark would read the folders `version=1.1` and `version=1.10` as one number, and a time
+        # in the session's zone. So their values stay text, as they do on our own readers.
+        before = spark.conf.get(_GUESSES_TYPES) or "true"
+        spark.conf.set(_GUESSES_TYPES, False)
+        try:
+            self._df, self.kind = _read(spark, settings)
+        finally:
+            spark.conf.set(_GUESSES_TYPES, before)
         if self.kind in ("text", "jsonl") and (request.columns or request.add):
             raise UsageError(
                 f"Spark's readers copy the lines of {self.kind} whole, so they take no --columns "
@@ -50,15 +59,19 @@ class Input:
 
     def column(self, name: str) -> Column:
         """The column of that name in `rows` or else, if it has dots, the nested field."""
-        if self.kind == "jsonl":
-            whole = _json_field([name])
-            return F.coalesce(whole, _json_field(name.split("."))) if "." in name else whole
-        return self._find(name)[0]
+        if self.kind != "jsonl":
+            return self._find(name)[0]
+        whole = _json_field([name])
+        if self._is_from_a_folder(name):  # A record's own field wins, even if it is null.
+            is_own = F.array_contains(F.json_object_keys("c0"), name)
+            return F.when(is_own, whole).otherwise(self._find(name)[0])
+        return F.coalesce(whole, _json_field(name.split("."))) if "." in name else whole
 
     def is_text(self, name: str) -> bool:
-        """Whether it is text that may spell a number. Spark gives folders' values their types."""
+        """Whether it is a cell or a folder's value, whose text may spell a number or a date."""
         kind = self.rows.select(self.column(name)).schema[0].dataType
-        return self.has_cells and isinstance(kind, StringType)
+        is_untyped = self.kind in ("csv", "tsv", "jsonl") or self._is_from_a_folder(name)
+        return is_untyped and isinstance(kind, StringType)
 
     def shown(self, rows: DataFrame) -> DataFrame:
         """The output's columns, of rows that have those of `rows` and any sample weight."""
@@ -88,6 +101,14 @@ class Input:
     @cached_property
     def _files(self) -> list[str]:
         return [*map(unquote, self._df.inputFiles())]
+
+    def _is_from_a_folder(self, name: str) -> bool:
+        """Whether `column=value` folders give this column. All of Spark's files have the same."""
+        if self._settings.table or self.kind in _TABLE_FORMATS or not self._files:
+            return False
+        named = map(unquote, re.findall(r"/([^/=]+)=[^/]*(?=/)", self._files[0]))
+        columns = [column for column in named if column in self._df.columns]
+        return match_column(name, columns, "the input") is not None
 
     def _find(self, name: str) -> tuple[Column, str]:
         """The column, and its name as the data spells it."""

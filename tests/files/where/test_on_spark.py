@@ -26,6 +26,8 @@ TYPED = [
     "day < seen_at and seen_at <= '2024-02-28 13:00:00.0000005+01:00'",
     "local = seen_at and local > date '2024-02-28'",
     "narrow = 0.1",
+    "ratio" + " / 2 % 7" * 15 + " > 1e-5",
+    "1 / (2 / (3 % (ratio / small))) > 1",
 ]
 CELLS = {
     "n": ["1", " +1.50 ", "NA", None, "15e-1", "9007199254740993", "9007199254740992", "-.5"],
@@ -98,6 +100,22 @@ def test_spark_prunes_by_a_plain_comparison(spark, tmp_path):
         assert part in pushed.apply("PushedFilters")
 
 
+@pytest.mark.parametrize("kind", [pa.float32(), pa.float64()])
+def test_statistics_hide_no_nan_and_no_negative_zero(spark, tmp_path, kind):
+    rows = pa.table({"id": [0, 1, 2], "x": pa.array([1, float("nan"), -0.0], kind)})
+    df = frame(spark, rows, tmp_path)
+    cases = {"x = 0": [2], "x > 5": [1], "x in (0, 7)": [2], "x = 'NaN'": [1], "x >= 0": [0, 1, 2]}
+    for text, expected in cases.items():
+        kept = df.where(conditions.column(where.parse(text), df, df.__getitem__))
+        assert [row.id for row in kept.collect()] == expected, text
+
+
+@pytest.mark.newest
+def test_text_follows_its_collation(spark):
+    df = spark.sql("SELECT s COLLATE UTF8_LCASE AS s FROM VALUES ('a'), ('A'), ('b') AS t(s)")
+    assert df.where(conditions.column(where.parse("s = 'a'"), df, df.__getitem__)).count() == 2
+
+
 def test_spark_refuses_what_it_cannot_judge(spark, tmp_path):
     df = frame(spark, pa.table({"n": ["1", "1O"], "big": [2**62, 1]}), tmp_path)
 
@@ -111,3 +129,5 @@ def test_spark_refuses_what_it_cannot_judge(spark, tmp_path):
         count("big = 1 or n > 0", ["n"])
     with pytest.raises(Exception, match="more than the 38 digits"):
         count("big * big * big > 0", False)
+    with pytest.raises(InputError, match="at most 4 divisors inside one another"):
+        count("big / (" * 25 + "big" + ")" * 25 + " > 0", False)
