@@ -95,7 +95,7 @@ def _decoder(paths: tuple[Path, ...]) -> Callable[[bytes], Any] | None:
         import msgspec
 
         return msgspec.json.Decoder(_shape(paths)).decode
-    except (ImportError, UnicodeError):  # A worker may lack it, and a name may not be UTF-8.
+    except ImportError:  # A worker may lack it.
         return None
 
 
@@ -104,6 +104,9 @@ def _shape(paths: Sequence[Path]) -> Any:
     if () in paths:
         return Any
     names = {path[0] for path in paths}
+    if not all(map(str.isascii, names)):
+        # msgspec can miss such a key of a `TypedDict` without an error, so every field is built.
+        return dict[str, Any] | None
     below = {name: _shape([path[1:] for path in paths if path[0] == name]) for name in names}
     return TypedDict("Fields", below, total=False) | None  # type: ignore[operator]
 
