@@ -46,16 +46,18 @@ sample(items, k, seed=None)
 sample_files(inputs, k, *, seed=None, by=None, weight=None, row_id=None, replace=False, unit=None,
         workers=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
         skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, where=None,
-        columns=None, add=None, cost=None, rounding='largest', stable=False, state=None)
+        columns=None, add=None, cost=None, rounding='largest', stable=False, state=None,
+        date_format=None)
 sample_frame(data, k, *, seed=None, by=None, weight=None, row_id=None, replace=False, unit=None,
-        where=None, columns=None, add=None, cost=None, rounding='largest', stable=False)
+        where=None, columns=None, add=None, cost=None, rounding='largest', stable=False,
+        date_format=None)
 select(items, k, n, seed=None)
 split_files(inputs, sizes, output, *, rest='rest', seed=None, by=None, row_id=None, unit=None,
         where=None, columns=None, add=None, rounding='largest', stable=False, workers=None,
         output_format=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
-        skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None)
+        skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, date_format=None)
 split_frame(data, sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None, where=None,
-        columns=None, add=None, rounding='largest', stable=False)
+        columns=None, add=None, rounding='largest', stable=False, date_format=None)
 beam.ReservoirCombineFn(k, *, seed=None, weight=None, row_id=None, replace=False,
         as_reservoir=False)
 beam.SampleElements(k, seed=None, *, by=None, weight=None, row_id=None, unit=None,
@@ -63,7 +65,7 @@ beam.SampleElements(k, seed=None, *, by=None, weight=None, row_id=None, unit=Non
 beam.SampleFiles(pattern, k, seed=None, *, format=None, delimiter=None, encoding=None, header=True,
         skip_rows=None, quotes=True, split_size=134217728, escape=None, snapshot=None, catalog=None,
         by=None, weight=None, row_id=None, as_dicts=False, replace=False, unit=None, where=None,
-        columns=None, add=None, cost=None, rounding='largest', stable=False)
+        columns=None, add=None, cost=None, rounding='largest', stable=False, date_format=None)
 beam.SampleGlobally(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False)
     with_defaults(has_defaults=True)
     with_fanout(fanout)
@@ -88,6 +90,7 @@ FLAGS = """
 --unit
 --add --at-least --columns --cost --estimate --folds --output-format --require-k --rest --rounding
 --split --stable --where
+--date-format
 """
 
 

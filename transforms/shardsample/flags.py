@@ -32,6 +32,8 @@ SECTIONS = {
         Flag("output", _TEXT, "OUTPUT", "a file, or a folder/ of any size (default: stdout)"),
         Flag("output_format", _TEXT, _FORMATS, "if the output's name does not tell"),
         Flag("where", _TEXT, "SQL", "only the rows for which this is true", "where", True),
+        Flag("date_format", _TEXT, "PATTERN", "how --where reads dates in text: %%d/%%m/%%Y",
+             "date_format", True),
         Flag("columns", _NAMES, "COLS", "only these columns, in this order", "columns", True),
         Flag("add", _NAMES, "NAMES", "more columns: sample_weight, source_file, source_row", "add"),
         Flag("estimate", _NAMES, "COLS", "print their means and totals, with intervals"),

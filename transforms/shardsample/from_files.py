@@ -43,6 +43,7 @@ def sample_files(
     rounding: str = "largest",
     stable: bool = False,
     state: str | os.PathLike[str] | None = None,
+    date_format: str | None = None,
 ) -> FileSample:
     """Exactly min(k, n) records of files or tables, with every subset equally likely.
 
@@ -105,6 +106,7 @@ def split_files(
     split_size: int | None = None,
     snapshot: int | None = None,
     catalog: str | None = None,
+    date_format: str | None = None,
 ) -> SplitCounts:
     """Write each record to exactly one part, with every assignment of these sizes equally likely.
 
@@ -154,6 +156,7 @@ def sample_frame(
     cost: str | None = None,
     rounding: str = "largest",
     stable: bool = False,
+    date_format: str | None = None,
 ) -> FileSample:
     """`sample_files` for anything that has `__arrow_c_stream__`: pandas, Polars, a DuckDB query.
 
@@ -188,6 +191,7 @@ def split_frame(
     add: Names = None,
     rounding: str = "largest",
     stable: bool = False,
+    date_format: str | None = None,
 ) -> dict[str, Any]:
     """`split_files` for anything that has `__arrow_c_stream__`. Each part is a `pyarrow.Table`.
 

@@ -63,6 +63,7 @@ class SampleFiles(beam.PTransform):
         cost: str | None = None,
         rounding: str = "largest",
         stable: bool = False,
+        date_format: str | None = None,
     ) -> None:
         self._request = files.request_of(k, locals())
         super().__init__()

@@ -43,7 +43,9 @@ def request_of(k: Sizes | Parts, arguments: Mapping[str, Any]) -> Request:
         elif name in ("weight", "cost") and not isinstance(value, str):
             raise TypeError(f"{name} must be the name of a column, not {value!r}")
     if "where" in given:
-        given["where"] = where.parse(given["where"])
+        given["where"] = where.parse(given["where"], given.get("date_format"))
+    elif "date_format" in given:
+        raise ValueError("a date format says how a condition reads dates; give --where too")
     if (by := given.get("by")) and isinstance(k, Mapping):
         k = {text: size for key, size in k.items() for text in _as_text(key, by)}
     reading, options, request = (

@@ -67,6 +67,11 @@ class Request:
         return None if self.is_filtered else self.where
 
     @property
+    def date_format(self) -> str | None:
+        """The `strptime` pattern by which the condition reads dates in text, if one was given."""
+        return self.where.date_format if self.where else None
+
+    @property
     def tested(self) -> tuple[str, ...]:
         return self.condition.columns if self.condition else ()
 

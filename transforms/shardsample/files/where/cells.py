@@ -20,9 +20,9 @@ from shardsample.files.where.values import NO_NULLS, Values
 class Cells:
     """One column of them. `faults` has, by the kind that was wanted, those that did not convert."""
 
-    def __init__(self, array: Any, decimal_comma: bool) -> None:
+    def __init__(self, array: Any, decimal_comma: bool, date_format: str | None) -> None:
         self._array = array.cast(pa.string()) if pa.types.is_null(array.type) else array
-        self._decimal_comma = decimal_comma
+        self._decimal_comma, self._date_format = decimal_comma, date_format
         self._read: dict[str, Values] = {}
         self.faults: dict[str, Mask] = {}
 
@@ -132,7 +132,10 @@ class Cells:
         texts = self._numerals if kind == "number" else self.texts
         encoded = texts.dictionary_encode(null_encoding="encode")
         distinct = encoded.dictionary.cast(pa.large_binary()).to_pylist()
-        found = [values.spelled((t or b"").decode(errors="replace"), kind) for t in distinct]
+        cells = [(text or b"").decode(errors="replace") for text in distinct]
+        if kind == "moment":
+            cells = [spelling.in_iso_order(cell, self._date_format) for cell in cells]
+        found = [values.spelled(cell, kind) for cell in cells]
         codes = encoded.indices.to_numpy()
         nulls = np.array([value is None for value in found], bool)[codes]
         if nulls.any():

@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from shardsample.files.where import nodes
+from shardsample.files.errors import InputError
+from shardsample.files.where import nodes, spelling
 from shardsample.files.where.bounds import Bounds
 from shardsample.files.where.exact import Mask
 
@@ -24,6 +25,7 @@ class Condition:
     meaning: str  # The same for any spacing, comments, spare brackets and version of the parser.
     columns: tuple[str, ...] = field(compare=False)  # As they were typed; nested ones have dots.
     root: nodes.Predicate = field(compare=False, repr=False)
+    date_format: str | None = None  # A `strptime` pattern for the dates in untyped cells.
 
     def matches(
         self,
@@ -40,7 +42,9 @@ class Condition:
         """
         from shardsample.files.where import evaluation
 
-        return evaluation.matches(self.root, columns, count, untyped, decimal_comma)
+        return evaluation.matches(
+            self.root, columns, count, untyped, decimal_comma, self.date_format
+        )
 
     def verdicts(self, bounds: Mapping[str, Bounds], n: int) -> tuple[Mask, Mask]:
         """For each of n files or row groups, whether any row may match, and whether all must.
@@ -52,11 +56,19 @@ class Condition:
         return pruning.verdicts(self.root, bounds, n)
 
 
-def parse(text: str) -> Condition:
+def parse(text: str, date_format: str | None = None) -> Condition:
     """Raises `InputError`, with the place, for anything but one condition of the allowed kinds."""
     from shardsample.files.where import parsing
 
     if not isinstance(text, str):
         raise TypeError(f'where must be SQL text such as "price > 10", not {type(text).__name__}')
     root = parsing.predicate_of(text)
-    return Condition(text, str(root), nodes.names(root), root)
+    if date_format is not None:
+        spelling.check_date_format(date_format)
+        literals = (node.value for node in nodes.walk(root) if isinstance(node, nodes.Literal))
+        if not any(isinstance(value, spelling.Moment) for value in literals):
+            raise InputError(
+                "where: a date format applies to cells that are compared with a date, and this "
+                "condition has none; write DATE '2024-01-31', since '2024-01-31' is only text"
+            )
+    return Condition(text, str(root), nodes.names(root), root, date_format)

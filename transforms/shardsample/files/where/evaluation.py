@@ -29,8 +29,11 @@ def matches(
     count: int,
     untyped: Collection[str],
     decimal_comma: bool,
+    date_format: str | None,
 ) -> Mask:
-    evaluation = Evaluation(columns, untyped, nodes.read_as_values(root), decimal_comma)
+    evaluation = Evaluation(
+        columns, untyped, nodes.read_as_values(root), decimal_comma, date_format
+    )
     with np.errstate(all="ignore"):
         truths = evaluation.truths(root)
     # A bad cell is an error whatever the rest of its row says, so no order of tests can hide it.
@@ -38,7 +41,7 @@ def matches(
         index, name, kind = min(faults)
         cell = values.plain(columns[name][index : index + 1]).cast(pa.large_string(), safe=False)
         text = cell.cast(pa.large_binary())[0].as_py().decode(errors="replace")
-        raise RecordError(index, spelling.bad_cell(repr(text[:60]), name, kind))
+        raise RecordError(index, spelling.bad_cell(repr(text[:60]), name, kind, date_format))
     found: Mask = np.broadcast_to(truths, count) == TRUE
     return found
 
@@ -55,9 +58,11 @@ class Evaluation:
         untyped: Collection[str] = (),
         read_as_values: Collection[str] = (),
         decimal_comma: bool = False,
+        date_format: str | None = None,
     ) -> None:
         self._columns, self._untyped = columns, untyped
         self._read_as_values, self._decimal_comma = read_as_values, decimal_comma
+        self._date_format = date_format
         self._loaded: dict[str, Values | Cells] = {}
         self._faults: list[tuple[str, str, Mask]] = []
 
@@ -104,7 +109,11 @@ class Evaluation:
                 distinct = pa.concat_arrays([distinct, pa.nulls(1, distinct.type)])
             codes = codes.to_numpy().astype(np.intp, copy=False)
             inner = Evaluation(
-                {name: distinct}, self._untyped, self._read_as_values, self._decimal_comma
+                {name: distinct},
+                self._untyped,
+                self._read_as_values,
+                self._decimal_comma,
+                self._date_format,
             )
             parts.append(np.broadcast_to(inner.truths(node), len(distinct)).take(codes))
             for _, kind, entries in inner.faults():
@@ -160,7 +169,11 @@ class Evaluation:
         if node.name not in self._loaded:
             array = values.plain(self._columns[node.name])
             is_cells = node.name in self._untyped and not pa.types.is_nested(array.type)
-            loaded = Cells(array, self._decimal_comma) if is_cells else values.of_column(array)
+            loaded = (
+                Cells(array, self._decimal_comma, self._date_format)
+                if is_cells
+                else values.of_column(array)
+            )
             self._loaded[node.name] = loaded
         return self._loaded[node.name]
 

@@ -5,7 +5,8 @@ The patterns mean the same to Python, Arrow and Java.
 
 import calendar
 import re
-from datetime import datetime, timedelta
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
 from typing import NamedTuple
 
@@ -15,12 +16,24 @@ BOOLEANS = dict.fromkeys(("true", "t", "yes", "y", "1"), True)
 BOOLEANS |= dict.fromkeys(("false", "f", "no", "n", "0"), False)
 SPACES = " \t\r\n"
 
-NUMBER = r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)"
+NUMBER = r"[-+]?(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)"
 # Where the decimal mark is a comma, `1.234` could be either of two numbers.
 UNCLEAR_NUMBER = r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}"
 _CLOCK = r"([01][0-9]|2[0-3])(?::([0-5][0-9])(?::([0-5][0-9])(?:\.([0-9]{1,9}))?)?)?"
 _ZONE = r" ?(?:z|utc|([-+])([01][0-9]|2[0-3])(?::?([0-5][0-9]))?)"
 MOMENT = rf"([0-9]{{4}})-([0-9]{{1,2}})-([0-9]{{1,2}})(?:[t ]{_CLOCK}(?:{_ZONE})?)?"
+# A date in any order, as three numbers or with a month's name, and then perhaps a time.
+_ANY_DATE = (
+    r"([0-9]{1,4}|[a-z]{3,9})(?:[-/. ]|\. )([0-9]{1,2}|[a-z]{3,9})(?:[-/. ]|[.,] )([0-9]{1,4})"
+)
+_ANY_MOMENT = re.compile(rf"{_ANY_DATE}(?:(?:t|,? )([0-9]{{1,2}})(:.*))?")
+_MONTH_NAMES = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+_MONTH_NUMBERS = {
+    name[:length]: number for number, name in enumerate(_MONTH_NAMES, 1) for length in (3, 4, 9)
+}
 
 # What an error calls each kind of value.
 WANTED = {
@@ -96,6 +109,59 @@ def moment(text: str) -> Moment | None:
     return Moment((start - _EPOCH - ahead) // timedelta(seconds=1) * SECOND + time)
 
 
+def in_iso_order(cell: str, date_format: str | None = None) -> str:
+    """Rewrite a cell's date for `moment`. A cell that could be two dates, or none, is unchanged.
+
+    With `date_format`, only that pattern is rewritten, so that a wrong pattern comes to light.
+
+    >>> [in_iso_order(cell) for cell in ("31 Jan 2024", "1/31/2024 9:30", "1/2/2024")]
+    ['2024-1-31', '2024-1-31 09:30', '1/2/2024']
+    >>> in_iso_order("1/2/2024", "%d/%m/%Y")
+    '2024-02-01T00:00:00'
+    """
+    if date_format is not None:
+        with suppress(ValueError):
+            if not re.fullmatch(MOMENT, _bare(cell)):
+                return datetime.strptime(cell.strip(SPACES), date_format).isoformat()
+        return cell
+    if not (found := _ANY_MOMENT.fullmatch(_bare(cell))):
+        return cell
+    first, second, third, hour, rest = found.groups()
+    is_year_first = len(first) == 4 and first.isdigit()
+    orders = (
+        [(first, second, third)]
+        if is_year_first
+        else [(third, first, second), (third, second, first)]
+    )
+    dates = {
+        f"{year}-{_MONTH_NUMBERS.get(month, month.lstrip('0'))}-{day.lstrip('0')}"
+        for year, month, day in orders
+    }
+    if len(valid := [date for date in dates if moment(date)]) != 1:
+        return cell
+    return f"{valid[0]} {hour:0>2}{rest}" if hour else valid[0]
+
+
+def check_date_format(pattern: str) -> None:
+    """Refuse a pattern that cannot read back a date, or that contradicts how one is read anyway.
+
+    Folders are pruned without the pattern, which is safe because no cell has two meanings.
+    """
+    if not isinstance(pattern, str):
+        raise TypeError(f"date_format must be text such as '%d/%m/%Y', not {pattern!r}")
+    with suppress(ValueError, re.error):
+        example = datetime(2024, 1, 2, 3, 4, 5, tzinfo=UTC).strftime(pattern)
+        read = datetime.strptime(example, pattern)
+        # `strptime` drops the zone that %Z names, and knows other names on each machine.
+        is_sound = read.year == 2024 and "%Z" not in pattern
+        if is_sound and moment(in_iso_order(example)) in (None, moment(read.isoformat())):
+            return
+    raise ValueError(
+        f"the date format {pattern!r} must be a strptime pattern such as '%d/%m/%Y', with a year "
+        "and without %Z; if the year comes first, the month must come before the day"
+    )
+
+
 def time(text: str) -> int | None:
     """The nanoseconds since midnight."""
     found = re.fullmatch(_CLOCK, _bare(text))
@@ -106,11 +172,14 @@ def boolean(text: str) -> bool | None:
     return BOOLEANS.get(_bare(text))
 
 
-def bad_cell(cell: str, name: str, kind: str) -> str:
-    return (
-        f"{cell} in column {name!r} is not {WANTED[kind]}, as the condition needs; "
-        "mend the cell, or compare the column with text in 'single quotes'"
-    )
+def bad_cell(cell: str, name: str, kind: str, date_format: str | None = None) -> str:
+    """The message for a cell that is not of the kind that the condition compares it with."""
+    advice = "mend the cell, or compare the column with text in 'single quotes'"
+    if kind == "moment" and date_format:
+        advice = f"nor does it fit --date-format {date_format!r}, so mend the cell or the pattern"
+    elif kind == "moment":
+        advice = "say how it is written with --date-format (date_format=), such as '%d/%m/%Y'"
+    return f"{cell} in column {name!r} is not {WANTED[kind]}, as the condition needs; {advice}"
 
 
 def _nanoseconds(hours: str, minutes: str, seconds: str, fraction: str) -> int:
