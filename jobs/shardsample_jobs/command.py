@@ -19,8 +19,7 @@ def main(engine: str | None = None) -> NoReturn:
     """The entry point of a process. What it sets up would be rude in someone else's program."""
     # No linear algebra is done here, and starting its threads takes as long as a small job.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    interrupts = _watch_for_ctrl_c()
+    interrupts = _watch_for_signals()
     statuses: list[int] = []
     atexit.register(_leave, statuses)  # The first to be registered is the last to run.
     # Importing NumPy and pyarrow makes many objects and no garbage, so look for it less often.
@@ -36,7 +35,7 @@ def main(engine: str | None = None) -> NoReturn:
             raise
         cause = "interrupted" if interrupts else " ".join(str(error).split())
         print(f"shardsample: {cause}", file=sys.stderr)
-        status = 130 if interrupts else 1
+        status = 128 + interrupts[0] if interrupts else 1
     gc.freeze()  # And not at all on the way out.
     statuses.append(status)
     sys.exit(status)
@@ -48,14 +47,30 @@ def _leave(statuses: list[int]) -> None:
         os._exit(statuses[0])  # The sample has been flushed, and notes are never buffered.
 
 
-def _watch_for_ctrl_c() -> list[int]:
-    """A library that is interrupted while it loads may raise any error, so keep our own record."""
+def _watch_for_signals() -> list[int]:
+    """Make Ctrl-C and SIGTERM end the run, and give the list in which they are recorded.
+
+    A library that is interrupted while it loads may raise any error, so we keep our own record.
+    """
     interrupts: list[int] = []
+    launcher = os.getpid()
 
     def interrupt(number: int, _: object) -> NoReturn:
+        if os.getpid() != launcher:  # A worker that was just forked must not tidy up after the run.
+            os._exit(128 + number)
         interrupts.append(number)
-        raise KeyboardInterrupt
+        raise KeyboardInterrupt if number == signal.SIGINT else SystemExit(128 + number)
 
+    def dropped(failure: sys.UnraisableHookArgs) -> None:
+        # Python prints and then ignores an error in a finalizer, or in a hook around a fork. So
+        # ours is raised again as the next function is called. Python then removes the profiler.
+        if interrupts and failure.exc_type in (KeyboardInterrupt, SystemExit):
+            sys.setprofile(lambda at, event, _: event == "call" and interrupt(interrupts[0], at))
+        else:
+            sys.__unraisablehook__(failure)
+
+    sys.unraisablehook = dropped
+    signal.signal(signal.SIGTERM, interrupt)
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # A script's `&` ignores it.
         signal.signal(signal.SIGINT, interrupt)
     return interrupts

@@ -1,28 +1,38 @@
 """Reading settings from a file: TOML, or the summary of a draw that is to be repeated."""
 
 import json
+from contextlib import suppress
 from typing import Any
 
 from shardsample import flags
-from shardsample.files import storage
+from shardsample.files import InputError, storage
 from shardsample_jobs.usage import UsageError
 
 _TYPE_NAMES = {str: "text", list: "a list of text", int: "a whole number", bool: "true or false"}
 # Where the first run wrote, and how it ran. A repeat must not write over what it checks.
 _NOT_REPEATED = ("output", "output_format", "summary", "workers")
+_MOST_BYTES = 1 << 30  # A summary lists every group and every input, so it may be large.
+_MOST_LEVELS = 100
 
 
 def read(path: str) -> dict[str, Any]:
     """The values by their keys. A summary also gives `inputs_then`, as it lists them."""
     import tomllib
 
+    version = None
+    with suppress(InputError):  # If the file cannot be read either, that error tells more.
+        version = storage.current_version(storage.as_path(path))
+    if version and storage.size_in(version) > _MOST_BYTES:
+        raise UsageError(f"{storage.shown(path)}: this is above the limit of 1 GiB for a config")
+    data, path = storage.read_all(path), storage.shown(path)
     try:
-        data, path = storage.read_all(path), storage.shown(path)
         text = data.decode("utf-8-sig")
         if text.lstrip().startswith("{"):  # No TOML does.
             return _repeated(path, text)
         return _checked(path, tomllib.loads(text))
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except RecursionError:  # From either parser, or from our own check.
+        raise UsageError(f"{path}: this is nested more than {_MOST_LEVELS} levels deep") from None
+    except ValueError as error:
         raise UsageError(f"{path}: not valid TOML: {error}") from None
 
 
@@ -33,6 +43,7 @@ def did_you_mean(word: str, known: list[str]) -> str:
 
 
 def _checked(path: str, document: dict[str, Any]) -> dict[str, Any]:
+    _check_depth(document)
     config = {}
     for given, value in document.items():
         key = "input" if given == "inputs" else given.replace("-", "_")
@@ -48,6 +59,15 @@ def _checked(path: str, document: dict[str, Any]) -> dict[str, Any]:
             raise UsageError(f"{path}: {given} must be {wanted}, not {value!r}")
         config[key] = value
     return config
+
+
+def _check_depth(value: object, levels: int = _MOST_LEVELS) -> None:
+    """Dotted keys parse at any depth, but the code that reads their tables would overflow."""
+    if levels < 0:
+        raise RecursionError
+    if isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            _check_depth(inner, levels - 1)
 
 
 def _repeated(path: str, text: str) -> dict[str, Any]:

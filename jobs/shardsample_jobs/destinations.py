@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from shardsample.files import Destination, formats, output, storage
+from shardsample.files import Destination, check_outside_results, formats, output, storage
 from shardsample_jobs.settings import Settings
 
 
@@ -28,5 +28,6 @@ def check(
     if to is None and not settings.spark_reads:
         name = storage.strip_suffix(settings.output or "")
         formats.for_output(settings.output, name, source, settings.output_format)
+        check_outside_results([settings.output] if settings.output else [])
     if not settings.output or settings.summary == "-":
         guard.check_standard_output()

@@ -15,7 +15,7 @@ from shardsample_jobs.settings import Settings
 
 class Job:
     def __init__(self, settings: Settings) -> None:
-        self.settings, self.to = settings, settings.destination()
+        self.settings, self.to = settings, settings.destination(partial(_summary_file, settings))
         check = partial(destinations.check, settings, to=self.to)
         self.plan = Plan(settings.inputs, settings.request, settings.state, check)
 
@@ -71,6 +71,12 @@ def summary(
         {"estimates": estimates} if estimates else {}
     )
     return json.dumps(document, indent=2).encode() + b"\n"
+
+
+def _summary_file(settings: Settings, report: Report) -> dict[str, bytes]:
+    """The summary of a split under its path, or nothing if it goes to no file."""
+    path = settings.other_files.get("summary")
+    return {path: summary(settings, report)} if path else {}
 
 
 def changes(settings: Settings, inputs: Sequence[Mapping[str, Any]]) -> Iterator[str]:

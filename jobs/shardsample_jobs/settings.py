@@ -1,11 +1,11 @@
 """The job's settings: flags over a config file, checked once and frozen."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from shardsample import files, flags
-from shardsample.files import Destination, Request, storage
+from shardsample.files import Destination, Report, Request, storage
 from shardsample_jobs import spellings
 from shardsample_jobs.usage import UsageError
 
@@ -51,14 +51,18 @@ class Settings:
         named = {"state": self.state, "summary": self.summary}
         return {what: path for what, path in named.items() if path and path != "-"}
 
-    def destination(self) -> Destination | None:
+    def destination(
+        self, describe: Callable[[Report], Mapping[str, bytes]] | None = None
+    ) -> Destination | None:
         """For one run, if `is_written`."""
         parts = self.request.options.parts
         if not self.is_written:
             return None
         if self.output is None:
             raise ValueError("a split needs an output with {part} in its name, as -o 'out/{part}/'")
-        return Destination(self.output, parts.names if parts else None, self.output_format)
+        return Destination(
+            self.output, parts.names if parts else None, self.output_format, describe
+        )
 
     def for_summary(self) -> dict[str, Any]:
         """The options that the request does not have."""

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from shardsample import split_files
+from shardsample import Folds, sample_files, split_files
 from shardsample.core.options import Options
-from shardsample.files import Destination, Plan, Request, passes, scan, storage
+from shardsample.files import Destination, Plan, Request, output, passes, scan, storage
 from tests.command import job, refusal, shell_job, write
 from tests.files.written import ROWS, TEXT, TYPED, contents, encoded, ids, inputs, read
 
@@ -126,11 +126,11 @@ def refused(here, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "output", ["in/{part}/", "in/deep/{part}.csv", "link/{part}/", "in/{part}.csv"]
+    "pattern", ["in/{part}/", "in/deep/{part}.csv", "link/{part}/", "in/{part}.csv"]
 )
-def test_an_output_inside_the_input_is_refused(refused, output):
+def test_an_output_inside_the_input_is_refused(refused, pattern):
     os.symlink("in", "link")
-    assert "part of the input" in refused("in", *SPLIT, "-o", output)
+    assert "part of the input" in refused("in", *SPLIT, "-o", pattern)
     assert "part of the input" in refused("in", "-k", 1, "-o", "link/sample/")
     assert "replace an input" in refused("in/a.csv", "--split", "a=1", "-o", "in/{part}.csv")
 
@@ -194,3 +194,60 @@ def test_single_files_are_replaced_together_or_not_at_all(refused):
     job("in", "--folds", 3, "--seed", 2, "-o", "out/{part}.csv")
     assert not before.items() & contents("out").items()
     assert sorted(id for name in before for id in ids(f"out/{name}")) == [*range(600)]
+
+
+def test_a_finished_folder_is_found_through_links_and_from_python(refused):
+    job("in", "-k", 10, "-o", "s/")
+    os.symlink("s", "link")
+    assert "holds a finished result" in refused("in", *SPLIT, "-o", "link/{part}/")
+    with pytest.raises(ValueError, match="holds a finished result"):
+        split_files("in", Folds(2), "s/{part}.csv")
+    with pytest.raises(ValueError, match="holds a finished result"):
+        sample_files("in", 1).write("s/more.csv")
+    write("marked/_SUCCESS", "")  # A scheduler's mark, with no rows beside it.
+    job("in", *SPLIT, "-o", "marked/{part}/")
+
+
+@pytest.mark.parametrize(
+    ("format", "words", "note"),
+    [
+        ("csv", "--split _t=1 -o o/{part}/", "the part '_t' will be skipped"),
+        ("csv", "--split .u=1 -o {part}.csv", "the part '.u' will be skipped"),
+        ("csv", "--split _t=1 -o o/x{part}/", None),
+        ("csv", "-k 5 -o copy/year={year}/", "{year} stays in the name"),
+        ("csv", "-k 5 -o {part}.csv", "{part} stays in the name"),
+        ("csv", "--folds 3 -o {year}/{part}/", "{year}/fold0/: {year} stays in the name"),
+        ("csv", "-k 5 -o o.tsv", "o.tsv: the name says tsv, but the records in it are csv"),
+        ("tsv", "-k 5 -o o.csv.gz", "the name says csv, but the records in it are tsv"),
+        ("csv", "--folds 3 -o {part}.tsv", "fold0.tsv: the name says tsv"),
+        ("csv", "--split parquet=1 -o x.{part}", "x.parquet: the name says parquet, but"),
+        ("orc", "-k 5 -o o.parquet --output-format csv", "the name says parquet, but"),
+        ("csv", "-k 5 -o o.tsv --columns id", None),
+        ("csv", "-k 5 -o o.parquet", None),
+        ("csv", "-k 5 -o o.csv --format text", None),
+        ("tsv", "--folds 3 -o {part}.tsv --output-format tsv", None),
+        ("orc", "--folds 3 -o {part}.tsv", None),
+    ],
+)
+def test_a_name_that_would_mislead_gets_one_note(format, words, note):
+    source = write(f"a.{format}", encoded(ROWS[::4], format))  # These rows need no quotes.
+    *notes, _ = job(source, *words.split()).err.splitlines()
+    assert [note in line for line in notes] == ([True] if note else [])
+
+
+@pytest.mark.parametrize(("format", "wanted"), [("csv", "tsv"), ("tsv", "csv")])
+@pytest.mark.parametrize("words", ["-k 5", "-k 5 -o o/x", "-k 5 -o o/", "--folds 2 -o o/{part}"])
+def test_a_delimiter_that_was_asked_for_is_never_silently_left_out(format, wanted, words):
+    flags = [write("a.csv", encoded(ROWS, format)), *words.split(), "--output-format"]
+    line = refusal(*flags, wanted)
+    assert f"{format} records are copied as they are, not converted to {wanted}" in line
+    assert contents("o") == {}
+    job(*flags, format)
+
+
+def test_the_guard_looks_at_each_path_a_few_times(monkeypatch):
+    files = [str(write(f"in/{number}.csv", "")) for number in range(200)]
+    to, stat, looks = Destination("o/{part}/", tuple(map(str, range(200)))), os.stat, []
+    monkeypatch.setattr(os, "stat", lambda *a, **k: (looks.append(1), stat(*a, **k))[1])
+    to.check(output.Guard(files, files), "csv", {})
+    assert len(looks) < 200 * 50  # Looking at every pair would take 200 * 200.

@@ -112,6 +112,33 @@ sys.meta_path.insert(0, Interrupt())
     assert (result.code, result.err) == (130, "shardsample: interrupted\n")
 
 
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("SIGTERM", "os.register_at_fork(before=send)"),
+        ("SIGTERM", "os.register_at_fork(after_in_parent=send)"),
+        ("SIGTERM", "os.register_at_fork(after_in_child=lambda: os.killpg(0, number))"),
+        ("SIGINT", "os.register_at_fork(after_in_parent=send)"),
+        ("SIGTERM", "sys.meta_path.insert(0, Finalizing())"),
+    ],
+    ids=["before a fork", "after a fork", "in a new worker", "Ctrl-C", "in a finalizer"],
+)
+def test_a_signal_comes_where_python_ignores_errors(earlier, name, fault):
+    patch = f"""
+number = signal.{name}
+send = lambda *_: signal.raise_signal(number)
+class Finalizing:
+    def find_spec(self, name, *_):
+        if name == "numpy":
+            type("Dying", (), dict(__del__=send))()
+{fault}
+"""
+    result = finish(start_with(patch, *TWO_WORKERS))
+    expected = (143, "") if name == "SIGTERM" else (130, "shardsample: interrupted\n")
+    assert (result.code, result.err) == expected
+    assert earlier()
+
+
 def test_workers_do_not_outlive_a_killed_job(earlier):
     patch = """
 from shardsample.files import Pass
@@ -198,6 +225,33 @@ def test_a_huge_state_is_refused_unread(here):
         sparse.truncate(8 << 30)
     result = capped('"$0" "$1" -k 1 --state state', write("a.txt", "a\n"))
     assert "above the limit" in one_line(result)
+
+
+def test_a_huge_config_is_refused_unread(here):
+    with open("job.toml", "wb") as sparse:
+        sparse.truncate(5 << 30)
+    result = capped('"$0" in --config job.toml')
+    assert "job.toml: this is above the limit of 1 GiB" in one_line(result)
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        "k = " + "[" * 2000 + "]" * 2000,
+        "k = " + "{a = " * 2000 + "1" + "}" * 2000,
+        "k" + ".a" * 2000 + " = 1",
+        "[seed" + ".a" * 2000 + "]",
+        '{"options": ' + "[" * 200_000 + "]" * 200_000 + "}",
+        '{"inputs": [], "options": {"k": ' + '{"a": ' * 500 + "1" + "}" * 502,
+    ],
+    ids=["lists", "tables", "dotted keys", "a heading", "a summary", "a summary's sizes"],
+)
+def test_a_deeply_nested_config_is_refused(here, config):
+    assert "job: this is nested more than 100" in refusal("in", "--config", write("job", config))
+
+
+def test_a_number_too_long_for_python_is_refused_in_a_config(here):
+    assert "job: not valid TOML" in refusal("in", "--config", write("job", "k = " + "9" * 5000))
 
 
 @pytest.mark.newest  # Where memory runs out depends on the size of pyarrow's libraries.

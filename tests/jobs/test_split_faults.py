@@ -1,21 +1,24 @@
 """When a split breaks: the whole result, or one clear line and no `_SUCCESS`. A rerun works."""
 
 import itertools
+import json
 import os
 import pty
 import re
 import subprocess
 import sys
+import time
 import uuid
 from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
-from shardsample.files import InputError, storage
+from shardsample.files import InputError, run_locally, storage
 from shardsample.files.destination import Destination
 from shardsample.files.storage import writing
 from shardsample_jobs import arguments
+from shardsample_jobs.job import Job
 from tests.command import BIN, attempt, job, one_line, process, refusal, shell_job, write
 from tests.files.storage.s3_server import s3, server  # noqa: F401
 from tests.files.written import ROWS, contents, encoded
@@ -179,6 +182,93 @@ def test_a_run_stops_when_a_later_one_has_begun(folders):
     assert one_line(result)
     assert folders.found() == {}
     assert storage.read_all(f"{folders.out}test/_UNFINISHED") == later.run.encode()
+
+
+@pytest.mark.parametrize("error", [InputError("it broke"), KeyboardInterrupt()], ids=repr)
+def test_a_finished_result_stands_when_a_repeat_of_its_last_steps_fails(place, error):
+    """A runner may repeat the step that publishes. For single files, that step also writes them."""
+    flags = ["--summary", f"{place.out}summary.json"]
+    run = Job(arguments.parse([*map(str, place.words(1, *flags))]))
+    run.publish(written := run_locally(run.plan, 1, run.to))
+    whole, commit = place.found(), storage.Staged.commit
+    assert place.expected(1).items() < whole.items()
+    for step in range(3):
+        numbers = itertools.count()
+
+        def failing(staged, step=step, numbers=numbers):
+            if next(numbers) == step:
+                raise error
+            commit(staged)
+
+        with pytest.MonkeyPatch.context() as patch, suppress(type(error)), run.running():
+            patch.setattr(storage.Staged, "commit", failing)
+            run.publish(written if place.is_folder else run_locally(run.plan, 1, run.to))
+        assert next(numbers) == step + 1
+        assert place.found() == whole
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "avro", "orc", "csv.gz", "jsonl.zip"])
+def test_a_repeat_knows_its_own_files_in_every_format(monkeypatch, suffix):
+    words = [write("a.parquet", encoded(ROWS, "parquet")), *design(1), "-o", "o/{part}." + suffix]
+    job(*words)
+    whole, now = contents("o"), time.time()
+    monkeypatch.setattr(time, "time", lambda: now + 60)
+    monkeypatch.setattr(os, "replace", lambda *_: os.rename("missing", "file"))
+    assert "cannot write" in refusal(*words)
+    assert contents("o") == whole
+
+
+def test_an_earlier_part_of_the_same_size_is_not_taken_for_a_repeat(monkeypatch):
+    words = [write("a.txt", "".join(f"{n}\n" for n in range(10, 99))), "--folds", 2]
+    job(*words, "--seed", 1, "-o", "o/{part}")
+    monkeypatch.setattr(os, "replace", lambda *_: os.rename("missing", "file"))
+    assert "cannot write" in refusal(*words, "--seed", 2, "-o", "o/{part}")
+    assert contents("o") == {}
+
+
+@pytest.mark.parametrize("error", [InputError("it broke"), KeyboardInterrupt()], ids=repr)
+@pytest.mark.parametrize("flags", [[], ["--unit", "user"], ["--stable", "--row-id", "id"]], ids=str)
+def test_a_summary_is_never_left_beside_the_parts_of_another_run(root, flags, error):
+    place = Place(root, FILES)
+    summary = f"{place.out}summary.json"
+    words = [place.input, "--split", "test=30%", *flags, "-o", place.out + FILES]
+    job(*words, "--seed", 1, "--summary", summary)
+    earlier = place.found()
+    assert json.loads(earlier["summary.json"])["seed"] == 1
+    for step, left in (("finish", earlier), ("commit", {})):
+
+        def failing(staged, real=getattr(storage.Staged, step)):  # noqa: B008
+            if staged._name == summary:
+                raise error
+            real(staged)
+
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(storage.Staged, step, failing)
+            refusal(*words, "--seed", 2, "--summary", summary)
+        assert place.found() == left
+        assert len(storage.files_below(place.out)) == len(left)
+
+
+def test_single_files_are_not_replaced_before_the_last_check():
+    words = [write("a.jsonl", encoded(ROWS, "jsonl")), "--folds", 2, "-o", "o/{part}.jsonl"]
+    job(*words)
+    earlier = contents("o")
+    assert "no record has a value for 'lable'" in refusal(*words, "--by", "lable")
+    assert contents("o") == earlier
+
+
+def test_no_rows_are_written_inside_a_finished_folder(folders):
+    job(folders.input, "-k", 10, "-o", folders.out)
+    whole = folders.found()
+    for size, name in [
+        ("--split=t=10", FOLDERS),
+        ("--split=t=10", FILES),
+        ("-k10", "deep/er/"),
+        ("-k10", "more.csv"),
+    ]:
+        assert "holds a finished result" in refusal(folders.input, size, "-o", folders.out + name)
+    assert folders.found() == whole
+    job(folders.input, "-k", 10, "-o", f"{folders.out}_hidden/more.csv")
 
 
 def planted(fault):

@@ -92,10 +92,11 @@ class FileSample(_Result):
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the bytes that the command would write to this file or URL, whole or not at all."""
-        from shardsample.files import output, storage
+        from shardsample.files import check_outside_results, output, storage
 
         path, plan = storage.as_path(os.fspath(path)), self._sample.plan
         plan.guard.check({"output": path} | ({"state": plan.state_path} if plan.state_path else {}))
+        check_outside_results([path])
         output.publish({path: self._sample.write(path)})
         warn(self._sample.notes_on_writing(path))
 

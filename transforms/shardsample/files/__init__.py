@@ -7,7 +7,7 @@ So `frames`, which needs pyarrow, is imported by its own name.
 """
 
 from shardsample.files import formats, output, passes, report, state, storage, tables, where
-from shardsample.files.claims import SUCCESS, UNFINISHED
+from shardsample.files.claims import SUCCESS, UNFINISHED, check_outside_results
 from shardsample.files.destination import PART, Destination, is_folder
 from shardsample.files.errors import InputError, printable, reason
 from shardsample.files.formats.names import match_column
@@ -37,6 +37,7 @@ __all__ = [
     "Request",
     "Sample",
     "Written",
+    "check_outside_results",
     "formats",
     "is_folder",
     "match_column",

@@ -77,26 +77,32 @@ class Claim:
 
     def finish(self, files: Collection[str], others: Mapping[str, bytes]) -> None:
         """`files` are all that the tasks wrote. `others` go in place just before `_SUCCESS`."""
+        there = {
+            folder + name
+            for folder in self.folders
+            for name in storage.files_below(folder)
+            if _is_written_by_a_run(name)
+        }
         for folder in self.folders:
-            there = {folder + name for name in storage.files_below(folder)}
             self.require(folder)  # Asked after the listing, which then has no later run's file.
-            if lost := [path for path in files if path.startswith(folder) and path not in there]:
-                raise InputError(f"{lost[0]}: a worker wrote this, but it is not there; {_SHARED}")
-            strays = there - {*files}
-            storage.remove(path for path in strays if _is_written_by_a_run(path[len(folder) :]))
+        if lost := {*files} - there:
+            raise InputError(f"{min(lost)}: a worker wrote this, but it is not there; {_SHARED}")
+        storage.remove(there - {*files})
         successes = {folder + SUCCESS: b"" for folder in self.folders}
         try:
             output.publish({**others, **successes})
             for folder in self.folders:
                 self.require(folder)
         except InputError:
-            # Another run may have finished the folder meanwhile, and then the mark is its own.
-            storage.remove(
-                folder + SUCCESS
-                for folder in self.folders
-                if _owner(folder) or not _finished_by(folder) - {self.run}
-            )
-            raise
+            # If the engine has repeated this step, what its other attempt finished must stand.
+            if not all(map(self._has_finished, self.folders)):
+                # Another run may have finished the folder meanwhile, and then the mark is its own.
+                storage.remove(
+                    folder + SUCCESS
+                    for folder in self.folders
+                    if _owner(folder) or not _finished_by(folder) - {self.run}
+                )
+                raise
         with suppress(InputError):  # The result is whole, and is not replaced even with these.
             storage.remove(folder + UNFINISHED for folder in self.folders)
 
@@ -113,6 +119,38 @@ class Claim:
                 if not all(finished) or runs != {self.run}:  # A task may have come late.
                     names = storage.files_below(folder)
                     storage.remove(folder + name for name in names if _run_of(name) == self.run)
+
+    def _has_finished(self, folder: str) -> bool:
+        """Whether the folder has this run's result, and no other run has begun to clear it."""
+        return _finished_by(folder) == {self.run} and _owner(folder) in (None, self.run)
+
+
+def check_outside_results(paths: Iterable[str]) -> None:
+    """Refuse rows that would be read with those of a finished folder above them.
+
+    Each path is that of a file or of a folder.
+    """
+    above: dict[str, str] = {}
+    for path in paths:
+        names = output.location(path).rstrip("/").split("/")
+        for depth in range(len(names) - 1, 2 if storage.scheme(path) else 0, -1):
+            if not storage.is_data(names[depth]):  # Readers of the folders above do not look here.
+                break
+            above["/".join(names[:depth]) + "/"] = path
+    for folder, path in above.items():
+        if _is_a_result(folder):
+            raise InputError(
+                f"{path}: this would lie in {folder}, which holds a finished result, and be read "
+                "as more of its rows; remove that folder, or write elsewhere"
+            )
+
+
+def _is_a_result(folder: str) -> bool:
+    """Whether a run has finished the folder, with our writers or with Spark's."""
+    with suppress(InputError):  # One who may write below a folder need not be allowed to read it.
+        if storage.current_version(folder + SUCCESS):  # Asked first, since a listing may be long.
+            return any(name.startswith("part-") for name in storage.names_in(folder))
+    return False
 
 
 def holds_a_part(folder: str) -> bool:

@@ -3,15 +3,17 @@
 import os
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from shardsample.files import claims, formats, output, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.empty import empty_file
 from shardsample.files.formats.interface import Layout, Writer
+from shardsample.files.report import Report
 
 PART = "{part}"
 _RIVAL = "{}: another run is writing here too, so this one stops"
@@ -26,6 +28,8 @@ class Destination:
     pattern: str
     parts: tuple[str, ...] | None = None  # None for a sample, whose name is taken as it is.
     format: str | None = None  # If the user gave it.
+    # Gives the run's other files, such as its summary, so that single files can go in with them.
+    describe: Callable[[Report], Mapping[str, bytes]] | None = None
     run: str = field(default_factory=lambda: os.urandom(6).hex())
     # What a relative pattern starts from, since workers may have another working folder.
     base: str = field(default="", init=False)
@@ -52,7 +56,7 @@ class Destination:
     def is_folder(self) -> bool:
         return is_folder(self.pattern)
 
-    @property
+    @cached_property
     def paths(self) -> list[str]:
         """Of each part, as the user would write them."""
         return [self.pattern.replace(PART, p) for p in self.parts] if self.parts else [self.pattern]
@@ -70,6 +74,7 @@ class Destination:
         guard.check({**files, **others})
         for path in files.values():
             output.check_writable(path)
+        claims.check_outside_results(self.paths)
         if self.is_folder:
             self._check_folders(guard, others)
             return
@@ -80,6 +85,17 @@ class Destination:
                     "the new ones; remove it, or write to a folder of its own"
                 )
 
+    def notes(self, format: str, layout: Layout | None = None) -> list[str]:
+        """Warn of names that would mislead whoever reads records that were written as `format`."""
+        notes = output.notes_on_names(self.paths, format, layout)
+        hidden = [name for name in self.parts or () if name[0] in "._" and "=" not in name]
+        if hidden and f"/{PART}" in f"/{self.pattern}":
+            notes.append(
+                f"the part {hidden[0]!r} will be skipped by programs that read the folder above "
+                f"it, since its name begins with {hidden[0][0]!r}"
+            )
+        return notes
+
     def claim(self) -> None:
         """Before the first file is written."""
         if self.is_folder:
@@ -87,26 +103,34 @@ class Destination:
 
     def open(self, part: int, task: int, layout: Layout | None, cleanup: ExitStack) -> "Outlet":
         format = self.format_for(layout.format if layout else None)
-        path = self._file(part, task, formats.suffix_of(format, layout))
-        return Outlet(self.base + path, layout, format, cleanup)
+        path = self.base + self._file(part, task, formats.suffix_of(format, layout))
+        staged = storage.Staged(path, is_compared=not self.is_folder and bool(_version(path)))
+        return Outlet(path, cleanup.enter_context(staged), layout, format, cleanup)
 
-    def commit(self, outlets: Collection["Outlet"]) -> None:
-        """Put the files of one task in place."""
+    def commit(self, outlets: Collection["Outlet"], others: Mapping[str, bytes]) -> None:
+        """Put the files of one task in place. Single files go in together with `others`."""
         for outlet in outlets:
             outlet.finish()
         if not self.is_folder:
-            _replace(outlets)
+            with ExitStack() as cleanup:
+                files = {outlet.path: outlet.staged for outlet in outlets}
+                for path, data in others.items():
+                    files[path] = cleanup.enter_context(storage.Staged(path, is_compared=True))
+                    files[path].write(data)
+                    files[path].finish()
+                _replace(files)
         elif outlets:
             self._claim.require(self.base + self.paths[0])
             for outlet in outlets:
                 outlet.staged.commit()
 
     def complete(self, files: Collection[str], others: Mapping[str, bytes]) -> None:
-        """Once every task is done. `others` are the run's other files, such as its summary."""
+        """Once every task is done, finish the folders, and put `others` in place with them.
+
+        Single files have one task, which has put everything in place already.
+        """
         if self.is_folder:
             self._claim.finish(files, others)
-        else:
-            output.publish(others)
 
     @contextmanager
     def abandoned_on_failure(self) -> Iterator[None]:
@@ -117,7 +141,7 @@ class Destination:
                 self._claim.give_up()
             raise
 
-    @property
+    @cached_property
     def _claim(self) -> claims.Claim:
         return claims.Claim([self.base + path for path in self.paths], self.run)
 
@@ -125,9 +149,11 @@ class Destination:
         for what, path in others.items():
             if any(storage.would_list(folder, path) for folder in self.paths):
                 raise InputError(f"{path}: the {what} would lie among the rows; write it elsewhere")
-        cleared = {*map(_real, claims.Claim(self.paths, self.run).leftovers(self._siblings()))}
+        cleared = {
+            *map(output.location, claims.Claim(self.paths, self.run).leftovers(self._siblings()))
+        }
         for path in guard.files if cleared else ():
-            if _real(path) in cleared:
+            if output.location(path) in cleared:
                 raise InputError(
                     f"{path}: this input lies in an unfinished folder, which would be cleared; "
                     "write elsewhere"
@@ -158,9 +184,15 @@ class Destination:
 class Outlet:
     """One file that is being written. `cleanup` discards it, unless it was committed."""
 
-    def __init__(self, path: str, layout: Layout | None, format: str, cleanup: ExitStack) -> None:
-        self.path = path
-        self.staged = cleanup.enter_context(storage.Staged(path))
+    def __init__(
+        self,
+        path: str,
+        staged: storage.Staged,
+        layout: Layout | None,
+        format: str,
+        cleanup: ExitStack,
+    ) -> None:
+        self.path, self.staged = path, staged
         self._packing = cleanup.enter_context(ExitStack())
         sink: Any = self._packing.enter_context(storage.compressing(self.staged, path))
         self._writer: Writer | None = layout.writer(sink, format) if layout else None
@@ -178,31 +210,37 @@ class Outlet:
         self.staged.finish()
 
 
-def _replace(outlets: Collection[Outlet]) -> None:
-    """Put all the parts in place as single files, or else leave none."""
+def _replace(files: Mapping[str, storage.Staged]) -> None:
+    """Put all these files in place, or else leave none.
+
+    A file that holds the new bytes already is never removed. So if an engine repeats this step and
+    it fails, the result of the first attempt stands.
+    """
     # A pipe or a device is written to, not replaced.
-    old = [_real(outlet.path) for outlet in outlets if _version(outlet.path)]
-    storage.remove(old)  # These go first, so that none can be left beside a new one.
+    old = {path: version for path in files if (version := _version(path))}
+    same = {path: version for path, version in old.items() if files[path].repeats(version)}
+    # The others go first, so that none can be left beside a new one. A summary is the first of all.
+    storage.remove(output.location(path) for path in reversed(old) if path not in same)
     placed: dict[str, str | None] = {}
     try:
-        for outlet in outlets:
-            if _version(outlet.path):
-                raise InputError(_RIVAL.format(outlet.path))
-            outlet.staged.commit()
-            placed[outlet.path] = _version(outlet.path)
+        for path, staged in files.items():
+            if _version(path) != same.get(path):
+                raise InputError(_RIVAL.format(path))
+            staged.commit()
+            placed[path] = _version(path)
         for path, version in placed.items():
             if _version(path) != version:
                 raise InputError(_RIVAL.format(path))
     except BaseException:
         with suppress(InputError):
-            storage.remove(_real(p) for p, ours in placed.items() if ours and ours == _version(p))
+            storage.remove(
+                output.location(path)
+                for path, ours in placed.items()
+                if path not in same and ours and ours == _version(path)
+            )
         raise
 
 
 def _version(path: str) -> str | None:
     is_file = storage.is_remote(path) or (os.path.isfile(path) and not storage.descriptor(path))
     return storage.current_version(path) if is_file else None
-
-
-def _real(path: str) -> str:
-    return path if storage.scheme(path) else os.path.realpath(path)

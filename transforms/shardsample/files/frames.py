@@ -86,7 +86,7 @@ class Tables(Destination):
     def open(self, part: int, task: int, layout: Any, cleanup: ExitStack) -> Any:
         return self._parts.setdefault(part, _Part(layout))
 
-    def commit(self, outlets: Any) -> None:
+    def commit(self, outlets: Any, others: object) -> None:
         pass
 
 

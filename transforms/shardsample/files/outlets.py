@@ -29,8 +29,9 @@ class Outlets:
             self._open[part] = self._to.open(part, self._task, self._shaped, self.cleanup)
         return self._open[part]
 
-    def commit(self) -> list[str]:
+    def commit(self, others: Mapping[str, bytes] | None = None) -> list[str]:
+        """Put the files in place and give their paths. Single files take `others` with them."""
         for part in range(0 if self._to.is_folder else len(self._to.paths)):
             self.open(part)
-        self._to.commit(self._open.values())
+        self._to.commit(self._open.values(), others or {})
         return [outlet.path for outlet in self._open.values()]

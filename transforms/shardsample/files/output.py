@@ -1,14 +1,16 @@
 """The one guard on where anything is written, and putting whole files in place."""
 
 import os
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from itertools import combinations
+from functools import cached_property
 
-from shardsample.files import storage
+from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
+from shardsample.files.formats.interface import Layout
 
 
 @dataclass(frozen=True)
@@ -21,28 +23,29 @@ class Guard:
 
     def check(self, outputs: Mapping[str, str]) -> None:
         """`outputs` has each path under what it is for, as in {"summary": "s.json"}."""
-        identities = {what: _identity(path) for what, path in outputs.items()}
-        for one, other in combinations(outputs, 2):
-            if identities[one] == identities[other]:
+        uses: dict[object, str] = {}
+        for other, path in outputs.items():
+            if (one := uses.setdefault(_identity(path), other)) != other:
                 raise InputError(
                     f"{outputs[one]}: the {one} and the {other} cannot be the same file"
                 )
         # In a log, even a hidden file could pass for a commit.
-        logs = tuple(f"{_location(t)}/{log}/" for t in self.tables for log in _LOGS)
-        data = tuple(f"{_location(table)}/data/" for table in self.tables)
-        read = self._identities()
+        logs = tuple(f"{location(t)}/{log}/" for t in self.tables for log in _LOGS)
+        data = tuple(f"{location(table)}/data/" for table in self.tables)
+        # A shell may give thousands of files. Each is one of `files`, and lists only itself.
+        listed = [given for given in self.inputs if not os.path.isfile(given)]
         for what, path in outputs.items():
-            if identities[what] in read:
+            if self.is_read(path):
                 raise InputError(f"{path}: the {what} would replace an input; write it elsewhere")
-            if _location(path).startswith(logs):
+            if location(path).startswith(logs):
                 raise InputError(
                     f"{path}: the {what} would lie in a table's log; write it elsewhere"
                 )
-            if _location(path).startswith(data) and storage.current_version(path):
+            if location(path).startswith(data) and storage.current_version(path):
                 raise InputError(
                     f"{path}: the {what} would replace a table's file; write it elsewhere"
                 )
-            for given in self.inputs:
+            for given in listed:
                 if storage.would_list(given, path):
                     problem = f"the {what} would become part of the input {given}"
                     raise InputError(f"{path}: {problem}; write it elsewhere")
@@ -50,12 +53,13 @@ class Guard:
     def check_standard_output(self) -> None:
         with suppress(OSError):  # It need not be a real file.
             status = os.fstat(sys.stdout.fileno())
-            if path := self._identities().get((status.st_dev, status.st_ino)):
+            if path := self._identities.get((status.st_dev, status.st_ino)):
                 raise InputError(f"{path}: standard output goes to this input; write elsewhere")
 
     def is_read(self, path: str) -> bool:
-        return _identity(path) in self._identities()
+        return _identity(path) in self._identities
 
+    @cached_property
     def _identities(self) -> dict[object, str]:
         is_redirected = storage.STDIN in self.inputs and os.path.isfile("/dev/stdin")
         return {_identity(path): path for path in (*self.files, *["/dev/stdin"] * is_redirected)}
@@ -68,6 +72,43 @@ def check_writable(path: str) -> None:
     storage.check_writable(path)
     if storage.is_remote(path):
         storage.check_bucket(path)
+
+
+def check_format(path: str, given: str | None, format: str, layout: Layout | None) -> None:
+    """Refuse an `--output-format` that these records would not have when written as `format`."""
+    if found := _instead_of(given, format, layout):
+        raise InputError(
+            f"{path}: {found} records are copied as they are, not converted to {given}; "
+            "leave out --output-format"
+        )
+
+
+def notes_on_names(paths: Sequence[str], format: str, layout: Layout | None) -> list[str]:
+    """Warn of names that would mislead. These are not refused, since programs may rely on them.
+
+    The parts of a split share a pattern, so each warning names only the first path that earns it.
+    """
+    notes = {}
+    for path in reversed(paths):
+        named = formats.format_of(storage.strip_suffix(path.rstrip("/")))
+        if found := _instead_of(named, format, layout):
+            notes["format"] = f"{path}: the name says {named}, but the records in it are {found}"
+        if braces := re.search(r"\{\w+\}", path):
+            notes["braces"] = (
+                f"{path}: {braces[0]} stays in the name as it is; only a split's {{part}} is "
+                "filled in"
+            )
+    return [*notes.values()]
+
+
+def _instead_of(named: str | None, format: str, layout: Layout | None) -> str | None:
+    """The format that records have when written as `format`, if it is known not to be `named`.
+
+    Copied records keep their delimiter, which one column does not have. Plain text may be anything.
+    """
+    found = formats.format_of("name" + formats.suffix_of(format, layout))
+    is_alike = {named, found} == {"csv", "tsv"} and layout and len(layout.columns) == 1
+    return None if named in (None, "text", found) or is_alike else found
 
 
 def publish(files: Mapping[str, bytes], state: tuple[str, str | None] | None = None) -> None:
@@ -90,8 +131,9 @@ def _identity(path: str) -> object:
     with suppress(OSError):
         status = os.stat(path)
         return status.st_dev, status.st_ino
-    return _location(path)
+    return location(path)
 
 
-def _location(path: str) -> str:
+def location(path: str) -> str:
+    """A URL as it is, or else the absolute path with its links followed."""
     return path if storage.scheme(path) else os.path.realpath(path)

@@ -101,8 +101,12 @@ class Router(Groups):
 class Routing(Scan[Router]):
     can_undo = False
 
-    def __init__(self, route: Route) -> None:
+    def __init__(
+        self, route: Route, conclude: Callable[["Routing"], Mapping[str, bytes]] | None
+    ) -> None:
+        """If one task writes everything, `conclude` checks its result and gives any summary."""
         super().__init__(route.request, partial(Router, route))
+        self._conclude = conclude
         self._route, self.query = route, dataclasses.replace(self.query, whole=True)
         self._names: Mapping[int, str] = {}
         self.files: list[str] = []
@@ -112,9 +116,7 @@ class Routing(Scan[Router]):
         self.tally.outlets = outlets = Outlets(route.request, route.to, route.layout, number)
         with outlets.cleanup:
             super().add(pieces, progress)
-            if not route.to.is_folder:  # Then this is the only task.
-                self.check()
-            self.files += outlets.commit()
+            self.files += outlets.commit(self._conclude(self) if self._conclude else None)
         self.tally.outlets = None
         return self
 

@@ -4,7 +4,7 @@ With cuts, the input is scanned again. If the chosen records' places were held i
 splits are read. Either way, what was written is checked against what the earlier pass found.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 from shardsample.core.cuts import Cuts
 from shardsample.core.groups import Groups, Ints
 from shardsample.core.strata import Strata
-from shardsample.files import splits
+from shardsample.files import output, splits
 from shardsample.files.destination import Destination
 from shardsample.files.formats.interface import Batch, Layout, Reader
 from shardsample.files.outlets import Outlets
@@ -78,9 +78,14 @@ def of_cuts(plan: Plan, to: Destination, cuts: Cuts, scan: Scan[Any], notes: lis
         (n, some, {s.file: plan.names[s.file] for s in some}) for n, some in enumerate(packed + own)
     ]
     then = partial(_routed, plan, route, notes)
-    return Work(
-        partial(Routing, route), tasks[: len(packed)], plan.size, then, tasks[len(packed) :]
-    )
+    start = partial(Routing, route, None if to.is_folder else partial(_conclude, then))
+    return Work(start, tasks[: len(packed)], plan.size, then, tasks[len(packed) :])
+
+
+def _conclude(then: Callable[[Routing], Written], routing: Routing) -> Mapping[str, bytes]:
+    """Make the last checks, and the run's other files, before any single file is replaced."""
+    written = then(routing)
+    return written.to.describe(written.report) if written.to.describe else {}
 
 
 def _routed(plan: Plan, route: Route, notes: list[str], routing: Routing) -> Written:
@@ -145,10 +150,11 @@ def _placed(
 
 def _begin(request: Request, to: Destination, layout: Layout | None) -> None:
     """Whatever can be refused is refused before a folder is touched."""
-    to.format_for(layout.format if layout else None)
+    format = to.format_for(layout.format if layout else None)
     if layout:
         layout.audit([], [], request.query)
-        layout.shaped(request.columns, request.added)
+        shaped = layout.shaped(request.columns, request.added)
+        output.check_format(to.pattern, to.format, format, shaped)
     to.claim()
 
 
@@ -172,4 +178,6 @@ def _written(
             for part in (part for part, rows in enumerate(report.rows) if not any(rows)):
                 outlets.open(part)
             files = [*files, *outlets.commit()]
-    return Written(report, [*dict.fromkeys([*notes, *report.notes()])], to, files)
+    shaped = layout and layout.shaped(request.columns, request.added)
+    on_names = to.notes(to.format_for(layout.format if layout else None), shaped)
+    return Written(report, [*dict.fromkeys([*notes, *report.notes(), *on_names])], to, files)

@@ -11,6 +11,7 @@ from shardsample.core.sample_weights import by_threshold
 from shardsample.files import formats, state, storage
 from shardsample.files.formats.empty import empty_file
 from shardsample.files.formats.interface import Layout
+from shardsample.files.output import check_format, notes_on_names
 from shardsample.files.plan import Plan
 from shardsample.files.report import Report
 from shardsample.files.selection import Selection
@@ -40,12 +41,16 @@ class Sample:
         return [note for note in found if note not in self.notes]
 
     def notes_on_writing(self, output: str | None, format: str | None = None) -> list[str]:
-        is_converted = self.layout and self.format_for(output, format) != self.layout.format
-        return self.decoding_notes if is_converted else []
+        format = self.format_for(output, format)
+        is_converted = self.layout and format != self.layout.format
+        on_name = notes_on_names([output] if output else [], format, self.layout)
+        return [*(self.decoding_notes if is_converted else []), *on_name]
 
     def format_for(self, output: str | None, given: str | None = None) -> str:
         source = self.layout.format if self.layout else None
-        return formats.for_output(output, storage.strip_suffix(output or ""), source, given)
+        format = formats.for_output(output, storage.strip_suffix(output or ""), source, given)
+        check_format(output or "standard output", given, format, self.layout)
+        return format
 
     def write(self, output: str | None, format: str | None = None) -> bytes:
         """The bytes of a file of this name, or of standard output, that holds the sample."""

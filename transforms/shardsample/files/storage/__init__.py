@@ -17,7 +17,7 @@ from shardsample.files.storage.paths import (
     shown,
     spark_opens,
 )
-from shardsample.files.storage.patterns import would_list
+from shardsample.files.storage.patterns import is_data, would_list
 from shardsample.files.storage.stores import (
     azure_options,
     copied,
@@ -44,6 +44,7 @@ __all__ = [
     "descriptor",
     "files_below",
     "find",
+    "is_data",
     "is_named_as_packed",
     "is_remote",
     "is_web",

@@ -2,11 +2,13 @@
 
 import os
 import re
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from shardsample.files.errors import InputError, reason
 from shardsample.files.storage import drafts, paths, stores
+from shardsample.files.storage.content import Source
 from shardsample.files.storage.overlap import overlapped
 from shardsample.files.storage.sinks import Sink
 
@@ -72,12 +74,14 @@ class Staged(Sink):
     """A stream to a file that appears only on `commit`. It holds a few megabytes at most.
 
     `Staged(path, data)` is one that is written and finished already. Closing it does nothing,
-    and leaving its `with` block discards whatever was not committed.
+    and leaving its `with` block discards whatever was not committed. Only a stream that
+    `is_compared` pays for the checksum that `repeats` needs.
     """
 
-    def __init__(self, path: str, data: bytes | None = None) -> None:
+    def __init__(self, path: str, data: bytes | None = None, is_compared: bool = False) -> None:
         super().__init__(self._append)
         self._name, self._data = path, data
+        self._checksum = 0 if is_compared else None
         self._is_finished = self._is_committed = self._is_discarded = False
         check_writable(path)
         with _writing(path):
@@ -98,6 +102,17 @@ class Staged(Sink):
             with self._or_discard():
                 self._draft.finish()
             self._is_finished = True
+
+    def repeats(self, version: str) -> bool:
+        """Whether the file, which is now at `version`, is known to hold what was written here."""
+        if self._checksum is None or stores.size_in(version) != self.tell():
+            return False
+        old, checksum = Source(self._name, self._name, self.tell(), version), 0
+        # One who may replace a file need not be allowed to read it.
+        with suppress(InputError), stores.open_source(old) as file:
+            while block := file.read(drafts.PART):
+                checksum = zlib.crc32(block, checksum)
+        return checksum == self._checksum
 
     def commit(self) -> None:
         self.finish()
@@ -141,6 +156,8 @@ class Staged(Sink):
             raise ValueError(f"{self._name} is finished")
         with self._or_discard():
             self._draft.write(data)
+        if self._checksum is not None:
+            self._checksum = zlib.crc32(data, self._checksum)
 
     @contextmanager
     def _or_discard(self) -> Iterator[None]:
