@@ -167,11 +167,11 @@ def bounded(table, name, values, low, high, nulls=0, **more):
 
 def test_bounds_that_spark_cut_short_or_left_wide():
     times = Delta("times", column("x", "timestamp"))
-    late = pa.array([1_999], pa.timestamp("us", "UTC"))
-    times.commit(bounded(times, "a", late, *["1970-01-01T00:00:00.001Z"] * 2))
-    assert verdicts("times", "x > '1970-01-01 00:00:00.0015'") == {"a": False}
-    assert verdicts("times", "x <= '1970-01-01 00:00:00.001'") == {"a": False}
-    assert verdicts("times", "x >= '1970-01-01 00:00:00.002'") == {}
+    late = pa.array([dt.datetime(2026, 1, 1, microsecond=1_999)], pa.timestamp("us", "UTC"))
+    times.commit(bounded(times, "a", late, *["2026-01-01T00:00:00.001Z"] * 2))
+    assert verdicts("times", "x > '2026-01-01 00:00:00.0015'") == {"a": False}
+    assert verdicts("times", "x <= '2026-01-01 00:00:00.001'") == {"a": False}
+    assert verdicts("times", "x >= '2026-01-01 00:00:00.002'") == {}
     words = Delta("words", column("x", "string"))
     words.commit(bounded(words, "a", ["abcz"], "abc", "abc"))
     assert verdicts("words", "x = 'abcz'") == verdicts("words", "x = 'abc'") == {"a": False}
@@ -193,6 +193,62 @@ def test_bounds_that_spark_cut_short_or_left_wide():
     floats = Delta("floats", column("x", "double"), features=["typeWidening"])
     floats.commit(bounded(floats, "a", pa.array([0.1], pa.float32()), 0.1, 0.1))
     assert verdicts("floats", "x > 0.1 and x < 1") == {"a": False}
+
+
+@pytest.mark.parametrize(
+    ("moment", "logged"),
+    [
+        ("1850-01-01 00:07:33", "1850-01-01T01:01:01.000+00:53"),  # Berlin was at +00:53:28.
+        ("1972-01-01 00:44:30", "1972-01-01T00:00:00.000-00:44"),  # Monrovia was at -00:44:30.
+    ],
+)
+def test_a_time_whose_offset_spark_wrote_without_its_seconds(moment, logged):
+    table = Delta("t", column("x", "timestamp"))
+    times = pa.array([dt.datetime.fromisoformat(moment)], pa.timestamp("us", "UTC"))
+    table.commit(bounded(table, "a", times, logged, logged))
+    assert verdicts("t", f"x = '{moment}'") == verdicts("t", f"x <> '{moment}'") == {"a": False}
+    assert verdicts("t", f"x < '{moment[:10]}' or x > '{moment[:10]} 01:00:00'") == {}
+
+
+@pytest.mark.parametrize("end", ["\ufffd", "?\ufffd"], ids=["before an emoji", "inside an emoji"])
+def test_a_maximum_that_spark_cut_and_ended_below_an_emoji(end):
+    table, word = Delta("t", column("x", "string")), "abc\U0001f600"
+    table.commit(bounded(table, "a", [word], "abc", f"abc{end}"))
+    assert verdicts("t", f"x = '{word}'") == verdicts("t", f"x < '{word}'") == {"a": False}
+    assert verdicts("t", "x >= 'abd'") == {}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_bounds_of_a_delta_decimal_are_moved_outward_by_one_step(sign):
+    """A bound that passed through a double may be a step inside the true one."""
+    table, step = Delta("t", column("x", "decimal(9,2)")), Decimal("0.01")
+    low, high = sorted([sign * Decimal("1.25"), sign * Decimal("7.50")])
+    prices = pa.array([low - step, high + step], pa.decimal128(9, 2))
+    table.commit(bounded(table, "a", prices, float(low), float(high)))
+    for price in low - step, low, high, high + step:
+        assert verdicts("t", f"x = {price}") == verdicts("t", f"x <> {price}") == {"a": False}
+    assert verdicts("t", f"x < {low - step} or x > {high + step}") == {}
+
+
+def test_bounds_that_cross_in_a_delta_log_say_nothing():
+    table = Delta("t", column("x", "long"))
+    table.commit(bounded(table, "a", [9, 5, 1], 9, 1))
+    assert verdicts("t", "x = 5") == verdicts("t", "x > 5") == {"a": False}
+
+
+@pytest.mark.iceberg
+def test_bounds_that_cross_in_a_manifest_or_are_of_long_decimals_say_nothing(here):
+    prices = pa.array(map(Decimal, "159"), pa.decimal128(19))
+    data = pa.table({"n": [1, 5, 9], "price": prices})
+    table = catalog(here).create_table("shop.t", data.schema)
+    table.append(data)
+    [manifest] = table.current_snapshot().manifests(table.io)
+    schema, [entry] = read_avro(path := local(manifest.manifest_path))
+    lows, highs = (entry["data_file"][f"{side}_bounds"] for side in ("lower", "upper"))
+    lows[0], highs[0], highs[1] = highs[0], lows[0], lows[1]
+    write_avro(path, schema, [entry])
+    for text in "n = 5", "n > 5", "price = 5", "price = 1":
+        assert [*verdicts(table.location(), text).values()] == [False], text
 
 
 @pytest.mark.parametrize("mapping", ["name", "id"])

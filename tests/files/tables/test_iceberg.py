@@ -20,7 +20,9 @@ from tests.files.tables.building import (
     everything,
     iceberg_with_deletes,
     local,
+    read_avro,
     rows,
+    write_avro,
 )
 
 pytestmark = [pytest.mark.iceberg, pytest.mark.usefixtures("here")]
@@ -95,6 +97,23 @@ def test_nulls_around_required_fields(here):
     pq.write_table(data, "a.parquet")
     table.add_files([str(here / "a.parquet")])
     assert everything(table.location()).to_pylist() == data.to_pylist()
+
+
+def test_deletes_reach_existing_files_whose_manifest_makes_them_seem_newer(here):
+    """PyIceberg 0.10 and 0.11 give a rewritten manifest its own number in place of a 0."""
+    table = catalog(here).create_table(
+        "shop.orders", pa.schema({"id": pa.int64(), "p": pa.int64()})
+    )
+    with table.update_spec() as spec:
+        spec.add_identity("p")
+    table.append(pa.table({"id": [0, 1, 2], "p": [0, 0, 1]}))
+    table.delete("p == 1")
+    files, listing = data_files(table), local(table.current_snapshot().manifest_list)
+    schema, listed = read_avro(listing)
+    [kept] = [manifest for manifest in listed if manifest["existing_files_count"]]
+    write_avro(listing, schema, [kept | {"min_sequence_number": 2}])
+    IcebergDeletes(table).positions({files[0]: [0]}, sequence=1)
+    assert live_ids(table.location()) == [1]
 
 
 def test_position_deletes_and_deletion_vectors(here):

@@ -3,6 +3,7 @@
 import datetime as dt
 import io
 import math
+import re
 from decimal import Decimal
 
 import numpy as np
@@ -64,6 +65,52 @@ def test_one_file(text, bounds, expected):
     assert verdicts(text, bounds) == expected
 
 
+@pytest.mark.parametrize("truncated", [False, True])
+@pytest.mark.parametrize(
+    "three",
+    [
+        (1, 5, 9),
+        (1.0, 5.0, 9.0),
+        tuple(map(Decimal, "159")),
+        ("a", "m", "z"),
+        tuple(dt.date(2026, month, 1) for month in (1, 5, 9)),
+    ],
+    ids=lambda three: type(three[0]).__name__,
+)
+def test_bounds_that_cross_say_nothing(three, truncated):
+    least, middle, greatest = three
+    bounds = between(greatest, least, truncated=truncated)
+    for sign in ("=", "<>", "<", "<=", ">", ">="):
+        assert verdicts(f"a {sign} '{middle}'", bounds) == "s"
+
+
+def test_a_cut_maximum_may_lie_below_the_minimum():
+    assert verdicts("a = 'b'", between("abc", "ab", truncated=True)) == "n"
+
+
+@pytest.mark.parametrize("length", [3, 200, 201, 1000])
+@pytest.mark.parametrize(
+    ("value", "spelled"),
+    [
+        (int, str),
+        (lambda n: Decimal(n) / 4, str),
+        (lambda n: f"id{n}", repr),
+        (lambda n: dt.date(2020, 1, 1) + dt.timedelta(n), "date '{}'".format),
+    ],
+    ids=["integer", "decimal", "text", "date"],
+)
+def test_a_list_in_any_order_keeps_the_files_of_all_its_choices(value, spelled, length):
+    """Each file has one value. The least and greatest choices are in the middle of the list."""
+    values = sorted(map(value, range(-1, length + 1)))
+    choices = values[1:-1]
+    ones = pa.array([1] * len(values))
+    bounds = {"a": Bounds(pa.array(values), pa.array(values), pa.array([0] * len(values)), ones)}
+    for order in choices[::-1], choices[length // 2 :] + choices[: length // 2]:
+        listed = ", ".join(map(spelled, order))
+        assert re.fullmatch("n[sa]+n", verdicts(f"a in ({listed})", bounds, len(values)))
+        assert re.fullmatch("a[sn]+a", verdicts(f"a not in ({listed})", bounds, len(values)))
+
+
 def test_a_folder_value_that_cannot_be_judged_is_left_to_the_scan():
     values = pa.array(["01", "2", "x", None, "NA", "1"])
     known = np.array([True] * 5 + [False])
@@ -78,12 +125,10 @@ def test_a_partition_meets_another_column():
     assert [verdicts(text, both) for text in ("b < a", "a = b", "a + b = 1")] == ["a", "n", "s"]
 
 
-def written(column, path=("a",), writer=None, **options):
+def written(column, path=("a",), **options):
     """The bounds of a file with one row in each row group."""
     pq.write_table(pa.table({"a": column}), sink := io.BytesIO(), row_group_size=1, **options)
-    pages, tree = footer.take_apart(sink.getvalue())
-    tree |= {footer.File.WRITER: writer} if writer else {}
-    file = footer.opened(footer.put_together(tree, pages))
+    file = footer.opened(sink.getvalue())
     return statistics.bounds(file.metadata, file.schema_arrow, {"a": path})
 
 
@@ -125,12 +170,3 @@ def test_parquet_statistics_that_are_missing_or_cannot_be_trusted():
     int96 = written(times, use_deprecated_int96_timestamps=True)
     assert verdicts("a > '2000-01-01'", int96, 2) == "ss"
     assert verdicts("a = 1", written([1, None], write_statistics=False), 2) == "ss"
-    words, prices = pa.array(["x", "y"]), [Decimal(1), Decimal(2)]
-    for text, column, writer, expected in [
-        ("a = 'x'", words, b"parquet-cpp-arrow version 10.0.1", "an"),
-        ("a = 'x'", words.dictionary_encode(), b"parquet-cpp-arrow version 10.0.1", "ss"),
-        ("a = 'x'", words.dictionary_encode(), b"parquet-cpp-arrow version 12.0.0", "an"),
-        ("a = 1", prices, b"parquet-cpp version 1.5.1-SNAPSHOT", "ss"),
-        ("a = 'x'", words, b"parquet-mr version 1.6.0", "ss"),
-    ]:
-        assert verdicts(text, written(column, writer=writer), 2) == expected

@@ -13,6 +13,8 @@ from shardsample.files.where import Bounds, Condition
 
 _DIGITS_OF_A_DOUBLE = 15
 _PER_MILLISECOND = {"us": 10**3, "ns": 10**6}
+# The last time zone whose offset had seconds, Liberia's, gave it up in 1972.
+_WHOLE_MINUTES_FROM = np.datetime64("1973-01-01")
 
 
 def verdicts(
@@ -47,16 +49,29 @@ def _of_statistics(actions: Any, route: Route, is_widened: bool) -> Bounds:
     elif pa.types.is_decimal(kind):
         step = Decimal(1).scaleb(-kind.scale)
         low, high = pc.subtract(low, step), pc.add(high, step)
-    elif pa.types.is_timestamp(kind):  # They are cut to milliseconds.
-        ticks = _PER_MILLISECOND[low.type.unit] - 1
-        low, high = (
-            pc.add(end.cast(pa.int64()), change).cast(end.type)
-            for end, change in ((low, -ticks), (high, ticks))
-        )
+    elif pa.types.is_timestamp(kind):
+        low, high = _moved_outward(low, -1), _moved_outward(high, 1)
+    elif pa.types.is_string(kind):
+        # Spark has ended a cut maximum with U+FFFD, which is below an emoji, and has left a ? where
+        # it cut an emoji in half. What comes before those is the start of the greatest text.
+        high = pc.replace_substring_regex(high.cast(kind), r"\??\x{FFFD}+$", "")
     rows = actions["num_records"].combine_chunks()
     # With a count of 0, which is checked when the file is opened, all of it would seem null.
     nulls = unknown if nulls is None else pc.if_else(pc.greater(rows, np.int64(0)), nulls, None)
     return Bounds(low, high, nulls, rows, truncated=True)
+
+
+def _moved_outward(times: Any, direction: int) -> Any:
+    """Widen bounds of timestamps by what their writer may have dropped.
+
+    All writers cut them to milliseconds. Spark has also dropped the seconds of a zone's offset.
+    """
+    unit, ticks = times.type.unit, times.cast(pa.int64())
+    margin = _PER_MILLISECOND[unit] - 1
+    if times.type.tz:
+        is_early = pc.less(ticks, _WHOLE_MINUTES_FROM.astype(f"M8[{unit}]").astype(np.int64))
+        margin = pc.if_else(is_early, margin + 59_000 * _PER_MILLISECOND[unit], margin)
+    return pc.add(ticks, pc.multiply(margin, direction)).cast(times.type)
 
 
 def _at(actions: Any, path: list[str]) -> Any:

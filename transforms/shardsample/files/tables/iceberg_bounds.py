@@ -18,6 +18,7 @@ from shardsample.files.where import Bounds, Condition
 
 _VALUES, _NULLS, _LOW, _HIGH, _NANS = _MAPS = 109, 110, 125, 128, 137
 STATISTICS = frozenset([PARTITION, ROWS, *_MAPS])
+_DIGITS_OF_A_LONG = 18
 _UNREADABLE = (ValueError, TypeError, OverflowError, struct.error, pa.ArrowException)
 Verdicts = tuple[Any, Any]  # For each entry, whether any row may match, and whether all must.
 
@@ -122,6 +123,9 @@ def _undone(
 def _of_statistics(files: Sequence[Record], id: int | None, kind: Any) -> Bounds:
     """A bound that was cut short was also moved outward, so it holds as it is."""
     lows, highs = ([_value(file[side].get(id), kind) for file in files] for side in (_LOW, _HIGH))
+    if pa.types.is_decimal(kind) and kind.precision > _DIGITS_OF_A_LONG:
+        # These are stored as bytes, which DuckDB and Polars have merged in the wrong order.
+        lows = highs = [None] * len(files)
     rows = [file[ROWS] for file in files]
     # Some writers count a field's nulls only where its struct is not null.
     nulls = [f[_NULLS].get(id) if f[_VALUES].get(id) == f[ROWS] > 0 else None for f in files]

@@ -43,7 +43,7 @@ class Manifest(NamedTuple):
     has_deletes: bool
     spec: int
     sequence: int
-    oldest: int  # The lowest sequence number of its live files.
+    oldest: int  # None of its live files has a lower sequence number.
     files: int | None
     rows: int | None
     partitions: Sequence[Sequence[Any]] | None  # Has null, has NaN, lowest and highest, for each.
@@ -125,7 +125,8 @@ def listed_in(
             bool(record.get(517)),
             record[502],
             record.get(515) or 0,
-            record.get(516) or 0,
+            # PyIceberg 0.10 and 0.11 overstate this when they carry existing files over.
+            (record.get(516) or 0) if record.get(505) == 0 else 0,
             _total(record.get(504), record.get(505)),
             _total(record.get(512), record.get(513)),
             record.get(507),

@@ -9,7 +9,8 @@ class Bounds:
     """Arrow arrays with an entry for each of n files or row groups. A null entry is unknown.
 
     No value is below `low` or above `high`, but neither need occur. Text is ordered by its UTF-8
-    bytes. Bounds of floats are taken to be blind to NaN, except where `nans` is 0.
+    bytes. Bounds of floats are taken to be blind to NaN, except where `nans` is 0. An entry whose
+    `low` is above its `high` is taken to have no bounds.
     """
 
     low: Any

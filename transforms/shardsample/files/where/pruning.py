@@ -180,22 +180,27 @@ class _Judge:
 
 
 def _ends(bounds: Bounds) -> tuple[Any, Any]:
-    """Bounds that hold in the order that conditions use."""
+    """Return bounds that hold in the order that conditions use, with null where none does."""
     low, high = values.plain(bounds.low), values.plain(bounds.high)
     if bounds.exact:
-        low = high = values.blanked(low, _counts(bounds.nulls) < 0)
-    elif pa.types.is_floating(low.type):
-        # A writer that let NaN into one bound compared with it, so the other is no good either.
-        spoiled = pc.or_(pc.is_nan(low).fill_null(False), pc.is_nan(high).fill_null(False))
-        low, high = pc.if_else(spoiled, None, low), pc.if_else(spoiled, None, high)
-        may_be_nan = _counts(bounds.nans) != 0 if bounds.nans is not None else _YES
-        may_be_nan = np.broadcast_to(may_be_nan, len(low)).copy()
-        high = pc.if_else(may_be_nan, pa.scalar(np.nan, high.type), high)
-    elif bounds.truncated and high.type in (pa.string(), pa.large_string()):
+        return (values.blanked(low, _counts(bounds.nulls) < 0),) * 2
+    if bounds.truncated and high.type in (pa.string(), pa.large_string()):
         # No UTF-8 has this byte, so it is above whatever was cut off.
         high = pc.binary_join_element_wise(high.cast(pa.binary()), b"\xff", b"")
     elif bounds.truncated and values.of_column(high).kind == "text":
         high = pa.nulls(len(high), high.type)
+    # A writer that put the least value above the greatest used another order than ours.
+    crossed = Compare("<", Column("high"), Column("low"))
+    spoiled = Evaluation({"low": low, "high": high}).truths(crossed) == TRUE
+    if is_float := pa.types.is_floating(low.type):
+        # A writer that let NaN into one bound compared with it, so the other is no good either.
+        for end in low, high:
+            spoiled = spoiled | values.mask(pc.is_nan(end).fill_null(False))
+    low, high = values.blanked(low, spoiled), values.blanked(high, spoiled)
+    if is_float:
+        may_be_nan = _counts(bounds.nans) != 0 if bounds.nans is not None else _YES
+        may_be_nan = np.broadcast_to(may_be_nan, len(low)).copy()
+        high = pc.if_else(may_be_nan, pa.scalar(np.nan, high.type), high)
     return low, high
 
 

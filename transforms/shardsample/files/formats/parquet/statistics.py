@@ -1,6 +1,7 @@
-"""What a footer says of the values in each row group.
+"""What a footer says of the values in each row group, where its writer is known to be right.
 
-pyarrow already withholds the bounds that old writers took in the wrong order, and those of INT96.
+To read a row group costs time, but to skip one wrongly costs the sample. So the statistics of any
+writer, version or type that is not listed here say nothing, and the rows are read.
 """
 
 import json
@@ -17,6 +18,37 @@ from shardsample.files.where import Bounds
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
 _INTEGERS = ("INT32", "INT64")
 _BYTES = ("BYTE_ARRAY", "FIXED_LEN_BYTE_ARRAY")
+
+# Writers keep statistics by how a value is stored, so dates and times count as integers.
+_FAMILIES = {
+    "BOOLEAN": "integer",
+    "INT32": "integer",
+    "INT64": "integer",
+    "INT96": "integer",  # Only its counts of nulls are used.
+    "FLOAT": "float",
+    "DOUBLE": "float",
+    "BYTE_ARRAY": "text",
+    "FIXED_LEN_BYTE_ARRAY": "fixed",
+}
+# For each writer, the first version from which each family of types is believed. The manual has
+# this table too. A writer that gives no version, as Polars 1 does, cannot be listed.
+_BELIEVED_FROM: dict[str, dict[str, tuple[int, int]]] = {
+    # This is Spark's. It compared bytes as signed before 1.10.
+    "parquet-mr": dict.fromkeys(["integer", "text", "float", "decimal", "fixed"], (1, 10)),
+    # Before 12, text that came from a dictionary had wrong bounds and counts (ARROW-12513,
+    # GH-15042, GH-34106), and a file need not say which text that was.
+    "parquet-cpp-arrow": dict.fromkeys(["integer", "float", "decimal", "fixed"], (4, 0))
+    | {"text": (12, 0)},
+    "DuckDB": dict.fromkeys(["integer", "text", "float", "decimal"], (1, 1)),
+    # It compared decimals without their sign until 25.8.
+    "ClickHouse": dict.fromkeys(["integer", "text", "float"], (24, 8)) | {"decimal": (25, 9)},
+    "delta-rs": dict.fromkeys(["integer", "text", "float", "decimal"], (0, 18)),
+    # It misorders decimals that are stored with varying lengths.
+    "parquet-rs": dict.fromkeys(["integer", "text", "float"], (52, 0)),
+    # In 2.0, the bounds of floats can leave out a page that has a NaN.
+    "Polars": dict.fromkeys(["integer", "text", "decimal"], (2, 0)),
+}
+_WRITER = r"([\w-]+)(?: \(\w+\))? (?:version )?(?:v|py-)?(\d{1,9})\.(\d{1,9})"
 
 
 def bounds(metadata: Any, schema: Any, paths: Mapping[str, Path]) -> dict[str, Bounds]:
@@ -35,13 +67,16 @@ def bounds(metadata: Any, schema: Any, paths: Mapping[str, Path]) -> dict[str, B
         ]
         if kind is None or len(numbers) != 1 or leaves[numbers[0]].max_repetition_level:
             continue
-        if _is_miswritten(metadata, path):
-            continue
         leaf = leaves[numbers[0]]
+        if not _is_believed(metadata.created_by or "", leaf):
+            continue
         stats = [group.column(numbers[0]).statistics for group in groups]
         nulls = [s.null_count if s is not None and s.has_null_count else None for s in stats]
+        # A writer may drop a long maximum and keep the minimum. pyarrow can give that as empty.
         ends = [
-            (s.min_raw, s.max_raw) if s is not None and s.has_min_max else (None, None)
+            (s.min_raw, s.max_raw)
+            if s is not None and s.has_min_max and s.max_raw != b""
+            else (None, None)
             for s in stats
         ]
         low, high = (_array([pair[side] for pair in ends], leaf, kind) for side in (0, 1))
@@ -49,19 +84,13 @@ def bounds(metadata: Any, schema: Any, paths: Mapping[str, Path]) -> dict[str, B
     return found
 
 
-def _is_miswritten(metadata: Any, path: Path) -> bool:
-    """Whether the file's writer is known to have got this column's statistics wrong.
-
-    Arrow did for dictionaries before version 12 (ARROW-12513, GH-15042, GH-34106), as did arrow2.
-    Its first versions compared the bytes of decimals without their sign.
-    """
-    old = r"parquet-cpp(?:-arrow)? version (\d|1[01])\.|Arrow2"
-    if not (writer := re.match(old, metadata.created_by or "")):
+def _is_believed(created_by: str, leaf: Any) -> bool:
+    """Whether this version of this writer is known to get such a column's statistics right."""
+    if not (writer := re.match(_WRITER, created_by)):
         return False
-    kind = _type_at(metadata.schema.to_arrow_schema(), path)
-    if kind is None or pa.types.is_dictionary(kind):
-        return True
-    return bool(pa.types.is_decimal(kind) and int(writer[1] or 0) < 4)
+    family = "decimal" if leaf.logical_type.type == "DECIMAL" else _FAMILIES[leaf.physical_type]
+    first = _BELIEVED_FROM.get(writer[1], {}).get(family)
+    return first is not None and (int(writer[2]), int(writer[3])) >= first
 
 
 def _type_at(schema: Any, path: Path) -> Any:
