@@ -2,9 +2,11 @@
 
 import csv
 import json
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from random import Random
+from types import SimpleNamespace
 
 import fastavro
 import pyarrow as pa
@@ -13,6 +15,7 @@ import pytest
 from pyarrow import orc
 
 from shardsample import sample_files, sample_frame
+from shardsample.files.formats import names
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -93,3 +96,15 @@ def test_a_json_line_must_be_an_object_whatever_the_name():
     Path("a.jsonl").write_text('{"région": "a"}\n[1]\n', encoding="utf-8")
     with pytest.raises(ValueError, match="line 2: this line is not a JSON object"):
         sample_files("a.jsonl", 1, by="région")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("suffix", ["csv", "jsonl", "parquet", "orc", "avro", "frame"])
+def test_many_names_are_matched_without_comparing_every_pair(monkeypatch, suffix):
+    count, normalize, calls = 300, unicodedata.normalize, []
+    draw = sampler([{f"C{n}": n for n in range(count)}], suffix)
+    counting = SimpleNamespace(normalize=lambda *given: calls.append(1) or normalize(*given))
+    monkeypatch.setattr(names, "unicodedata", counting)
+    table = draw(1, columns=[f"c{n}" for n in reversed(range(count))]).to_arrow()
+    assert [*table.to_pylist()[0].items()] == [(f"C{n}", n) for n in reversed(range(count))]
+    assert count <= len(calls) < 50 * count

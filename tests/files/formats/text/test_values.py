@@ -4,15 +4,18 @@ import csv
 import datetime as dt
 import io
 import json
+import math
 import random
 import re
+from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from shardsample.core.options import Options
 from shardsample.files import InputError, Plan, Reading, Request, run_locally
-from tests.command import job, write
+from tests.command import job, refusal, write
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -39,6 +42,14 @@ NOON = dt.datetime(2026, 1, 2, 12)
         (["7", "", "-3", "7"], pa.int64(), [7, None, -3, 7]),
         (["1.5", "2", "1e-05", "0.00002"], pa.float64(), [1.5, 2, 1e-5, 2e-5]),
         (["1.0", "12345678901.5"], pa.float64(), [1, 12345678901.5]),
+        (["12.50", "7.25", "12.5", "5.0", "5"], pa.float64(), [12.5, 7.25, 12.5, 5, 5]),
+        (["1E3", ".5", "+0.5", " 2. ", "-Inf"], pa.float64(), [1000, 0.5, 0.5, 2, -math.inf]),
+        (["0.10000000000000001", "1.250"], pa.float64(), [0.1, 1.25]),
+        (["NA", "3", " 4", "n/a", "NULL", "3"], pa.int64(), [None, 3, 4, None, None, 3]),
+        ([str(2**63 - 1), "\\N", "0"], pa.int64(), [2**63 - 1, None, 0]),
+        (["NaN", "0.50"], pa.float64(), [None, 0.5]),
+        (["NA", "TRUE"], pa.bool_(), [None, True]),
+        (["NaT", "2026-01-02"], pa.date32(), [None, NOON.date()]),
         (["true", "", "false"], pa.bool_(), [True, None, False]),
         (["TRUE"], pa.bool_(), [True]),
         (["2026-01-02"], pa.date32(), [NOON.date()]),
@@ -54,8 +65,12 @@ def test_csv_columns_get_their_types(cells, kind, values):
 @pytest.mark.parametrize(
     "cells",
     [
-        *(["5", cell] for cell in ("007", "1.50", "+1", "1 ", "0x10", "1e3", "1_0", "5.0", ".5")),
-        *(["5", cell] for cell in ("1" + "0" * 19, "12345678901234567890", "NA", "nan", "true")),
+        *(["5", cell] for cell in ("007", "-01", "00.5", "+4930123", "0x10", "1_0", "1e400")),
+        *(["5", cell] for cell in ("1" + "0" * 19, "12345678901234567890", str(2**63), "true")),
+        ["0.5", "1" + "0" * 19],
+        ["007", "NA"],
+        ["NA", "ZA"],
+        ["NA", "null"],
         ["0.5", str(2**53 + 1)],
         ["0.1234567890123456789"],
         ["true", "True"],
@@ -70,6 +85,33 @@ def test_csv_columns_get_their_types(cells, kind, values):
 def test_a_csv_column_that_a_type_would_change_stays_text(cells):
     table, _ = sampled(write("a.csv", "v,w\n" + "".join(f"{cell},x\n" for cell in cells)))
     assert (table["v"].type, table["v"].to_pylist()) == (pa.string(), [c or None for c in cells])
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [(["1.250", "7"], None), (["1.234"], None), (["1.250", "12.50"], [1.25, 12.5])],
+)
+def test_among_semicolons_a_point_that_could_mark_thousands_stays_text(cells, values):
+    table, _ = sampled(write("a.csv", "v;w\n" + "".join(f"{cell};x\n" for cell in cells)))
+    assert table["v"].to_pylist() == (values or cells)
+
+
+def test_prices_and_missing_counts_are_numbers_in_parquet():
+    job(write("a.csv", "price,qty\n12.50,3\n7.25,NA\n"), "-k", 2, "-o", "s.parquet")
+    assert pq.read_table("s.parquet").to_pydict() == {"price": [12.5, 7.25], "qty": [3, None]}
+
+
+def test_row_names_are_copied_but_never_put_under_the_wrong_names():
+    lines = ['"cost";"valid"', '"r1";"41";"yes"', '"r2";"42";"no"']
+    problem = "a.csv: the rows are wider than the header (3 fields, not 2)"
+    assert job(write("a.csv", "\n".join(lines)), "-k", 2).lines == lines
+    assert problem in refusal("a.csv", "-k", 2, "-o", "s.parquet")
+    assert not Path("s.parquet").exists()
+    assert problem in refusal("a.csv", "-k", 2, "--estimate", "valid", "-o", "s.csv")
+    selection = selected("a.csv")
+    for convert in (selection.layout.table, selection.layout.dicts):
+        with pytest.raises(InputError, match=re.escape(problem)):
+            convert(selection.items())
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])

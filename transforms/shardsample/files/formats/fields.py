@@ -7,8 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shardsample.files.errors import InputError
-from shardsample.files.formats.names import Path, match_column
+from shardsample.files.formats.names import Path, match_column, no_column
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 
@@ -46,7 +45,7 @@ class Fields:
             if (index := match_column(wanted, every, file)) is None:
                 if (index := match_column(wanted, dotted, file)) is None:
                     if wanted not in optional:
-                        raise _no_column(wanted, every + dotted, file)
+                        raise no_column(wanted, every + dotted, file)
                     self.constants[wanted] = None
                     self.absent.add(wanted)
                     continue
@@ -69,13 +68,7 @@ def require_columns(wanted: Sequence[str], schema: Any, file: str) -> None:
     dotted = [".".join(path) for path in nested_paths(schema)]
     for name in wanted:
         if all(match_column(name, names, file) is None for names in (schema.names, dotted)):
-            raise _no_column(name, schema.names + dotted, file)
-
-
-def _no_column(wanted: str, names: Sequence[str], file: str) -> InputError:
-    known = ", ".join(map(repr, names[:40])) + ", ..." * (len(names) > 40)
-    hint = "" if known.isascii() else "; if those look garbled, give --encoding"
-    return InputError(f"{file}: no column {wanted!r}; the columns are {known}{hint}")
+            raise no_column(name, schema.names + dotted, file)
 
 
 def nested_paths(columns: Any) -> Iterator[Path]:

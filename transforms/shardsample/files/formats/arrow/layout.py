@@ -13,7 +13,7 @@ from shardsample.files.formats.arrow import as_text, rows
 from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.arrow.writer import Encoder, RowWriter
 from shardsample.files.formats.interface import Layout
-from shardsample.files.formats.names import loose, match_column
+from shardsample.files.formats.names import loose, match_columns
 from shardsample.files.formats.query import Query
 
 ADDED_TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string()}
@@ -66,7 +66,8 @@ class ArrowLayout(Layout):
         if columns is None and not added:
             return self
         kept = self.positions(columns)
-        taken = {loose((self.columns + self.folders)[index]) for index in kept}
+        names = self.columns + self.folders
+        taken = {loose(names[index]) for index in kept}
         if name := next((name for name in added if loose(name) in taken), None):
             raise InputError(
                 f"{self.name}: there is already a column {name!r}; "
@@ -87,17 +88,17 @@ class ArrowLayout(Layout):
     def positions(self, columns: Sequence[str] | None) -> list[int]:
         """Where these are among the file's columns and then the folders'. None stands for all."""
         names = self.columns + self.folders
-        found = []
-        for wanted in columns or ():
-            if (index := match_column(wanted, names, self.name)) is None:
-                raise no_column(wanted, names + self.unread, self.name)
-            found.append(index)
-        return list(range(len(names)) if columns is None else dict.fromkeys(found))
+        if columns is None:
+            return list(range(len(names)))
+        found = match_columns(columns, names, self.name)
+        if None in found:
+            raise no_column(columns[found.index(None)], names + self.unread, self.name)
+        return [index for index in dict.fromkeys(found) if index is not None]
 
     def narrowed(self, query: Query) -> Self:
         """With only those of `query.columns` that this file has, in the file's order."""
         names, own = self.columns + self.folders, len(self.columns)
-        found = {match_column(name, names, self.name) for name in query.columns or ()}
+        found = set(match_columns(query.columns or (), names, self.name))
         if query.columns is None or found >= set(range(len(names))):
             return self
         kept = [index for index in range(own) if index in found]

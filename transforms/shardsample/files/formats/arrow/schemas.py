@@ -94,8 +94,7 @@ class CommonLayout(ArrowLayout):
     def rearranged(self, kept: Sequence[int], added: Mapping[str, type]) -> Self:
         layout = super().rearranged(kept, added)
         lacking, floats = (
-            tuple(name for name in names if name in layout.columns)
-            for names in (self.lacking, self.floats)
+            tuple(sorted({*names} & {*layout.columns})) for names in (self.lacking, self.floats)
         )
         return dataclasses.replace(layout, lacking=lacking, origins=(), floats=floats)
 

@@ -70,7 +70,7 @@ class ParquetLayout(CommonLayout):
     def rearranged(self, kept: Sequence[int], added: Mapping[str, type]) -> Self:
         layout = super().rearranged(kept, added)
         schema = layout.sample_schema
-        own = [self.columns[index] for index in kept if index < len(self.columns)]
+        own = {self.columns[index] for index in kept if index < len(self.columns)}
         if schema.metadata:
             schema = schema.with_metadata(descriptions.fitted(schema.metadata, schema, own))
         held = self.held_schema and bytes(rearrange(self.item_schema, kept, added).serialize())

@@ -65,13 +65,10 @@ def from_heads(heads: Sequence[Head], query: Query) -> TextLayout:
         spaced=dialect.spaced,
         header=top.raw_header,
         columns=top.names(held),
+        has_row_names=bool(top.header) and _have_names(top.rows, len(top.names(held))),
     )
-    if query.needs_columns and top.header and _have_names(top.rows, len(layout.columns)):
-        raise first.error(
-            f"the rows are wider than the header ({len(layout.columns) + 1} fields, not "
-            f"{len(layout.columns)}), as when R writes row names, so the columns may be shifted; "
-            "add the missing name, or give --skip-rows 1 and, unless it is a title, --no-header"
-        )
+    if query.needs_columns:
+        layout.require_aligned()
     return dataclasses.replace(layout, decimal_comma=has_decimal_comma(rows, layout, query))
 
 

@@ -1,11 +1,10 @@
 """The Arrow type of a column of CSV cells or JSON values.
 
-A column gets a type only if that type loses nothing. Otherwise it is text, so that a postcode
+A column gets a type only if that type changes no value. Otherwise it is text, so that a postcode
 keeps its zeros and a long id its last digits.
 """
 
 import json
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -15,9 +14,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from shardsample.files import where
 from shardsample.files.formats.text import json_lines
 
 _BOOLEANS = ({"true", "false"}, {"True", "False"}, {"TRUE", "FALSE"})
+# A whole number with a zero or a plus before it is a code, such as a postcode or a phone number.
+_CODE = r"^(\+[0-9]+$|[-+]?0[0-9])"
 _SCALARS: dict[frozenset[type], Any] = {
     frozenset(): pa.string(),
     frozenset([str]): pa.string(),
@@ -31,24 +33,53 @@ _SCALARS: dict[frozenset[type], Any] = {
 _MAX_DEPTH, _MAX_FIELDS = 32, 1000
 
 
-def from_text(column: Any) -> Any:
-    """Numbers, booleans, dates or times if every cell is one, spelled as it would be printed."""
+def from_text(column: Any, may_mark_thousands: bool) -> Any:
+    """Numbers, booleans, dates or times if every cell is one, or is null as in a condition.
+
+    If a point `may_mark_thousands`, some cell must show that it does not, as `1.5` does.
+    """
     encoded = pc.dictionary_encode(column)
     encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-    typed = next(_typed(encoded.dictionary), None) if len(encoded.dictionary) else None
-    return column if typed is None else typed.take(encoded.indices)
+    bare = pc.ascii_lower(pc.ascii_trim(encoded.dictionary, where.spelling.SPACES))
+    is_value = pc.invert(pc.is_in(bare, pa.array(where.spelling.MISSING)))
+    if not len(texts := encoded.dictionary.filter(is_value)):
+        return column
+    found = chain(_numbers(bare.filter(is_value), may_mark_thousands), _others(texts))
+    if (typed := next(found, None)) is None:
+        return column
+    return typed.take(pc.index_in(encoded.dictionary, texts)).take(encoded.indices)
 
 
-def _typed(texts: Any) -> Iterator[Any]:
-    """These distinct texts in each type that keeps them, the best first."""
-    yield from _unchanged(texts, pa.int64(), pa.date32())
+def _numbers(bare: Any, may_mark_thousands: bool) -> Iterator[Any]:
+    """These texts, which have no spaces or capitals, as numbers, if 64 bits hold every one."""
+    if not _all_match(bare, where.spelling.NUMBER) or _matching(bare, _CODE):
+        return
+    points = _matching(bare, r"\.")
+    if may_mark_thousands and points and _all_match(points, where.spelling.UNCLEAR_NUMBER):
+        return
+    with suppress(pa.ArrowInvalid):  # An integer does not fit.
+        integers = _matching(bare, r"^-?[0-9]+$").cast(pa.int64())
+        if len(integers) == len(bare):
+            yield integers
+        elif str not in map(type, floats := [*map(_float_or_text, bare.to_pylist())]):
+            yield pa.array(floats, pa.float64())
+
+
+def _matching(texts: Any, pattern: str) -> Any:
+    """The texts that have this pattern somewhere in them."""
+    return texts.filter(pc.match_substring_regex(texts, pattern))
+
+
+def _all_match(texts: Any, pattern: str) -> bool:
+    """Whether the whole of each text fits this pattern."""
+    return len(_matching(texts, f"^({pattern})$")) == len(texts)
+
+
+def _others(texts: Any) -> Iterator[Any]:
+    """These distinct texts as dates, booleans or times, if they are spelled as those print."""
+    yield from _unchanged(texts, pa.date32())
     if len(texts) <= 2 and any(set(texts.to_pylist()) <= pair for pair in _BOOLEANS):
         yield texts.cast(pa.bool_())
-    with suppress(pa.ArrowInvalid):
-        numbers = texts.cast(pa.float64())
-        found = numbers.to_pylist()
-        if len(set(found)) == len(found) and all(map(_spells, texts.to_pylist(), found)):
-            yield numbers
     in_utc = pc.all(pc.ends_with(texts, "Z")).as_py()
     times = pc.replace_substring(
         pc.utf8_slice_codeunits(texts, 0, -1) if in_utc else texts, "T", " "
@@ -63,14 +94,6 @@ def _unchanged(texts: Any, *kinds: Any) -> Iterator[Any]:
             texts[:1].cast(kind)  # A cast that fails is slow, as it goes on to the last cell.
             if (typed := texts.cast(kind)).cast(pa.string()).equals(texts):
                 yield typed
-
-
-def _spells(text: str, number: float) -> bool:
-    """Whether `text` is the shortest spelling of `number`, such as 2, 2.0, 1e-05 or 0.00001."""
-    shortest = repr(number)
-    if text in (shortest, shortest.removesuffix(".0")):
-        return math.isfinite(number)
-    return abs(number) < 1 and text == format(Decimal(shortest), "f")
 
 
 def _float_or_text(text: str) -> float | str:

@@ -43,6 +43,7 @@ class TextLayout(Layout):
     guessed_encoding: bool = False  # Whether neither the user nor a mark gave the encoding.
     paths: tuple[tuple[str, ...], ...] = ()  # The fields of the first records of JSON Lines.
     types: tuple[tuple[str, str], ...] = ()  # Columns known to be `float`, `int` or `str`.
+    has_row_names: bool = False  # Whether the first rows begin with a field that the header lacks.
 
     @property
     def held_encoding(self) -> str | None:
@@ -69,6 +70,16 @@ class TextLayout(Layout):
         # Where there is one column, spaces are a value.
         return dataclasses.replace(dialect, blank=f"{self.delimiter}\r\n".encode())
 
+    def require_aligned(self) -> None:
+        """Raise unless each cell is under its own name. Rows that are only copied need not be."""
+        if self.has_row_names:
+            raise InputError(
+                f"{self.name}: the rows are wider than the header ({len(self.columns) + 1} fields, "
+                f"not {len(self.columns)}), as when R writes row names, so the columns may be "
+                "shifted; add the missing name, or give --skip-rows 1 and, unless it is a title, "
+                "--no-header"
+            )
+
     def differs(self, other: Layout, what: str) -> InputError:
         flag = _FLAGS.get(what.partition(" ")[0])
         error = super().differs(other, what)
@@ -88,6 +99,7 @@ class TextLayout(Layout):
             self,
             encoding=self.encoding or later.encoding,
             guessed_encoding=self.guessed_encoding or later.guessed_encoding,
+            has_row_names=self.has_row_names or later.has_row_names,
             paths=tuple(sorted({*self.paths, *later.paths})[:MOST_PATHS]),
         )
 
@@ -194,5 +206,5 @@ class TextLayout(Layout):
         from shardsample.files.formats.text import shapes
 
         seen = "the first records or the sampled ones" if len(items) else "the first records"
-        unseen = (name for name in names if not shapes.is_seen(self, name, items))
+        unseen = shapes.unseen(self, names, items)
         return [f"{self.name}: none of {seen} has {name!r}; check it in {flag}" for name in unseen]

@@ -1,6 +1,7 @@
 """An output that has only some of the columns of its text records, or more of them."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from shardsample.files.errors import InputError
-from shardsample.files.formats.names import Path, loose, match_column
+from shardsample.files.formats.names import Path, loose, match_columns, no_column
 from shardsample.files.formats.text import csv_shapes, json_shapes, packed
 from shardsample.files.formats.text.packed import Packed
 
@@ -72,51 +73,57 @@ def shape(
     return csv_shapes.chosen(records, dialect, kept, cells if kept else cells[1:])
 
 
-def is_seen(layout: "TextLayout", name: str, items: Sequence[bytes]) -> bool:
-    """Whether one of the first records of JSON Lines has this field, or one of these does."""
-    [paths], encoding = _paths(layout, [name]).values(), layout.held_encoding
-    if not {*layout.paths, *((name,) for name in layout.folders)}.isdisjoint(paths):
-        return True
+def unseen(layout: "TextLayout", names: Sequence[str], items: Sequence[bytes]) -> list[str]:
+    """The fields that none of the first records of JSON Lines has, and none of these either."""
+    known, encoding = {*layout.paths, *((name,) for name in layout.folders)}, layout.held_encoding
+    places = zip(names, _places(layout, names), strict=True)
+    left = {name: paths for name, paths in places if known.isdisjoint(paths)}
     for item in items:
+        if not left:
+            break
         with suppress(ValueError):
-            if json_shapes.value_at(json_shapes.members(item, encoding) or {}, paths, encoding):
-                return True
-    return False
+            own = json_shapes.members(item, encoding) or {}
+            left = {n: at for n, at in left.items() if not json_shapes.value_at(own, at, encoding)}
+    return list(left)
 
 
 def _positions(layout: "TextLayout", columns: Sequence[str]) -> list[int]:
-    names, positions = [*layout.columns, *layout.folders], []
-    for wanted in columns:
-        if (index := match_column(wanted, names, layout.name)) is None:
-            known = ", ".join(map(repr, names[:40])) + ", ..." * (len(names) > 40)
-            hint = "" if known.isascii() else "; if those look garbled, give --encoding"
-            raise InputError(f"{layout.name}: no column {wanted!r}; the columns are {known}{hint}")
-        if index in positions:
-            raise _twice(layout, names[index])
-        positions.append(index)
+    """Where these are among the columns of delimited records, and then the folders'."""
+    names = [*layout.columns, *layout.folders]
+    found = match_columns(columns, names, layout.name)
+    if None in found:
+        raise no_column(columns[found.index(None)], names, layout.name)
+    positions = [index for index in found if index is not None]
+    _require_distinct(layout, [names[index] for index in positions])
     return positions
 
 
 def _paths(layout: "TextLayout", columns: Sequence[str]) -> dict[str, list[Path]]:
     """Each field's name in the output, and where it may be."""
+    places = _places(layout, columns)
+    _require_distinct(layout, names := [".".join(paths[0]) for paths in places])
+    return dict(zip(names, places, strict=True))
+
+
+def _places(layout: "TextLayout", names: Sequence[str]) -> list[list[Path]]:
+    """Where each of these fields of JSON Lines may be. A field at the top wins over a nested one.
+
+    A field may first appear far into the file, under either reading of a name with dots.
+    """
     known = list(dict.fromkeys([*layout.paths, *((name,) for name in layout.folders)]))
-    found: dict[str, list[Path]] = {}
-    for wanted in columns:
-        # A field may first appear far into the file, under either reading of its name.
-        path = tuple(wanted.split("."))
-        for paths in ([p for p in known if not p[1:]], [p for p in known if p[1:]]):
-            index = match_column(wanted, [".".join(p) for p in paths], layout.name)
-            if index is not None:
-                path = paths[index]
-                break
-        if (name := ".".join(path)) in found:
-            raise _twice(layout, name)
-        found[name] = list(dict.fromkeys([(name,), path]))
-    return found
+    found: dict[str, Path] = {}
+    for paths in ([p for p in known if not p[1:]], [p for p in known if p[1:]]):
+        left = [name for name in names if name not in found]
+        matches = match_columns(left, [".".join(path) for path in paths], layout.name)
+        found |= {name: paths[at] for name, at in zip(left, matches, strict=True) if at is not None}
+    likely = (found.get(name) or tuple(name.split(".")) for name in names)
+    return [list(dict.fromkeys([(".".join(path),), path])) for path in likely]
 
 
-def _twice(layout: "TextLayout", name: str) -> InputError:
-    return InputError(f"{layout.name}: --columns names {name!r} twice; give it once")
+def _require_distinct(layout: "TextLayout", names: Sequence[str]) -> None:
+    """Two spellings in --columns may have found the same column."""
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{layout.name}: --columns names {twice[0]!r} twice; give it once")
 
 
 def _cells(layout: "TextLayout", values: Sequence[Any]) -> Any:

@@ -135,6 +135,7 @@ def _read_table(head: Head, guess: TextLayout, query: Query) -> tuple[TextLayout
         decimal_comma=guess.decimal_comma,
         columns=guess.columns,
         header=guess.header,
+        has_row_names=guess.has_row_names,
     )
     if top is None:
         head.drop(len(guess.header))

@@ -22,6 +22,7 @@ def dicts(layout: "TextLayout", items: Sequence[bytes]) -> list[Any]:
         return [_parsed(layout, item, json.loads) for item in items]
     if layout.format == "text":
         return [{"text": line} for line in layout.records(items)]
+    layout.require_aligned()
     names, records = [*layout.columns, *layout.folders], []
     for item, row in zip(items, layout.dialect.rows(layout.ended(items).data.data), strict=True):
         if not item.isascii():
@@ -41,6 +42,7 @@ def table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
 
 
 def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    layout.require_aligned()
     records, names = layout.ended(items), [*layout.columns, *layout.folders]
     width = int(CellSpans(records, layout.dialect).widths.max(initial=0))
     # Cells beyond the header are named by their numbers, as with no header, if those are free.
@@ -49,7 +51,9 @@ def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
     found = csv_cells.columns(records.data.data, len(items), layout, range(len(names)))
     types = {**dict.fromkeys(layout.folders, "str"), **dict(layout.types)}
     typed = (
-        column.cast(_TYPES[types[name]]) if name in types else inference.from_text(column)
+        column.cast(_TYPES[types[name]])
+        if name in types
+        else inference.from_text(column, may_mark_thousands=layout.delimiter == ";")
         for name, column in zip(names, found, strict=True)
     )
     return pa.Table.from_arrays(list(typed), names)
