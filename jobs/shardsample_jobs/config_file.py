@@ -1,11 +1,10 @@
 """Reading settings from a file: TOML, or the summary of a draw that is to be repeated."""
 
 import json
-from contextlib import suppress
 from typing import Any
 
 from shardsample import flags
-from shardsample.files import InputError, storage
+from shardsample.files import storage
 from shardsample_jobs.usage import UsageError
 
 _TYPE_NAMES = {str: "text", list: "a list of text", int: "a whole number", bool: "true or false"}
@@ -19,9 +18,7 @@ def read(path: str) -> dict[str, Any]:
     """The values by their keys. A summary also gives `inputs_then`, as it lists them."""
     import tomllib
 
-    version = None
-    with suppress(InputError):  # If the file cannot be read either, that error tells more.
-        version = storage.current_version(storage.as_path(path))
+    version = storage.current_version(storage.as_path(path))
     if version and storage.size_in(version) > _MOST_BYTES:
         raise UsageError(f"{storage.shown(path)}: this is above the limit of 1 GiB for a config")
     data, path = storage.read_all(path), storage.shown(path)

@@ -76,7 +76,7 @@ def check_writable(path: str) -> None:
 
 def check_format(path: str, given: str | None, format: str, layout: Layout | None) -> None:
     """Refuse an `--output-format` that these records would not have when written as `format`."""
-    if found := _instead_of(given, format, layout):
+    if found := formats.instead_of(given, format, layout):
         raise InputError(
             f"{path}: {found} records are copied as they are, not converted to {given}; "
             "leave out --output-format"
@@ -91,7 +91,7 @@ def notes_on_names(paths: Sequence[str], format: str, layout: Layout | None) -> 
     notes = {}
     for path in reversed(paths):
         named = formats.format_of(storage.strip_suffix(path.rstrip("/")))
-        if found := _instead_of(named, format, layout):
+        if found := formats.instead_of(named, format, layout):
             notes["format"] = f"{path}: the name says {named}, but the records in it are {found}"
         if braces := re.search(r"\{\w+\}", path):
             notes["braces"] = (
@@ -99,16 +99,6 @@ def notes_on_names(paths: Sequence[str], format: str, layout: Layout | None) -> 
                 "filled in"
             )
     return [*notes.values()]
-
-
-def _instead_of(named: str | None, format: str, layout: Layout | None) -> str | None:
-    """The format that records have when written as `format`, if it is known not to be `named`.
-
-    Copied records keep their delimiter, which one column does not have. Plain text may be anything.
-    """
-    found = formats.format_of("name" + formats.suffix_of(format, layout))
-    is_alike = {named, found} == {"csv", "tsv"} and layout and len(layout.columns) == 1
-    return None if named in (None, "text", found) or is_alike else found
 
 
 def publish(files: Mapping[str, bytes], state: tuple[str, str | None] | None = None) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 from shardsample.files.errors import InputError
 
 if TYPE_CHECKING:
-    from shardsample.files.formats.interface import Implementation
+    from shardsample.files.formats.interface import Implementation, Layout
 
 
 @dataclass(frozen=True)
@@ -100,6 +100,16 @@ def for_output(
             f"{place}: {source} records are copied as they are, not converted to {named}; {way_out}"
         )
     return source
+
+
+def instead_of(named: str | None, format: str, layout: "Layout | None") -> str | None:
+    """The format that records have when written as `format`, if it is known not to be `named`.
+
+    Copied records keep their delimiter, which one column does not have. Plain text may be anything.
+    """
+    found = format_of("name" + suffix_of(format, layout))
+    is_alike = {named, found} == {"csv", "tsv"} and layout and len(layout.columns) == 1
+    return None if named in (None, "text", found) or is_alike else found
 
 
 def suffix_of(format: str, layout: object = None) -> str:
