@@ -6,6 +6,7 @@ import tempfile
 
 import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
 
@@ -163,3 +164,50 @@ def test_a_result_does_not_keep_its_input_and_checks_names_when_empty():
     assert len(pickle.dumps(sample_frame(pa.table({"id": range(10**6)}), 2))) < 10**6
     with pytest.raises(ValueError, match="no column 'nope'"):
         sample_frame(TABLE, 3, where="id < 0").total("nope")
+
+
+def test_run_end_encoded_columns_give_their_values():
+    plain = TABLE.select(["id", "kind", "user"]).combine_chunks()
+    kind, user = (pc.run_end_encode(plain[name].chunk(0)) for name in ("kind", "user"))
+    inside = pa.StructArray.from_arrays([user], ["user"])
+    runs = pa.table({"id": plain["id"], "kind": kind, "in": inside})
+    plain = pa.Table.from_pylist(runs.to_pylist())
+    options = {"seed": 1, "by": "kind", "row_id": "id", "where": '"in".user > 5'}
+    for k in (3, Percent(10)):
+        result = sample_frame(runs[25:].to_reader(170), k, **options)
+        assert result.to_arrow().equals(sample_frame(plain[25:], k, **options).to_arrow())
+    result.write("s.parquet")
+    assert pq.read_table("s.parquet").equals(result.to_arrow())
+    assert split_frame(runs, Folds(2), **options) == split_frame(plain, Folds(2), **options)
+
+
+ID = 1234567890123456789
+
+
+def test_pandas_gets_every_digit_of_an_id_in_csv():
+    with open("a.csv", "w") as file:
+        file.write(f"id,id,whole\n1,{ID},{ID}\n,,2\n")
+    frame = sample_files("a.csv", 2).to_pandas()
+    assert [*map(str, frame.dtypes)] == ["float64", "Int64", "int64"]
+    assert (int(frame.iloc[0, 1]), frame.iloc[:, 1].isna().tolist()) == (ID, [False, True])
+
+
+def test_pandas_gets_every_digit_of_typed_and_nested_integers():
+    table = pa.table(
+        {
+            "id": pa.array([2**64 - 1, None], pa.uint64()),
+            "user": [{"id": ID}, {"id": None}],
+            "ids": [[-ID, None], None],
+        }
+    )
+    frame = sample_frame(table, 2).to_pandas()
+    found = (frame["id"][0], frame["user"][0]["id"], frame["ids"][0][0])
+    assert [*map(int, found)] == [2**64 - 1, ID, -ID]
+
+
+def test_an_index_does_not_move_the_column_of_long_integers():
+    import pandas
+
+    frame = pandas.DataFrame({"id": [ID, None]}, pandas.Index(["a", "b"], name="key"), dtype=object)
+    found = sample_frame(frame, 2, columns=["key", "id"]).to_pandas()
+    assert (int(found["id"]["a"]), found["id"].isna()["b"]) == (ID, True)

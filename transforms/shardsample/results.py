@@ -86,9 +86,12 @@ class FileSample(_Result):
         return self._sample.table()
 
     def to_pandas(self) -> Any:
-        """`to_arrow` as a `pandas.DataFrame`."""
+        """`to_arrow` as a `pandas.DataFrame`.
+
+        Integers with a null among them are floats, or nullable integers if one is beyond 2^53.
+        """
         warn(self._sample.decoding_notes)
-        return self._sample.table().to_pandas()
+        return self._sample.frame()
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the bytes that the command would write to this file or URL, whole or not at all."""

@@ -75,6 +75,12 @@ class Sample:
 
         return self.layout.table(self._items) if self.layout else pa.table({})
 
+    def frame(self) -> Any:
+        """`table` as a pandas frame."""
+        from shardsample.files.formats.arrow import as_pandas
+
+        return as_pandas.frame_of(self.table())
+
     def estimate(
         self, what: str, column: str, confidence: float = 0.95
     ) -> tuple["Estimate", list[str]]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH
-from shardsample.files.formats.arrow.rows import Rows, pick
+from shardsample.files.formats.arrow.rows import Rows, conform, pick, workable
 from shardsample.files.formats.fields import Fields, column_at, nested_paths
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
 from shardsample.files.formats.parquet.descriptions import without_row_labels
@@ -23,7 +23,8 @@ class StreamReader(Reader):
 
     def __init__(self, batches: Any, split: FileSplit, query: Query) -> None:
         self._batches, self._split, self._query = batches, split, query
-        self._name, self.origin, schema = split.source.name, Origin(split.file), batches.schema
+        self._name, self.origin = split.source.name, Origin(split.file)
+        self._schema = schema = pa.schema(map(_decoded, batches.schema), batches.schema.metadata)
         if schema.metadata:
             schema = schema.with_metadata(without_row_labels(schema.metadata))
         names, data = tuple(schema.names), bytes(schema.serialize())
@@ -33,14 +34,15 @@ class StreamReader(Reader):
 
     @cached_property
     def fields(self) -> Fields:
-        schema = self._batches.schema
+        schema = self._schema
         return Fields(schema.names, (), self._split, self._query, list(nested_paths(schema)))
 
     def read(self, skipped: Container[int] = ()) -> Iterator[Batch]:
         first = 0
         for large in () if 0 in skipped else batches_of(self._batches, self._name):
             for start in range(0, large.num_rows, BATCH):
-                rows = large.slice(start, BATCH)
+                piece = pa.Table.from_batches([large.slice(start, BATCH)])
+                [rows] = conform(piece, self._schema).to_batches()
                 take, error = partial(self._take, rows), partial(self._error, first)
                 yield Batch(first, rows.num_rows, take, take, partial(self._named, rows), error)
                 first += rows.num_rows
@@ -53,6 +55,11 @@ class StreamReader(Reader):
 
     def _error(self, first: int, index: int, problem: str) -> InputError:
         return InputError(f"{self._name}, row {first + index + 1}: {problem}")
+
+
+def _decoded(field: Any) -> Any:
+    """A field that is run-end encoded gets the type of its values, which Arrow can compute with."""
+    return field.with_type(workable(field.type)) if "run_end_encoded<" in str(field.type) else field
 
 
 def batches_of(reader: Any, name: str) -> Iterator[Any]:

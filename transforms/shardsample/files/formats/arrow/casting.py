@@ -81,6 +81,9 @@ def cast(array: Any, kind: Any) -> Any:
         return cast(array.storage, kind)
     if own == pa.null():
         return pa.nulls(len(array), kind)
+    if pa.types.is_run_end_encoded(own):
+        runs = np.searchsorted(array.run_ends, array.offset + np.arange(len(array)), "right")
+        return cast(array.values, kind).take(runs)
     if pa.types.is_dictionary(own):
         if not pa.types.is_dictionary(kind):
             return cast(array.dictionary, kind).take(array.indices)

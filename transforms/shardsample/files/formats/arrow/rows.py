@@ -47,13 +47,15 @@ def describe(field: Any) -> str:
 def workable(kind: Any) -> Any:
     """The same type in a form whose rows can be picked and joined.
 
-    Views have no `take`, and pin the buffers they came from. Joined dictionaries may outgrow a
-    narrow index.
+    Views and runs have no `take`, and views pin the buffers they came from. Joined dictionaries
+    may outgrow a narrow index.
     """
 
     def change(leaf: Any) -> Any:
         if pa.types.is_dictionary(leaf):
             return pa.dictionary(pa.int32(), change(leaf.value_type), leaf.ordered)
+        if pa.types.is_run_end_encoded(leaf):
+            return workable(leaf.value_type)
         if isinstance(leaf, pa.BaseExtensionType):
             storage = workable(leaf.storage_type)
             return leaf if storage == leaf.storage_type else storage
