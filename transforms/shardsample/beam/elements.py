@@ -1,7 +1,6 @@
 """Samples and splits that stay spread over the workers."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import apache_beam as beam
@@ -12,7 +11,7 @@ from shardsample.beam.cutting import cut
 from shardsample.beam.windows import require_whole_windows
 from shardsample.core.options import Options
 from shardsample.core.parts import Parts, PartSizes
-from shardsample.core.sizes import Percent, Sizes
+from shardsample.core.sizes import Percent, Sizes, check_size
 
 _T = typehints.TypeVariable("T")
 
@@ -28,15 +27,6 @@ class _Elements(Sampler):
             require_whole_windows(pcoll, what, way_out)
         self._warn_if_seed_is_reused(pcoll)
         return cut(pcoll, self._call, self._by)
-
-
-def _size(given: Any) -> Any:
-    """Beam YAML has no objects, so a `Percent` may be written as the command takes it: "10%"."""
-    share = None
-    if isinstance(given, str) and given.endswith("%"):
-        with suppress(ValueError):
-            share = float(given[:-1])
-    return given if share is None else Percent(share)
 
 
 @typehints.with_input_types(_T)
@@ -66,7 +56,7 @@ class SampleElements(_Elements):
 
     def __init__(
         self,
-        k: Sizes | str,
+        k: Sizes,
         seed: int | None = None,
         *,
         by: Field = None,
@@ -78,7 +68,9 @@ class SampleElements(_Elements):
         cost: Field = None,
     ) -> None:
         fields = {"weight": weight, "row_id": row_id, "unit": unit, "cost": cost}
-        super().__init__(_size(k), seed, by, rounding=rounding, stable=stable, **fields)
+        if isinstance(k, str) and "/" not in k and isinstance(share := check_size(k), Percent):
+            k = Percent(float(share.p))  # The step's label shows it, and must not change.
+        super().__init__(k, seed, by, rounding=rounding, stable=stable, **fields)
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
         what, way_out = "SampleElements", "use SampleGlobally and flatten its lists"
@@ -118,8 +110,6 @@ class SplitElements(_Elements):
         rounding: str = "largest",
         stable: bool = False,
     ) -> None:
-        if isinstance(sizes, Mapping):
-            sizes = {name: _size(size) for name, size in sizes.items()}
         self._given, self._sizes = sizes, Parts(sizes, rest)
         options = {"row_id": row_id, "unit": unit, "rounding": rounding, "stable": stable}
         super().__init__(self._sizes, seed, by, **options)

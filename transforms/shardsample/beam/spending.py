@@ -24,6 +24,7 @@ from shardsample.core.priorities import REPEATED_ID
 
 _NAMED = typehints.KV[str, Any]
 _RANK = np.dtype([("priority", float), ("draw", np.int64), ("cost", float)])
+_NO_STOP = (math.inf, 0)  # This rank is after that of every row.
 _SLACK = 1 + 2**-20  # Sums of up to 2^32 floats, in any two orders, differ by less than this.
 
 
@@ -48,7 +49,7 @@ class _Prune(beam.DoFn):
 
     def process(self, row: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         name, priority, _, (cost, _) = row
-        if self._options.listed is not None and name not in self._options.listed:
+        if not self._options.capacity(name):  # Its budget is 0, or the sizes do not list it.
             return
         if (cutoff := self._cutoffs.get((window, name))) is None:
             if len(self._cutoffs) == MAX_CUTOFFS:
@@ -106,7 +107,7 @@ def spend(rows: beam.PCollection, options: Options, by: Any) -> beam.PCollection
         | "Walk" >> beam.FlatMap(_walk, spans, options).with_output_types(_NAMED)
     )
     placed = typehints.Tuple[int, rows.element_type.tuple_types[3].tuple_types[1]]
-    return rows | "Spend" >> beam.ParDo(_Spend(options, by), stops).with_output_types(placed)
+    return rows | "Spend" >> beam.ParDo(_Spend(options, by), spans, stops).with_output_types(placed)
 
 
 def _add(totals: Iterable[Any]) -> Any:
@@ -118,18 +119,19 @@ def _add(totals: Iterable[Any]) -> Any:
 
 
 def _span(group: Any, options: Any) -> Any:
-    """(the first bucket to walk through, the last, what is spent before the first)"""
+    """(the first bucket to walk through, the last, the cost before the first, the whole cost)"""
     name, buckets = group[0], list(group[1])
     costs, budget = {place: cost for place, cost, _ in buckets}, options.capacity(name)
     if budget >= 2**53 or not all(whole for _, _, whole in buckets):
-        return name, (-math.inf, _runs_out(costs, budget * _SLACK), 0.0)
+        return name, (-math.inf, _runs_out(costs, budget * _SLACK), 0.0, sum(costs.values()))
     last = _runs_out(costs, budget)
-    return name, (last, last, sum(cost for place, cost in costs.items() if place < last))
+    before = sum(cost for place, cost in costs.items() if place < last)
+    return name, (last, last, before, sum(costs.values()))
 
 
 def _in_span(row: Any, spans: Any) -> Iterator[Any]:
     name, priority, draw, (cost, _) = row
-    first, last, _ = spans[name]
+    first, last, *_ = spans[name]
     if first <= bucket(priority) <= last:
         yield name, (priority, draw, cost)
 
@@ -148,18 +150,21 @@ def _walk(group: Any, spans: Any, options: Any) -> Iterator[Any]:
 
 
 class _Spend(beam.DoFn):
+    """Keeps the rows before each group's stop, and warns of a few budgets that are not spent."""
+
     def __init__(self, options: Options, by: Any) -> None:
         self._options, self._by = options, by
-        self._may_warn = True
+        self._named: set[str] = set()  # The groups that this worker has warned of.
 
-    def process(self, row: Any, stops: Any) -> Iterator[Any]:
+    def process(self, row: Any, spans: Any, stops: Any) -> Iterator[Any]:
         name, priority, draw, (_, element) = row
-        stop, spent = stops.get(name, ((math.inf, 0), None))
+        stop, spent = stops.get(name) or (_NO_STOP, spans[name][3])
         if (priority, draw) < stop:
             yield 0, element
-        elif (priority, draw) == stop and self._may_warn:
+        if name not in self._named and len(self._named) < budgets.MOST_NAMED:
             budget = self._options.capacity(name)
             if budget - spent > budgets.UNSPENT * budget:
-                self._may_warn = False  # One example is enough: there may be millions of groups.
-                key = self._by and self._by(element)
-                warnings.warn(budgets.unspent_note(spent, budget, key), stacklevel=1)
+                self._named.add(name)
+                key = [self._by(element)] if self._by else []
+                note = budgets.unspent_note(spent, budget, key, ran_out=stop == _NO_STOP)
+                warnings.warn(note, stacklevel=1)

@@ -5,10 +5,22 @@ from typing import Any
 
 MAX_COUNT = 2**63 - 1
 MAX_RECORDS = 2**48  # To draw from by a count alone, which adds up gaps as floats.
+MAX_PARTS = 10_000  # Of one split. Each part costs memory, and a file or a step of its own.
+MAX_DRAWS = 10**9  # With replacement, where one process makes and holds them all.
+
+TOO_MANY_DRAWS = (
+    f"replace makes at most {MAX_DRAWS:,} draws in all, since one process holds them; give a "
+    "smaller k, or sample a Spark DataFrame, which has no such limit"
+)
 
 
 def check_count(value: object, name: str = "k") -> int:
     """Return `value` as a plain int, or raise if it is not a whole number from 0 to 2^63-1."""
+    if isinstance(value, float) and 0 < value < 1:
+        raise TypeError(
+            f"{name} must be a whole number, not {value!r}; where a share of the rows is allowed, "
+            f"write it as Percent({100 * value:.12g})"
+        )
     count = _whole(value, name)
     if count < 0:
         raise ValueError(f"{name} must be 0 or more, not {count}")
@@ -33,13 +45,20 @@ def _whole(value: Any, name: str) -> int:
     # NumPy's boolean is named "bool" or "bool_", and older releases let it pass as an index.
     if type(value).__name__ not in ("bool", "bool_") and hasattr(value, "__index__"):
         return operator.index(value)
-    if type(value).__name__ == "Percent":
+    if type(value).__name__ == "Percent" or (isinstance(value, str) and value.endswith("%")):
         raise TypeError(f"{name} cannot be a Percent here; give it as a whole number")
     raise TypeError(f"{name} must be a whole number, not {value!r}")
 
 
-def bad_id_type(name: str) -> str:
+def bad_id_type(name: str, is_unit: bool = False) -> str:
+    """Word the refusal of a row id or a unit. `name` begins with its type, or is a JSON value."""
+    advice = "convert it to text first"
+    if name.lower().startswith(("timestamp", "datetime", "date64")):
+        advice = f"for whole days, cast it to a date (in pandas, .dt.date), or else {advice}"
+    elif name.lower().startswith(("float", "double", "halffloat", "decimal", *"-0123456789")):
+        cast = "cast it to an integer (in pandas, .astype('int64'))"
+        advice = f"for whole numbers, {cast}, or else {advice}"
     return (
-        f"a row id must be text, bytes, an integer or a date, or several of those, not {name}, "
-        "which engines spell in different ways; convert it to text first"
+        f"{'a unit' if is_unit else 'a row id'} must be text, bytes, an integer or a date, or "
+        f"several of those, not {name}, which engines spell in different ways; {advice}"
     )

@@ -19,6 +19,7 @@ from shardsample.core.sizes import (
     Percent,
     Proportional,
     Sizes,
+    check_size,
     unlisted_warning,
     unmatched_warning,
 )
@@ -114,10 +115,10 @@ class Options:
 
     def _checked_k(self) -> Sizes | Parts:
         k = self.k
-        if isinstance(k, Percent | Parts):
+        if isinstance(k, Parts):
             return k
         if not isinstance(k, Mapping | Proportional | Balanced):
-            return check_count(k)
+            return check_size(k)
         if not self.grouped:
             name = "a mapping" if isinstance(k, Mapping) else type(k).__name__
             raise ValueError(f"{name} gives sizes per group, but this sample has no groups")

@@ -9,14 +9,14 @@ from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 from shardsample.core import shares
-from shardsample.core.checks import check_count
+from shardsample.core.checks import MAX_PARTS
 from shardsample.core.shares import Shares
-from shardsample.core.sizes import Folds, Percent, Proportional, nearest
+from shardsample.core.sizes import Folds, Percent, Proportional, check_size, listed, nearest
 
 if TYPE_CHECKING:
     from fractions import Fraction
 
-PartSizes: TypeAlias = Mapping[str, int | Percent | Proportional] | Folds
+PartSizes: TypeAlias = Mapping[str, int | str | Percent | Proportional] | Folds
 K = TypeVar("K")
 
 UNIT_IN_TWO_GROUPS = (
@@ -58,12 +58,20 @@ class Parts:
                 f"sizes must give each part a name and a size, as in {{'test': 10}}, not {sizes!r}"
             )
         self.names = (*sizes, rest)
+        if len(self.names) > MAX_PARTS:
+            raise ValueError(
+                f"a split can have at most {MAX_PARTS:,} parts, with its rest, "
+                f"not {len(self.names):,}"
+            )
         for name in self.names:
             if not isinstance(name, str) or not name:
                 raise TypeError(f"a part's name must be text that is not empty, not {name!r}")
         if rest in sizes:
             raise ValueError(f"{rest!r} names both a part and the rest; give rest= another name")
-        self.sizes = {name: _checked(size, name) for name, size in sizes.items()}
+        self.sizes = {
+            name: s.total if isinstance(s, Proportional) else check_size(s, f"the size of {name!r}")
+            for name, s in sizes.items()
+        }
         self.floors: list[int] = [getattr(size, "at_least", 0) for size in sizes.values()]
         self._share = sum(s._share for s in self.sizes.values() if isinstance(s, Percent))
         if self._share > 1:
@@ -95,6 +103,20 @@ class Parts:
             raise ValueError(f"the sizes add up to {wanted:,}, but there are only {n:,} to split")
         return [*totals, n - sum(totals)]
 
+    def empty_notes(self, totals: Iterable[int]) -> list[str]:
+        """Warn of the parts that got nothing, given the size of each in the order of `names`.
+
+        A part that was asked for as 0 needs no warning, and nor does the rest.
+        """
+        empty = [
+            name
+            for name, total in zip(self.names, totals, strict=True)
+            if not total and (self.folds or self.sizes.get(name, 0) not in (0, Percent(0)))
+        ]
+        which = f"parts {listed(empty)} are" if empty[1:] else f"part {listed(empty)} is"
+        note = f"the {which} empty, since there are too few rows or units for so small a share"
+        return [note] if empty else []
+
     def allocation(
         self, census: Iterable[tuple[Any, K, int]], rounding: str, seed: int | None
     ) -> Allocation[K]:
@@ -108,7 +130,8 @@ class Parts:
         ordered = sorted(census)
         groups, counts = [group for _, group, _ in ordered], [count for _, _, count in ordered]
         if self.folds:
-            return Allocation(groups, _dealt(counts, self.folds, shares.offset(seed)), [])
+            folds = _dealt(counts, self.folds, shares.offset(seed))
+            return Allocation(groups, folds, self.empty_notes(sum(fold.sizes) for fold in folds))
         totals, everyone = self.totals(sum(counts)), sum(counts)
         reserved = self._reserved(counts, totals)
         left, parts, notes = counts, [], []
@@ -133,7 +156,7 @@ class Parts:
                 Shares(part.sizes, [total * count / everyone for count in counts])
                 for part, total in zip(parts, totals, strict=True)
             ]
-        return Allocation(groups, parts, notes[:1])
+        return Allocation(groups, parts, notes[:1] + self.empty_notes(totals))
 
     def _reserved(self, counts: list[int], totals: list[int]) -> list[list[int]]:
         """For each part, the rows of each group that no other may take. Empty without floors."""
@@ -147,12 +170,6 @@ class Parts:
         for name, total, rows in zip(self.names, totals, reserved, strict=True):
             shares.require_floors(total, sum(rows), f"the part {name!r}")
         return reserved
-
-
-def _checked(size: int | Percent | Proportional, name: str) -> int | Percent:
-    if isinstance(size, Proportional):
-        return size.total
-    return size if isinstance(size, Percent) else check_count(size, f"the size of {name!r}")
 
 
 def _dealt(counts: Sequence[int], folds: int, start: int) -> list[Shares]:

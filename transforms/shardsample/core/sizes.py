@@ -1,13 +1,14 @@
 """The ways to give a size: a number, a mapping, `Percent`, `Proportional`, `Balanced`, `Folds`."""
 
 import numbers
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from shardsample.core import shares
-from shardsample.core.checks import check_count, check_seed
+from shardsample.core.checks import MAX_PARTS, check_count, check_seed
 
 if TYPE_CHECKING:
     from decimal import Decimal
@@ -136,11 +137,30 @@ class Folds:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n", check_count(self.n, "the number of folds"))
-        if self.n < 2:
-            raise ValueError(f"the number of folds must be 2 or more, not {self.n}")
+        if not 2 <= self.n <= MAX_PARTS:
+            limit = "2 or more" if self.n < 2 else f"at most {MAX_PARTS:,}"
+            raise ValueError(f"the number of folds must be {limit}, not {self.n:,}")
 
 
-Sizes: TypeAlias = int | Mapping[Any, int] | Percent | Proportional | Balanced
+# Text stands for a `Percent`, as in "10%".
+Sizes: TypeAlias = int | str | Mapping[Any, int] | Percent | Proportional | Balanced
+
+
+def check_size(given: object, name: str = "k") -> int | Percent:
+    """Return a count or a `Percent`, which may be written as the command takes it.
+
+    >>> check_size("12.5%") == Percent(12.5), check_size(3)
+    (True, 3)
+    """
+    if not (isinstance(given, str) and given.endswith("%")):
+        return given if isinstance(given, Percent) else check_count(given, name)
+    from decimal import Decimal
+    from fractions import Fraction
+
+    # The limit on the exponent keeps the exact fraction small.
+    if not re.fullmatch(r" *[-+]?((\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?|\d+/[1-9]\d*) *%", given):
+        raise TypeError(f"{name} must be a whole number, or a percentage such as 10%, not {given!r}")
+    return Percent((Fraction if "/" in given else Decimal)(given[:-1]))
 
 
 def nearest(value: "Fraction | int") -> int:
@@ -157,5 +177,10 @@ def unlisted_warning(example: object) -> str:
 
 
 def unmatched_warning(keys: Sequence[object]) -> str:
-    listed = ", ".join(map(repr, keys[:5])) + f" and {len(keys) - 5:,} more" * (len(keys) > 5)
-    return f"the sizes list {listed}, but no group has {'those keys' if keys[1:] else 'that key'}"
+    which = "those keys" if keys[1:] else "that key"
+    return f"the sizes list {listed(keys)}, but no group has {which}"
+
+
+def listed(names: Sequence[object]) -> str:
+    """Show the first few names for a message, and count the others."""
+    return ", ".join(map(repr, names[:5])) + f" and {len(names) - 5:,} more" * (len(names) > 5)

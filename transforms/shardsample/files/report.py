@@ -96,7 +96,9 @@ class Report:
         return document | ({"groups": [*self._groups()]} if request.by else {})
 
     def notes(self) -> Iterator[str]:
-        """On keys that may have been mistyped."""
+        """Warn of empty parts, and of keys that may have been mistyped."""
+        if parts := self.request.options.parts:
+            yield from parts.empty_notes(map(sum, self.rows))
         if isinstance(sizes := self.request.options.k, Mapping):
             if unlisted := [key for key in self.keys if key not in sizes]:
                 yield unlisted_warning(bare(unlisted[0]))

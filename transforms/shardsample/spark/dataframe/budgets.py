@@ -15,7 +15,7 @@ from shardsample.spark.dataframe.dataset import Dataset
 from shardsample.spark.dataframe.sampling import Sample
 from shardsample.spark.dataframe.storage import Storage
 
-_BUDGET = c.PREFIX + "budget"  # null in a group that the mapping does not list
+_BUDGET = c.PREFIX + "budget"  # null if it is 0, or if the mapping does not list the group
 _SPENT = c.PREFIX + "spent"  # the total cost of some rows
 _DEAREST = c.PREFIX + "dearest"  # the highest cost in a group
 _TOO_DEAR = c.PREFIX + "too_dear"  # how many of its rows cost more than its budget
@@ -50,7 +50,7 @@ def draw(dataset: Dataset, storage: Storage) -> Sample:
         slack = 8 * slack**2
 
     dataset.notes += [budgets.too_dear_note(too_dear)] if too_dear else []
-    dataset.notes += _unspent_notes(stops, dataset)
+    dataset.notes += _unspent_notes(stops, census, dataset)
     chosen = c.join(candidates, stops.select(*keys, _STOP), keys, few, "left")
     chosen = chosen.filter(F.isnull(_STOP) | (F.struct(*c.ORDER) < F.col(_STOP)))
     if dataset.adds_weight:
@@ -63,7 +63,8 @@ def _with_budgets(dataset: Dataset, listed: DataFrame | None) -> DataFrame:
     rows = dataset.rows()
     if listed is not None:
         rows = c.join(rows, listed.select(*dataset.keys, c.LISTED), dataset.keys, True, "left")
-    return rows.withColumn(_BUDGET, sizes.asked(dataset.options).cast("double")).drop(c.LISTED)
+    budget = sizes.asked(dataset.options).cast("double")
+    return rows.withColumn(_BUDGET, F.when(budget > 0, budget)).drop(c.LISTED)
 
 
 def _capped() -> Column:
@@ -131,12 +132,19 @@ def _stops(candidates: DataFrame, keys: list[str], in_slices: bool, few: bool) -
     )
 
 
-def _unspent_notes(stops: DataFrame, dataset: Dataset) -> list[str]:
-    """Of the group that leaves the most of its budget."""
+def _unspent_notes(stops: DataFrame, census: DataFrame, dataset: Dataset) -> list[str]:
+    """Warn of the groups that leave the most of their budgets.
+
+    A group that has a stop costs more than its budget in all, so only its row in `stops` can pass
+    the filter. One that passes by its row in the census has no stop: its rows ran out.
+    """
     spent, budget = F.col(_SPENT), F.col(_BUDGET)
-    worst = stops.filter(budget - spent > budget * budgets.UNSPENT).orderBy(spent / budget)
+    runs = stops.unionByName(census, allowMissingColumns=True)
+    worst = runs.filter(budget - spent > budget * budgets.UNSPENT).orderBy(spent / budget)
     keys = dataset.keys if dataset.key_fields else []
     return [
-        budgets.unspent_note(cost, limit, listing.as_given(key) if key else None)
-        for cost, limit, *key in worst.select(spent, budget, *keys).take(1)
+        budgets.unspent_note(cost, limit, key, ran_out)
+        for cost, limit, ran_out, *key in (
+            worst.select(spent, budget, F.isnull(_STOP), *keys).take(budgets.MOST_NAMED)
+        )
     ]

@@ -45,7 +45,7 @@ class Dataset:
         fields = self._add(c.ID, "row_id", options.row_id) + self._add(c.ID, "unit", options.unit)
         self.ids = [f"{c.ID}{n}" for n in range(len(fields))]
         for name, field in zip(self.ids, fields, strict=True):
-            self._named[name] = _as_bytes(self._named[name], field)
+            self._named[name] = _as_bytes(self._named[name], field, options.unit is not None)
 
         self._named[c.WEIGHT] = F.lit(1.0)
         if options.weight is not None:
@@ -183,7 +183,7 @@ def _find(df: DataFrame, option: str, given: Any) -> tuple[Column, T.StructField
     return column, T.StructField(given if isinstance(given, str) else field.name, field.dataType)
 
 
-def _as_bytes(column: Column, field: T.StructField) -> Column:
+def _as_bytes(column: Column, field: T.StructField, is_unit: bool) -> Column:
     """An id as the core spells it. Not as text, which Spark may hash by its collation."""
     kind = field.dataType
     is_whole = isinstance(kind, T.DecimalType) and kind.scale == 0
@@ -191,7 +191,7 @@ def _as_bytes(column: Column, field: T.StructField) -> Column:
         return column.cast("string").cast("binary")
     if isinstance(kind, T.StringType | T.BinaryType):
         return column.cast("binary")
-    raise TypeError(bad_id_type(_describe(field)))
+    raise TypeError(bad_id_type(_describe(field), is_unit))
 
 
 def _has_equality(kind: T.DataType) -> bool:

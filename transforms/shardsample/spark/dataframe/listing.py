@@ -2,7 +2,7 @@
 
 import datetime
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from decimal import Context, Decimal
 from fractions import Fraction
 from typing import Any
@@ -81,14 +81,9 @@ def check(dataset: Dataset, twice: bool, unlisted: Row | None, matched: list[int
     if twice:
         raise ValueError("the sizes list one group twice")
     if unlisted is not None:
-        dataset.notes.append(unlisted_warning(as_given(unlisted)))
+        dataset.notes.append(unlisted_warning(unlisted[0] if len(unlisted) == 1 else (*unlisted,)))
     names = list(dataset.options.listed or ())
     dataset.notes += dataset.options.unmatched_notes({names[entry] for entry in matched})
-
-
-def as_given(key: Sequence[object]) -> object:
-    """A group's key as a mapping would list it."""
-    return key[0] if len(key) == 1 else tuple(key)
 
 
 def _convert(value: Any, kind: T.DataType) -> Any:

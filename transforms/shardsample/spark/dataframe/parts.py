@@ -22,14 +22,17 @@ def ends(
     assert parts is not None
     names = [ranks.end(number) for number in range(len(parts.sizes))]
     notes: list[str] = []
-    if parts.folds:
-        groups = _dealt(groups, keys, parts.folds, offset(options.seed) % parts.folds)
+    if folds := parts.folds:
+        groups = _dealt(groups, keys, folds, start := offset(options.seed) % folds)
+        totals = [len(range((fold - start) % folds, everyone, folds)) for fold in range(folds)]
     elif options.grouped:
-        groups, notes = _shared(groups, keys, parts, parts.totals(everyone), options, storage)
+        totals = parts.totals(everyone)
+        groups, notes = _shared(groups, keys, parts, totals, options, storage)
     else:
-        totals = accumulate(parts.totals(everyone)[:-1])
-        groups = groups.withColumns(dict(zip(names, map(F.lit, totals), strict=True)))
-    return groups.select(*keys, *names), notes
+        totals = parts.totals(everyone)
+        lasts = map(F.lit, accumulate(totals[:-1]))
+        groups = groups.withColumns(dict(zip(names, lasts, strict=True)))
+    return groups.select(*keys, *names), notes + parts.empty_notes(totals)
 
 
 def _shared(

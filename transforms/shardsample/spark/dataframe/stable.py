@@ -31,7 +31,10 @@ def split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
     if not dataset.is_deterministic():
         rows = storage.hold(rows)
     # Not as an error in the filter: Spark would copy that to the other side of a later join.
-    dataset.require_valid(rows)
+    invalid, *totals = rows.agg(F.max(c.INVALID), *map(F.count_if, _tests(dataset))).collect()[0]
+    if invalid:
+        dataset.refuse_invalid(rows)
+    dataset.notes += dataset.options.parts.empty_notes(totals) if dataset.options.parts else []
     return [c.strip(rows.filter(test)) for test in _tests(dataset)]
 
 
