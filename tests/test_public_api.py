@@ -47,10 +47,10 @@ sample_files(inputs, k, *, seed=None, by=None, weight=None, row_id=None, replace
         workers=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
         skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, where=None,
         columns=None, add=None, cost=None, rounding='largest', stable=False, state=None,
-        date_format=None)
+        date_format=None, require_k=False)
 sample_frame(data, k, *, seed=None, by=None, weight=None, row_id=None, replace=False, unit=None,
         where=None, columns=None, add=None, cost=None, rounding='largest', stable=False,
-        date_format=None)
+        date_format=None, require_k=False)
 select(items, k, n, seed=None)
 split_files(inputs, sizes, output, *, rest='rest', seed=None, by=None, row_id=None, unit=None,
         where=None, columns=None, add=None, rounding='largest', stable=False, workers=None,

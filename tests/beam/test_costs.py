@@ -100,16 +100,22 @@ def test_each_window_of_a_stream_has_its_budget_and_no_late_element():
 
 def test_an_unspent_budget_and_rows_that_are_too_dear_are_warned_of():
     def build(p):
-        costs = {"half": 6, "dear": 11, "full": 5, "few": 1}
+        costs = {"half": 6, "dear": 11, "full": 5, "few": 1, "free": 0, "none": 1}
         rows = in_bundles(p, [[*costs] * 3])
-        rows | SampleElements(
-            {"half": 10, "full": 10, "few": 10, "dear": 0}, by=str, cost=costs.get
-        )
+        budgets = dict.fromkeys(costs, 10) | {"free": 0, "none": 0}
+        rows | SampleElements(budgets, by=str, cost=costs.get)
         return {}
 
-    dear, unspent = sorted(warned(build))
+    blocked, dear, unspent, short = sorted(warned(build))
+    assert blocked.startswith("100% of the budget of the group 'dear' is unspent, since the next")
+    assert short.startswith("70% of the budget of the group 'few' is unspent, since the rows ran")
     assert dear.startswith("3 rows cost more than their whole budget")
     assert unspent.startswith("40% of the budget of the group 'half' is unspent")
+
+
+def test_a_budget_of_nothing_takes_not_even_rows_that_cost_nothing():
+    assert apply([0, 0], SampleElements(0, cost=int)) == []
+    assert apply([0, 1, 1], SampleElements({0: 0, 1: 2}, by=int, cost=int)) == [1, 1]
 
 
 def test_repeated_ids_never_pass_the_budget():

@@ -11,7 +11,7 @@ from apache_beam.runners.direct.direct_runner import BundleBasedDirectRunner
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.display import DisplayData
 
-from shardsample import Balanced, Percent, PriorityReservoir, Proportional
+from shardsample import Balanced, Folds, Percent, PriorityReservoir, Proportional
 from shardsample.beam import SampleElements, SplitElements, dealing
 from shardsample.core.cutoff import bucket
 from shardsample.core.keys import group_name
@@ -263,3 +263,19 @@ def test_parts_keep_their_type_and_may_have_any_name():
         "seed",
         "row_id",
     }
+
+
+def test_a_warning_names_the_empty_parts():
+    with pytest.warns(UserWarning, match="the part 'test' is empty"):
+        run(lambda p: in_bundles(p, [range(100)]) | SplitElements({"test": "0.2%", "no": 0}))
+    with pytest.warns(UserWarning, match=r"the parts 'fold\d', 'fold\d' are empty"):
+        run(lambda p: in_bundles(p, [range(9)]) | SplitElements(Folds(5), unit=lambda n: n % 3))
+
+
+def test_a_unit_of_the_wrong_type_is_called_a_unit():
+    with pytest.raises(Exception, match=r"a unit must be .* not float .* to an integer"):
+        apply([1], SampleElements(1, unit=float))
+
+
+def test_a_percentage_as_text_keeps_its_label():
+    assert SampleElements("10%").label == "SampleElements(Percent(p=10.0))"

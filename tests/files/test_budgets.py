@@ -72,9 +72,16 @@ def test_a_bad_cost_names_its_row(cost):
     assert ids_in(job("a.csv", "-k", 9, "--cost", "n", "--where", "id < 3").out) == [1, 2]
 
 
+def test_each_group_whose_rows_run_out_is_named(engine):
+    write("a.csv", "g,n\n" + "web,100\n" * 200 + "maths,100\n" * 20 + "code,5\n")
+    notes = job("a.csv", "-k", 6000, "--by", "g", "--cost", "n", engine=engine).err
+    assert "the group 'maths' is unspent, since the rows ran out; they cost 2,000 in all" in notes
+    assert ("'code' is unspent" in notes, "'web'" in notes) == (True, False)
+
+
 def test_the_two_warnings():
     write("a.csv", "id,n\n1,6\n2,6\n3,6\n")
     assert "40% of the budget is unspent" in job("a.csv", "-k", 10, "--cost", "n").err
     assert "3 rows cost more than their whole budget" in job("a.csv", "-k", 5, "--cost", "n").err
-    for budget in (6, 13, 99):  # Nothing is left, under a tenth is, or the rows ran out.
+    for budget in (0, 6, 13, 19):  # Nothing is left, or under a tenth is.
         assert "budget" not in job("a.csv", "-k", budget, "--cost", "n").err

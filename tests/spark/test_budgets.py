@@ -26,7 +26,8 @@ def test_each_group_has_the_longest_run_that_fits_and_its_weight(session):
     limits = {0: 300, 1: 10**6, 2: 100, 9: 5}
     with noted() as notes:
         chosen = sample(df, limits, 2, "g", row_id="id", cost="tokens", add=["sample_weight"])
-    assert ["such as 3" in notes[0], "list 9, but" in notes[1], notes[2:]] == [True, True, []]
+    assert ["such as 3" in notes[0], "list 9, but" in notes[1]] == [True, True]
+    assert notes[2:] == [unspent_note(sum(n % 7 for n in range(1, 9000, 4)), 10**6, [1], True)]
     expected = {}
     for group, members in ranked(grouped(range(9000), lambda n: n % 4), 2).items():
         run = run_of(members, lambda n: n % 7, limits.get(group, -1))
@@ -72,15 +73,23 @@ def test_a_row_that_is_too_dear_ends_the_run_with_two_warnings(spark):
     cost = F.when(F.col("id").isin(order[3], order[40]), 1e308).otherwise(2)
     with noted() as notes:
         chosen = sample(spark.range(0, 50, 1, 1), 20, 1, row_id="id", cost=cost)
-    assert (ids(chosen), notes) == (sorted(order[:3]), [too_dear_note(2), unspent_note(6, 20)])
+    assert ids(chosen) == sorted(order[:3])
+    assert notes == [too_dear_note(2), unspent_note(6, 20, (), ran_out=False)]
 
 
 @slow
 def test_costs_and_budgets_of_nothing(spark):
     with noted() as notes:
-        assert sample(spark.range(20), 0, cost=F.lit(0)).count() == 20
+        assert sample(spark.range(20), 0, cost=F.lit(0)).count() == 0
+        assert sample(spark.range(20), 0, cost="id").count() == 0
         assert sample(spark.range(0), 5, cost="id").count() == 0
     assert notes == []
+    with noted() as notes:
+        assert ids(sample(spark.range(4), {0: 0, 1: 5}, by=F.col("id") % 2, cost=F.lit(0))) == [
+            1,
+            3,
+        ]
+    assert notes == [unspent_note(0, 5, [1], ran_out=True)]
 
 
 @slow

@@ -7,7 +7,7 @@ from itertools import permutations
 import pytest
 from pyspark.sql import functions as F
 
-from shardsample import Percent
+from shardsample import Folds, Percent
 from shardsample.spark import sample, split
 from shardsample.spark.dataframe import columns
 from tests.spark.frames import (
@@ -16,6 +16,7 @@ from tests.spark.frames import (
     forbid,
     ids,
     labelled,
+    noted,
     restless,
     sizes,
     skewed,
@@ -198,3 +199,19 @@ def test_one_seed_picks_the_units_that_it_picks_as_row_ids(spark, k, by):
     users = spark.range(0, 30_000, 1, 2).selectExpr("id", "id % 2 AS g")
     chosen = ids(sample(users, k, seed=2, by=by, row_id="id"))
     assert ids(sample(users.union(users), k, seed=2, by=by, unit="id")) == sorted(chosen * 2)
+
+
+@pytest.mark.deployment
+def test_one_warning_names_the_empty_parts(spark):
+    df = spark.range(0, 100, 1, 1).selectExpr("id", "id % 3 AS user")
+    for asked, options in [
+        (Folds(5), {"unit": "user"}),
+        (Folds(5), {"unit": "user", "stable": True}),
+        ({"test": "0.2%", "no": 0}, {"row_id": "id"}),
+    ]:
+        with noted() as notes:
+            parts = split(df, asked, seed=1, **options)
+        empty = [repr(name) for name, part in parts.items() if name != "no" and part.isEmpty()]
+        assert [f" {', '.join(empty)} " in note for note in notes] == [True]
+    with pytest.raises(TypeError, match=r"a unit must be .* not double .* to an integer"):
+        split(df, Folds(2), unit=df.id / 2)

@@ -44,12 +44,14 @@ def sample_files(
     stable: bool = False,
     state: str | os.PathLike[str] | None = None,
     date_format: str | None = None,
+    require_k: bool = False,
 ) -> FileSample:
     """Exactly min(k, n) records of files or tables, with every subset equally likely.
 
     `inputs` is a file, folder, glob, URL or table, or a list of them. With `catalog`, it is the
     name of a table there. The keywords are the command's flags, and a seed gives the records that
-    it gives there. Bad input raises `ValueError`, and the command's notes are warnings.
+    it gives there. Bad input raises `ValueError`, and the command's notes are warnings. With
+    `require_k`, a sample or a group that is smaller than was asked for raises `ValueError` too.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -73,10 +75,13 @@ def sample_files(
     plan = files.Plan(_paths(inputs, workers), files.request_of(k, keywords), path, check)
     sample = files.run_locally(plan, workers)
     assert isinstance(sample, files.Sample)
+    if require_k:
+        sample.report.require_k()
     if path:
         files.output.publish({path: sample.new_state()}, (path, plan.saved.version))
     warn(sample.notes)
-    return FileSample(sample, _settings(plan, workers=workers and int(workers), state=path))
+    others = {"workers": workers and int(workers), "require_k": bool(require_k) or None}
+    return FileSample(sample, _settings(plan, state=path, **others))
 
 
 def split_files(
@@ -157,6 +162,7 @@ def sample_frame(
     rounding: str = "largest",
     stable: bool = False,
     date_format: str | None = None,
+    require_k: bool = False,
 ) -> FileSample:
     """`sample_files` for anything that has `__arrow_c_stream__`: pandas, Polars, a DuckDB query.
 
@@ -173,8 +179,10 @@ def sample_frame(
 
     sample = files.run_locally(_frame_plan(data, files.request_of(k, keywords)), 1)
     assert isinstance(sample, files.Sample)
+    if require_k:
+        sample.report.require_k()
     warn(sample.notes)
-    return FileSample(sample, {})
+    return FileSample(sample, {"require_k": bool(require_k) or None})
 
 
 def split_frame(

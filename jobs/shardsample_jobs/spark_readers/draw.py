@@ -118,13 +118,13 @@ class Draw:
         if options.cost is None:
             return amount > 0
         if not isinstance(options.k, Mapping):
-            return amount <= options.capacity()
+            return (amount <= options.capacity()) & F.lit(options.capacity() > 0)
         pairs = (
             (F.array(*(F.lit(value).cast("string") for value in key)), F.lit(budget))
             for key, budget in options.k.items()
         )
         budget = F.try_element_at(F.create_map(*chain(*pairs)), F.array(*self.by))
-        return F.coalesce(amount <= budget, F.lit(False))
+        return F.coalesce((amount <= budget) & (budget > 0), F.lit(False))
 
     def _weighted(self, number: int) -> DataFrame:
         """A part of a split, with each group's population over its expected size there."""

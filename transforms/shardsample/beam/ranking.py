@@ -73,7 +73,7 @@ def draw_by_id(element: Any, options: Any) -> int:
         return priorities.id_draw(options.seed, options.row_id(element))
     if (unit := options.unit(element)) is None:
         raise ValueError("a unit cannot be null")
-    return priorities.id_draw(options.seed, unit)
+    return priorities.id_draw(options.seed, unit, is_unit=True)
 
 
 def _checked_cost(cost: Any, element: Any) -> float:

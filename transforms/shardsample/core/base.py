@@ -165,7 +165,8 @@ def is_indexed(items: object) -> TypeGuard[Sequence[Any]]:
         return not hasattr(items, "appendleft")
     if hasattr(type(items), "columns"):
         raise TypeError(
-            f"iterating over a {type(items).__name__} gives its columns; pass its rows instead"
+            f"iterating over a {type(items).__name__} gives its columns; pass its rows instead, "
+            "or use sample_frame"
         )
     return hasattr(type(items), "__array_finalize__")
 

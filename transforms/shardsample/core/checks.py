@@ -50,8 +50,12 @@ def _whole(value: Any, name: str) -> int:
     raise TypeError(f"{name} must be a whole number, not {value!r}")
 
 
-def bad_id_type(name: str, is_unit: bool = False) -> str:
-    """Word the refusal of a row id or a unit. `name` begins with its type, or is a JSON value."""
+def bad_id_type(name: str, is_unit: bool | None = None) -> str:
+    """Word the refusal of a row id or a unit. `name` begins with its type, or is a JSON value.
+
+    `is_unit` is None for a caller that cannot tell which of the two it reads.
+    """
+    noun = {True: "a unit", False: "a row id", None: "a unit or row id"}[is_unit]
     advice = "convert it to text first"
     if name.lower().startswith(("timestamp", "datetime", "date64")):
         advice = f"for whole days, cast it to a date (in pandas, .dt.date), or else {advice}"
@@ -59,6 +63,6 @@ def bad_id_type(name: str, is_unit: bool = False) -> str:
         cast = "cast it to an integer (in pandas, .astype('int64'))"
         advice = f"for whole numbers, {cast}, or else {advice}"
     return (
-        f"{'a unit' if is_unit else 'a row id'} must be text, bytes, an integer or a date, or "
-        f"several of those, not {name}, which engines spell in different ways; {advice}"
+        f"{noun} must be text, bytes, an integer or a date, or several of those, not {name}, "
+        f"which engines spell in different ways; {advice}"
     )

@@ -6,6 +6,8 @@ import random
 from collections.abc import Sequence
 from typing import TypeVar
 
+from shardsample.core.checks import MAX_DRAWS, TOO_MANY_DRAWS
+
 T = TypeVar("T")
 
 
@@ -58,6 +60,8 @@ class Generator(random.Random):
         """
         if not held:
             return []
+        if k > MAX_DRAWS:
+            raise ValueError(TOO_MANY_DRAWS)
         order = self.shuffled(held)
         result, distinct = [], 0
         for _ in range(k):

@@ -25,6 +25,13 @@ UNIT_IN_TWO_GROUPS = (
 )
 
 
+class TornUnit(NamedTuple):
+    """A unit that lies in more than one group. A tally knows it only by its draw."""
+
+    draw: int
+    groups: str  # Two of them, as a message shows them.
+
+
 class Allocation(NamedTuple, Generic[K]):
     """How many rows each group gives to each part. A sample is one part, with no rest."""
 

@@ -79,14 +79,14 @@ def check_weights(weights: Any) -> Floats:
     return floats
 
 
-def id_parts(row_id: object) -> list[bytes]:
+def id_parts(row_id: object, is_unit: bool = False) -> list[bytes]:
     """The texts that are hashed for an id: an integer is its decimal text, a tuple its parts."""
     if isinstance(row_id, str):
         return [row_id.encode()]
     if isinstance(row_id, int | numbers.Integral) and not isinstance(row_id, bool):
         return [b"%d" % int(row_id)]
     if isinstance(row_id, tuple) and row_id:
-        return [text for part in row_id for text in id_parts(part)]
+        return [text for part in row_id for text in id_parts(part, is_unit)]
     if isinstance(row_id, bytes | bytearray):
         return [bytes(row_id)]
     if row_id is None:
@@ -98,7 +98,7 @@ def id_parts(row_id: object) -> list[bytes]:
         return id_parts(int(row_id))
     if type(row_id) is datetime.date:
         return [row_id.isoformat().encode()]
-    raise TypeError(bad_id_type(f"{type(row_id).__name__} ({row_id!r})"))
+    raise TypeError(bad_id_type(f"{type(row_id).__name__} ({row_id!r})", is_unit))
 
 
 @lru_cache(maxsize=64)
@@ -108,10 +108,10 @@ def _hasher(seed: int) -> tuple[Any, int]:
     return xxh64_intdigest, xxh64_intdigest(seed.to_bytes(8, "little", signed=True), 42)
 
 
-def id_draw(seed: int, row_id: object) -> int:
+def id_draw(seed: int, row_id: object, is_unit: bool = False) -> int:
     """Equal to Spark's `xxhash64(CAST(seed AS BIGINT), CAST(part AS STRING), ...)`."""
     xxh64, bits = _hasher(seed)
-    for text in id_parts(row_id):
+    for text in id_parts(row_id, is_unit):
         bits = xxh64(text, bits)
     return bits - (bits >> 63 << 64)
 

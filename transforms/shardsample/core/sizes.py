@@ -159,7 +159,9 @@ def check_size(given: object, name: str = "k") -> int | Percent:
 
     # The limit on the exponent keeps the exact fraction small.
     if not re.fullmatch(r" *[-+]?((\d+(\.\d*)?|\.\d+)([eE][-+]?\d{1,3})?|\d+/[1-9]\d*) *%", given):
-        raise TypeError(f"{name} must be a whole number, or a percentage such as 10%, not {given!r}")
+        raise TypeError(
+            f"{name} must be a whole number, or a percentage such as 10%, not {given!r}"
+        )
     return Percent((Fraction if "/" in given else Decimal)(given[:-1]))
 
 

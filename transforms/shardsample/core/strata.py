@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardsample.core import priorities
-from shardsample.core.checks import MAX_COUNT
+from shardsample.core.checks import MAX_COUNT, MAX_DRAWS, TOO_MANY_DRAWS
 from shardsample.core.groups import (
     Allotment,
     Floats,
@@ -15,12 +15,14 @@ from shardsample.core.groups import (
     Ints,
     Key,
     Offer,
+    TallyError,
     grown,
     of_each,
     starts,
 )
 from shardsample.core.keys import group_name
 from shardsample.core.options import Options
+from shardsample.core.sizes import Balanced
 from shardsample.core.smallest import Band
 
 
@@ -171,6 +173,13 @@ class Strata(Groups):
         super()._start(keys)
         capacity, ceiling = self._capacities(keys), self._limits.ceiling
         self.capacity = grown(self.capacity, len(keys), capacity)
+        options = self.options
+        if options.replace and not isinstance(options.k, Balanced):  # Its rows limit that one.
+            draws = (
+                options.capacity() if options.needs_populations else self.capacity.sum(dtype=float)
+            )
+            if draws > MAX_DRAWS:
+                raise TallyError(TOO_MANY_DRAWS)
         if (lasts := self._limits.lasts) is not None:
             self._lasts = grown(self._lasts, len(keys), [lasts.get(key, 0) for key in keys])
             ceiling = self._lasts[-len(keys) :].astype(float)  # type: ignore[assignment]

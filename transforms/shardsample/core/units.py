@@ -1,6 +1,5 @@
 """Finding the cuts between whole units, from each distinct unit's draw and group."""
 
-from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from shardsample.core.checks import MAX_COUNT
 from shardsample.core.cuts import AFTER_ALL, BEFORE_ALL, Cuts
 from shardsample.core.groups import Groups, Ints, Offer, TallyError, starts
 from shardsample.core.options import Options
-from shardsample.core.parts import UNIT_IN_TWO_GROUPS
+from shardsample.core.parts import UNIT_IN_TWO_GROUPS, TornUnit
 from shardsample.core.sample_weights import by_threshold
 
 
@@ -22,6 +21,8 @@ class Units(Groups):
         self._threshold = MAX_COUNT
         self._units: list[Ints] = [np.zeros((2, 0), np.int64)]  # Draws over groups.
         self._waiting = 0
+        # Of the units that `distinct` has found in two groups, this has the one of the least draw.
+        self.torn: list[TornUnit] = []
 
     def add(self, offer: Offer) -> None:
         super().add(offer)
@@ -33,6 +34,7 @@ class Units(Groups):
     def merge(self, other: Self) -> Ints:
         numbers = super().merge(other)
         draws, groups = other.distinct()
+        self.torn = sorted(self.torn + other.torn)[:1]
         self.hold(draws, numbers[groups])
         return numbers
 
@@ -55,7 +57,7 @@ class Units(Groups):
             for at in np.flatnonzero(repeats & (groups[1:] != groups[:-1]))[:1].tolist():
                 keys = [[*self.numbers][group] for group in groups[at : at + 2]]
                 a, b = sorted(repr(key if key[1:] else key[0]) for key in keys)
-                raise TallyError(f"{UNIT_IN_TWO_GROUPS} (one such unit is in {a} and {b})")
+                self.torn = sorted([*self.torn, TornUnit(int(draws[at]), f"{a} and {b}")])[:1]
             units = units[:, np.append(True, ~repeats)[: len(draws)]][:, : self._most]
             if units.shape[1] == self._most:
                 self._threshold = int(units[0, -1])
@@ -64,6 +66,8 @@ class Units(Groups):
 
     def cuts(self) -> Cuts:
         draws, groups = self.distinct()
+        if self.torn:
+            raise TallyError(f"{UNIT_IN_TWO_GROUPS} (one such unit is in {self.torn[0].groups})")
         order = np.argsort(groups, kind="stable")
         draws, firsts = draws[order], starts(groups, len(self.numbers))
         population = np.diff(firsts, append=len(draws))
@@ -75,6 +79,5 @@ class Units(Groups):
         return Cuts([*self.numbers], lasts, population, allotment, following)
 
     def __getstate__(self) -> dict[str, Any]:
-        with suppress(TallyError):  # Whoever receives this finds it again, and can report it.
-            self.distinct()
+        self.distinct()
         return self.__dict__

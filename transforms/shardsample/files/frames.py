@@ -63,9 +63,12 @@ def stream_of(data: Any) -> Stream:
         data = fetch() if fetch else data
     if not isinstance(data, pa.Table | pa.RecordBatchReader):
         if not hasattr(data, "__arrow_c_stream__"):
+            advice = "for paths, use sample_files or split_files"
+            if type(data).__name__ == "LazyFrame":
+                advice = "pass its collect_batches(), or its collect()"
             raise TypeError(
                 f"{name} has no __arrow_c_stream__, as a table of Polars, pyarrow or "
-                "DuckDB has; for paths, use sample_files or split_files"
+                f"DuckDB has; {advice}"
             )
         with reading(name):
             # `from_stream` is the same, but pyarrow 14 lacks it.

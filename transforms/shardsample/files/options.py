@@ -35,6 +35,8 @@ def paths_of(inputs: Inputs) -> list[str]:
 def request_of(k: Sizes | Parts, arguments: Mapping[str, Any]) -> Request:
     """Of `arguments`, those count that are the keyword of some flag, and are not None."""
     given = {name: arguments[name] for name in _KEYWORDS if arguments.get(name) is not None}
+    if arguments.get("require_k") and given.get("stable"):
+        raise ValueError("require_k cannot be combined with stable, which has no exact k")
     if given.get("add") in ([], ()):
         del given["add"]
     for name, value in given.items():
@@ -101,11 +103,22 @@ def _names(given: Names, option: str) -> tuple[str, ...]:
 
 
 def _as_text(key: Any, by: Sequence[str]) -> Iterator[tuple[str | None, ...]]:
-    """The keys of files are compared as text. An empty CSV field is null, so "" names both."""
-    from shardsample.files.formats.fields import label
-
+    """The keys of files are compared as text, so give each text that a listed key stands for."""
     is_struct = len(by) == 1 and isinstance(key, tuple) and len(key) > 1
     parts = key if isinstance(key, tuple) and not is_struct else (key,)
     if len(parts) != len(by):
         raise ValueError(f"the size of {key!r} needs a key with one value for each of {list(by)}")
-    return product(*([None] if p is None else [label(p)] if p != "" else ["", None] for p in parts))
+    return product(*map(_spellings, parts))
+
+
+def _spellings(value: object) -> list[str | None]:
+    """List the labels that one value of a key matches. None is the label of null."""
+    from shardsample.files.formats.fields import label
+
+    kind = type(value).__name__
+    if value is None or kind in ("NaTType", "NAType"):  # The last two are pandas' nulls.
+        return [None]
+    text = label(value)
+    if kind in ("bool", "bool_"):  # NumPy's is "True", as pandas writes it, but equals "true" too.
+        return [*dict.fromkeys([text, text.lower()])]
+    return ["", None] if value == "" else [text]  # An empty CSV field is null, so "" names both.

@@ -235,6 +235,10 @@ def _stable(plan: Plan, to: Destination | None) -> Step:
 def _of_units(plan: Plan, to: Destination | None, scan: Scan[Units]) -> Step:
     units, saved = Units(plan.request.options), plan.saved
     units.merge(scan.tally)
+    if units.torn:  # Only its draw was kept, so the input is read again for its name.
+        request = dataclasses.replace(plan.request, torn=units.torn[0])
+        start = partial(Scan, request, partial(Groups, request.options))
+        return _scan("finding a unit that is in two groups", plan, start, _changed)
     if saved.scan.tally.numbers:
         known = [] if saved.next_unit is None else [saved.next_unit]
         draws = np.append(saved.scan.tally.held().draw, np.array(known, np.int64))
@@ -244,6 +248,11 @@ def _of_units(plan: Plan, to: Destination | None, scan: Scan[Units]) -> Step:
         return _cut(plan, to, cuts, scan)
     seen = int(scan.tally.seen.sum())
     return _hold(plan, None, plan.request.options, Limits(lasts=cuts.last_draws()), cuts, seen)
+
+
+def _changed(scan: Scan[Groups]) -> Step:
+    """Follow a pass that was bound to fail, unless the input had changed."""
+    raise InputError(_CHANGED)
 
 
 def _bracket(plan: Plan, to: Destination, known: Known | None, number: int) -> Pass:

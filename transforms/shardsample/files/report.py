@@ -15,6 +15,7 @@ from shardsample.core.sizes import (
     unmatched_warning,
 )
 from shardsample.files import storage
+from shardsample.files.errors import InputError
 from shardsample.files.formats.names import loose
 from shardsample.files.options import settings_of
 from shardsample.files.request import Request
@@ -102,11 +103,8 @@ class Report:
         if isinstance(sizes := self.request.options.k, Mapping):
             if unlisted := [key for key in self.keys if key not in sizes]:
                 yield unlisted_warning(bare(unlisted[0]))
-            found = set(map(_without_nulls, self.keys))
-            if unmatched := {
-                bare(_without_nulls(k)): 0 for k in sizes if _without_nulls(k) not in found
-            }:
-                yield unmatched_warning([*unmatched])
+            if unmatched := self._unmatched(sizes):
+                yield unmatched_warning([*map(bare, unmatched)])
         for index, name in enumerate(self.request.by):
             values = sorted({key[index] or "" for key in self.keys})
             spellings: dict[str, str] = {}
@@ -116,6 +114,11 @@ class Report:
                     yield f"{both} are two groups: values count as typed"
                     break
 
+    def require_k(self) -> None:
+        """Raise if the sample is smaller than was asked for."""
+        if shortfall := self.shortfall():
+            raise InputError(f"{shortfall} (require_k)")
+
     def shortfall(self) -> str | None:
         """In what a sample is smaller than was asked for, if it is. A budget is if rows ran out."""
         options, k = self.request.options, self.request.options.k
@@ -123,8 +126,8 @@ class Report:
         got = dict(zip(self.keys, taken, strict=True))
         asked: Mapping[Key, int]
         if isinstance(k, Mapping):
-            found = set(map(_without_nulls, got))
-            asked = {g: n for g, n in k.items() if g in got or _without_nulls(g) not in found}
+            unmatched = {*self._unmatched(k)}
+            asked = {g: n for g, n in k.items() if g in got or g in unmatched}
         elif isinstance(k, Percent | Proportional) or not got:
             got, asked = {(): sum(taken)}, {(): self._k() or 0}
         else:
@@ -136,6 +139,14 @@ class Report:
                 what = "cost" if options.cost else "units" if options.unit else "records"
                 return f"{whose} has {got.get(key, 0):,.15g} of the {size:,} {what} asked for"
         return None
+
+    def _unmatched(self, sizes: Mapping[Key, int]) -> list[Key]:
+        """Find the listed keys that no group has. Of a key's spellings, give only the first."""
+        found = {_unspelled(key) for key in self.keys if key in sizes}
+        firsts: dict[Key, Key] = {}
+        for key in sizes:
+            firsts.setdefault(_unspelled(key), key)
+        return [key for plain, key in firsts.items() if plain not in found]
 
     def _k(self) -> int | None:
         options = self.request.options
@@ -187,9 +198,9 @@ def _without_query(path: str) -> str:
     return path if storage.shown(path) == path else storage.shown(path) + LEFT_OUT
 
 
-def _without_nulls(key: Key) -> Key:
-    """A listed "" names the null group too."""
-    return tuple(part or "" for part in key)
+def _unspelled(key: Key) -> Key:
+    """Give one form to the spellings of a listed key: "" is null too, and NumPy's True is true."""
+    return tuple(part.lower() if part in ("True", "False") else part or "" for part in key)
 
 
 def _counted(count: int, noun: str) -> str:

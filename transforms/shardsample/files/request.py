@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from shardsample.core.options import Options
+from shardsample.core.parts import TornUnit
 from shardsample.core.sizes import Percent
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.interface import Layout
@@ -24,6 +25,8 @@ class Request:
     columns: tuple[str, ...] | None = None  # Those of the output, if not all.
     add: tuple[str, ...] = ()
     is_filtered: bool = False  # Whether the plan has left only files that match `where` whole.
+    # A unit that an earlier pass found in two groups. A scan fails at its first row, and names it.
+    torn: TornUnit | None = None
 
     def __post_init__(self) -> None:
         format = self.reading.format

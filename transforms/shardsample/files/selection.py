@@ -13,7 +13,7 @@ from shardsample.core.sample_weights import bias_notes, by_threshold, sample_wei
 from shardsample.core.strata import Strata
 from shardsample.files.fetching import Fetch, Wanted
 from shardsample.files.places import Places
-from shardsample.files.report import bare, sort_key
+from shardsample.files.report import sort_key
 from shardsample.files.scan import Scan
 from shardsample.files.splits import FileSplit
 
@@ -141,9 +141,8 @@ class Selection:
             yield from bias_notes(options, self.population, self.expected)
         if options.cost is not None:
             spent = self.spent()
-            is_short = (self.following < np.inf) & (budget - spent > budgets.UNSPENT * budget)
-            for group in np.flatnonzero(is_short)[:1].tolist():
-                key = bare(self.keys[group]) if options.grouped else None
-                yield budgets.unspent_note(spent[group], int(budget[group]), key)
+            is_short, ran_out = budget - spent > budgets.UNSPENT * budget, self.sizes == self.seen
+            for g in np.flatnonzero(is_short)[: budgets.MOST_NAMED].tolist():
+                yield budgets.unspent_note(spent[g], int(budget[g]), self.keys[g], ran_out[g])
             if dear := int((self.seen - self.drawable)[budget > 0].sum()):
                 yield budgets.too_dear_note(dear)

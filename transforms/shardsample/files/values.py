@@ -3,7 +3,10 @@
 A key is compared as text, so that `7` in CSV, JSON Lines and Parquet is one group.
 """
 
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +16,7 @@ import pyarrow.compute as pc
 from shardsample.core import budgets, priorities
 from shardsample.core.checks import bad_id_type
 from shardsample.core.groups import Floats, Ints, Key
+from shardsample.core.parts import UNIT_IN_TWO_GROUPS
 from shardsample.core.xxh64 import Texts
 from shardsample.files.errors import InputError, RecordError, reason
 from shardsample.files.formats.arrow import casting, rows
@@ -42,6 +46,11 @@ class Values(NamedTuple):
 class Converter:
     def __init__(self, request: Request, fields: Fields, file: str) -> None:
         self._request, self._file, self._decimal_comma = request, file, fields.decimal_comma
+        self._times, sizes = fields.times, request.options.k
+        # For each column of `by`, the labels that a mapping of sizes lists. A text format has no
+        # types, so its labels match only as they are spelled.
+        keys = sizes if isinstance(sizes, Mapping) and fields.is_typed else ()
+        self._listed = dict(zip(request.by, map(frozenset, zip(*keys, strict=True)), strict=False))
 
     def convert(self, columns: Mapping[str, Any], index: Ints | None) -> Values:
         """Of the records at `index`, or of all."""
@@ -56,7 +65,12 @@ class Converter:
             raise InputError(
                 f"{self._file}: cannot use the values of {names} ({reason(error)})"
             ) from error
-        return Values(keys, amounts, priorities.id_draws(request.seed, texts) if texts else None)
+        draws = priorities.id_draws(request.seed, texts) if texts else None
+        for at in np.flatnonzero(draws == request.torn.draw).tolist() if request.torn else ():
+            unit = ", ".join(repr(label(own[name][at].as_py())) for name in request.ids)
+            where = f"one such unit is {unit}, in {request.torn and request.torn.groups}"
+            raise RecordError(at, f"{UNIT_IN_TWO_GROUPS} ({where})")
+        return Values(keys, amounts, draws)
 
     def _keys(self, columns: Mapping[str, Any]) -> tuple[Ints, list[Key]]:
         """Only the distinct keys of a block become Python objects."""
@@ -66,6 +80,9 @@ class Converter:
             if "map<" in str(kind := columns[name].type):  # Its pairs have no order to go by.
                 raise InputError(f"{self._file}: cannot group by {name!r}, of type {kind}")
             own, labels = _encoded(columns[name])
+            if listed := self._listed.get(name):
+                kind = pa.timestamp("ns") if name in self._times else kind
+                labels = _as_listed(labels, listed, getattr(kind, "value_type", kind))
             if codes is None:
                 codes, keys = own, [(label,) for label in labels]
             else:
@@ -99,7 +116,8 @@ class Converter:
         if (pa.types.is_decimal(kind) and kind.scale == 0) or pa.types.is_date32(kind):
             column = column.cast(pa.string())
         elif not (_is_text(kind) or _is_bytes(kind)):
-            raise InputError(f"{self._file}: {bad_id_type(f'{kind} ({name!r})')}")
+            problem = bad_id_type(f"{kind} ({name!r})", bool(self._request.options.unit))
+            raise InputError(f"{self._file}: {problem}")
         column = column.cast(pa.large_binary())
         _, offsets, data = column.buffers()
         edges = np.frombuffer(offsets, np.int64, len(column) + 1, 8 * column.offset)
@@ -194,6 +212,34 @@ def _labels(values: Any) -> list[str | None]:
         values = values.cast(pa.string())
     found: list[Any] = values.to_pylist()
     return found if _is_text(values.type) else [v if v is None else label(v) for v in found]
+
+
+def _as_listed(
+    labels: list[str | None], listed: frozenset[str | None], kind: Any
+) -> list[str | None]:
+    """Give each value the label under which the sizes list it, such as "1.5" for a decimal 1.50."""
+    if not str(kind).startswith(("int", "uint", "float", "double", "decimal", "bool", "time")):
+        return labels
+    equal = _by_own_labels(listed, kind)
+    return [t if t is None or t in listed else equal.get(_trimmed(t), t) for t in labels]
+
+
+@lru_cache(maxsize=16)
+def _by_own_labels(listed: frozenset[str | None], kind: Any) -> dict[str, str]:
+    """Index the listed labels by the trimmed labels that their values have in this type."""
+    found = {}
+    for text in sorted(filter(None, listed)):
+        own = _trimmed({"true": "1", "false": "0"}.get(text, text))
+        if not pa.types.is_integer(kind):  # Arrow would take the text "007" for 7.
+            with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                own = _trimmed(_labels(pa.array([own]).cast(kind))[0] or "")
+        found[own] = text
+    return found
+
+
+def _trimmed(text: str) -> str:
+    """Drop the zeros that end the fraction of a number or of a time."""
+    return re.sub(r"\.0+(?!\d)|(\.\d*[1-9])0+(?!\d)", r"\1", text)
 
 
 def _plain(column: Any, index: Ints | None) -> Any:

@@ -40,6 +40,7 @@ class Fields:
         self.folders: dict[str, str] = {}  # The own name of each that comes from a folder.
         self.is_typed = True  # If not, the values that the file stores are text of no known type.
         self.decimal_comma = False  # Whether numbers are written as in `12,5`.
+        self.times: set[str] = set()  # These are INT96 timestamps, which may come as their labels.
         every, dotted = [*names, *folders], [".".join(path) for path in nested]
         for wanted in query.named:
             if (index := match_column(wanted, every, file)) is None:

@@ -8,6 +8,7 @@ and written, and is put right at the end.
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from shardsample.files.formats.arrow import casting
@@ -40,6 +41,34 @@ def read(file: bytes, unit: str) -> Any:
         if not is_fine:
             table = table.set_column(index, field.with_type(coarse.type), coarse)
     return table
+
+
+def labelled(fine: Any, coarse: Any) -> Any:
+    """Join two readings of a batch, in ns and in us, into one whose INT96 timestamps are text.
+
+    The text is a group's label. It has the true day, which `fine` wraps outside 1678 to 2261, and
+    nine decimals, since saved states hold keys that are spelled so.
+    """
+    return pa.RecordBatch.from_arrays(
+        [*map(_labels, fine.columns, coarse.columns)], fine.schema.names
+    )
+
+
+def _labels(fine: Any, coarse: Any) -> Any:
+    import pyarrow.compute as pc
+
+    if fine.type == coarse.type or pa.types.is_map(fine.type):  # A map is refused as a key.
+        return fine
+    if pa.types.is_struct(fine.type):
+        fields = [*map(_labels, fine.flatten(), coarse.flatten())]
+        return pa.StructArray.from_arrays(fields, [f.name for f in fine.type], mask=fine.is_null())
+    if pa.types.is_nested(fine.type):
+        edges = np.cumsum(np.append(0, pc.list_value_length(fine).fill_null(0)))
+        values = _labels(fine.flatten(), coarse.flatten())
+        return pa.LargeListArray.from_arrays(edges, values, mask=fine.is_null())
+    fits = pc.less_equal(pc.abs(coarse.cast(pa.int64())), 2**63 // 1000)
+    wide = pc.binary_join_element_wise(coarse.cast(pa.string()), "000", "")
+    return pc.if_else(fits, fine.cast(pa.string()), wide)
 
 
 def _fits(column: Any, kind: Any) -> bool:

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +16,7 @@ from shardsample.files.formats.arrow import casting
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
 from shardsample.files.formats.interface import Ints
-from shardsample.files.formats.names import Path, loose
+from shardsample.files.formats.names import Path
 from shardsample.files.formats.parquet import (
     annotations,
     counts,
@@ -33,6 +33,9 @@ from shardsample.files.formats.parquet.thrift import Struct
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
+
+if TYPE_CHECKING:
+    from shardsample.files.formats.fields import Fields
 
 # Going by pages has a cost for each column and each chosen row. It pays when the row groups that
 # were hit have so many bytes, and so many rows for each chosen one.
@@ -75,14 +78,17 @@ class ParquetReader(ChunkReader):
     def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
         with self._reading(f"row group {chunk}"):
             if columns:
-                found = self._file_for(columns).iter_batches(BATCH, [chunk], columns, False)
+                found = self._batches_of(chunk, columns, "us")
+                if self._has_int96_keys():
+                    found = map(int96.labelled, self._batches_of(chunk, columns, "ns"), found)
             else:
                 kept = {*self.kept}
                 leaves = [
                     leaf for leaf, owner in enumerate(self._owners_of_leaves) if owner in kept
                 ]
-                found = self._held_file.reader.iter_batches(BATCH // 4, [chunk], leaves, False)
-            yield from map(self._calendar.rebased, found)
+                held = self._held_file.reader.iter_batches(BATCH // 4, [chunk], leaves, False)
+                found = map(self._calendar.rebased, held)
+            yield from found
 
     def bounds(self, names: Sequence[str]) -> tuple[int, Mapping[str, Any]]:
         paths = self.fields.paths
@@ -175,9 +181,25 @@ class ParquetReader(ChunkReader):
     def _as_held(self, tree: Struct) -> Struct:
         return int96.retype(tree, self._int96, Node.FIXED_BYTES) if self._int96 else tree
 
-    def _file_for(self, columns: Sequence[str]) -> Any:
+    @cached_property
+    def fields(self) -> "Fields":
+        fields, times = super().fields, self.file_layout.int96.values()
+        fields.times = {name for name, path in fields.paths.items() if path in times}
+        return fields
+
+    def _has_int96_keys(self) -> bool:
+        """Tell whether INT96 timestamps are read only to group by, and so may come as labels."""
+        query, times = self.query, self.fields.times if self._int96 else set()
+        return bool(times) and times.isdisjoint(query.tested + query.ids + query.numbers)
+
+    def _batches_of(self, chunk: int, columns: Sequence[str], unit: str) -> Iterator[Any]:
+        """Read just these columns of a row group, with INT96 timestamps in this unit."""
+        found = self._file_for(columns, unit).iter_batches(BATCH, [chunk], columns, False)
+        return map(self._calendar.rebased, found)
+
+    def _file_for(self, columns: Sequence[str], unit: str) -> Any:
         """To read just these. Text of few values is read far faster as a dictionary."""
-        if (key := tuple(columns)) not in self._files:
+        if (key := (unit, *columns)) not in self._files:
             schema, metadata = schema_of(self.file_layout.schema), self._metadata
             group = metadata.row_group(int(np.argmax(np.diff(self.edges))))
             few = [
@@ -188,11 +210,6 @@ class ParquetReader(ChunkReader):
                 and (start := (chunk := group.column(leaf)).dictionary_page_offset)
                 and chunk.data_page_offset - start <= _SMALL_DICTIONARY
             ]
-            # Nanoseconds wrap the year 9999. The keys of groups have always had them, but a
-            # condition must see the true times.
-            times = {loose(".".join(path)) for path in self.file_layout.int96.values()}
-            by, tested = ({*map(loose, names)} for names in (self.query.by, self.query.tested))
-            unit = "ns" if times & by and not times & tested else "us"
             options = {"read_dictionary": few, "coerce_int96_timestamp_unit": unit}
             self._files[key] = self._open(metadata, **options)
         return self._files[key]
