@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import time
 import uuid
 from decimal import Decimal
 
@@ -11,6 +12,7 @@ import pytest
 
 from shardsample.files import InputError, where
 from shardsample.files.errors import RecordError
+from shardsample.files.where import values
 
 NAN, INF = math.nan, math.inf
 UUID = uuid.UUID(int=12345)
@@ -136,7 +138,19 @@ def test_a_cell_is_read_alone_as_it_is_among_others(text, cells, expected):
     [
         *(
             ("a > 1", cell)
-            for cell in ["x", "0x10", "1,5", "1_0", "1 0", "--1", "1e", "nan(1)", "٣"]
+            for cell in [
+                "x",
+                "0x10",
+                "1,500",
+                "1,50,0",
+                "1.2.3",
+                "1_0",
+                "1 0",
+                "--1",
+                "1e",
+                "nan(1)",
+                "٣",
+            ]
         ),
         *(("a + 1 > 1", cell) for cell in ["0x10", "inf", "1e999"]),
         *(
@@ -198,3 +212,43 @@ def test_an_untyped_column_takes_the_type_of_a_typed_one():
     assert rows("a = b", ["01", "2"], [1, 1], "a") == [0]
     assert rows("a = b", ["01", "1"], ["1", "1"], "a") == [1]
     assert rows("a < b", ["2024-1-9", "NA"], [dt.date(2024, 1, 10)] * 2, "a") == [0]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("2024/01/31", "2024.1.31", "31.01.2024", "31. 1. 2024", "31/1/2024", "1/31/2024"),
+        *("31 Jan 2024", "31-JAN-2024", "January 31, 2024", "31.01.2024 1:00+01:00"),
+    ],
+)
+def test_a_date_that_can_be_only_one_day_is_read(cell):
+    cells = [cell, "2024-01-30", "NA", "2/2/2024", "2024/02/01", "1 Feb 2024"]
+    assert rows("a = date '2024-01-31'", cells, untyped="a") == [0]
+    assert rows("a = date '2024-02-01'", cells, untyped="a") == [4, 5]
+
+
+@pytest.mark.parametrize("cell", ["1/2/2024", "01.02.2024", "31/01/24", "2024/31/01", "31/2/2024"])
+def test_any_other_date_names_the_flag(cell):
+    with pytest.raises(RecordError) as caught:
+        rows("a > date '2024-01-01'", [cell], untyped="a")
+    assert "--date-format" in caught.value.problem
+
+
+def test_the_longest_pattern_works():
+    assert rows(f"a like '{'_' * 10_000}'", ["é" * 10_000, "é"]) == [0]
+
+
+def test_a_long_run_of_digits_is_refused_in_linear_time():
+    start = time.process_time()
+    with pytest.raises(InputError, match="not a number"):
+        rows(f"a = '{'9' * 60_000}z'", [1])
+    assert time.process_time() - start < 5
+
+
+def test_a_list_is_prepared_once_for_each_type(monkeypatch):
+    made, of_quoted = [], values.of_quoted
+    monkeypatch.setattr(values, "of_quoted", lambda *given: made.append(1) or of_quoted(*given))
+    condition = where.parse("a in ('1', '02')")
+    for column, expected in [([2, 3], [True, False]), (["2", "1"], [False, True])] * 3:
+        assert condition.matches({"a": pa.array(column)}, 2).tolist() == expected
+    assert len(made) == 2

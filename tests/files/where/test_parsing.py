@@ -34,6 +34,7 @@ from shardsample.files import InputError, where
                 "a = date '2024-03-01' - 30",
                 "a = date '2024-02-01' - interval '24 hours'",
                 "a = date '2024-01-31' + interval 1 month - interval '29' day",
+                "a = date '2024-01-29' + interval 1 day 24 hours",
                 "a = date '2023-01-30' + 1 + interval 1 year",
             ],
             """("a" = TIMESTAMP '2024-01-31 00:00:00')""",
@@ -93,6 +94,21 @@ def test_columns_are_named_as_they_were_typed():
         ("a = '\x1b[31m' +", "incomplete"),
         pytest.param("(" * 2000 + "a" + ")" * 2000, "nested too deeply", id="brackets"),
         pytest.param("a" + " + 1" * 150 + " = 1", "nested too deeply", id="sum"),
+        pytest.param("(" * 25 + "a" + " is true)" * 25, "nested too deeply", id="is true"),
+        pytest.param("a" + " or a" * 20_001, "more than 20,000 ANDs and ORs", id="ors"),
+        pytest.param(f"a like '{'_' * 200_000}'", "may have 10,000 characters", id="like"),
+        *(
+            (f"a > date '2024-01-10' {step}", "character 25: give each INTERVAL one count and unit")
+            for step in [
+                "- interval 1 day 2 hours",
+                "- interval '1' day '2' hour",
+                "- interval -1 day 2 hours",
+                "- interval 1 day interval 2 hours",
+                "+ interval 1 year 1 month",
+                "+ interval '1 day 12:00:00'",
+                "- interval '1 day ago'",
+            ]
+        ),
     ],
 )
 def test_anything_else_is_refused_in_one_plain_line(text, said, capfd):

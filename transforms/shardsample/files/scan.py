@@ -158,7 +158,10 @@ class Scan(Generic[T]):
             return set(), None
         import pyarrow as pa
 
-        count, bounds = reader.bounds(condition.columns)
+        ordered: set[str] = set()
+        if (schema := reader.arrow_schema()) is not None:
+            ordered = condition.check_schema(schema, reader.fields.paths)
+        count, bounds = reader.bounds([name for name in condition.columns if name not in ordered])
         constants = {
             name: where.Bounds.exactly(pa.array([value] * count, pa.string()), untyped=True)
             for name, value in reader.fields.constants.items()

@@ -185,6 +185,10 @@ class Reader(ABC):
         """If the file's count is known: all of its records for its first split, and else none."""
         return None
 
+    def arrow_schema(self) -> Any:
+        """The Arrow schema of all of the file's columns, if it stores one. Otherwise None."""
+        return None
+
     def bounds(self, names: Sequence[str]) -> tuple[int, Mapping[str, Any]]:
         """How many chunks the file has, and `where.Bounds` for any of these named columns."""
         return 1, {}

@@ -37,6 +37,9 @@ class StreamReader(Reader):
         schema = self._schema
         return Fields(schema.names, (), self._split, self._query, list(nested_paths(schema)))
 
+    def arrow_schema(self) -> Any:
+        return self._batches.schema
+
     def read(self, skipped: Container[int] = ()) -> Iterator[Batch]:
         first = 0
         for large in () if 0 in skipped else batches_of(self._batches, self._name):

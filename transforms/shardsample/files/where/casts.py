@@ -18,6 +18,13 @@ _YEARS = (
     Exact.of([-62_135_596_800 * spelling.SECOND]),
     Exact.of([253_402_300_800 * spelling.SECOND]),
 )
+_BLANKS = r"[\pZ\t-\r\x1c-\x1f\x85]+"  # Unicode's spaces, such as the one that does not break.
+# Each way to group thousands, and the mark to take out.
+_GROUPINGS = {
+    spelling.GROUPED_BY_COMMAS: ",",
+    spelling.GROUPED_BY_POINTS: r"\.",
+    spelling.GROUPED_BY_GAPS: spelling.GAPS,
+}
 
 
 def as_text(array: Any) -> Any:
@@ -33,18 +40,20 @@ def as_text(array: Any) -> Any:
 
 
 def numbers(texts: Any, decimal_comma: bool) -> tuple[Any, Values]:
-    """The cells that are numbers, spelled plainly, and their doubles. The rest are null."""
-    if decimal_comma:
-        if pc.any(pc.match_substring(texts, ".")).as_py():
-            texts = values.blanked(texts, _fits(_bare(texts), spelling.UNCLEAR_NUMBER))
-        texts = pc.replace_substring(texts, ",", ".")
-    if (floats := _doubles(texts)) is None:
-        floats = _doubles(texts := _without_missing(texts))
+    """The cells that are numbers, spelled plainly, and their doubles. The rest are null.
+
+    This is the one rule for conditions, weights, costs and estimates. `decimal_comma` says how
+    the column is written, and matters only for `1,234` and `1.234`, which could be two numbers.
+    """
+    plain, floats = texts, None
+    if not (decimal_comma and pc.any(pc.match_substring(texts, ".")).as_py()):
+        plain = pc.replace_substring(texts, ",", ".") if decimal_comma else texts
+        if (floats := _doubles(plain)) is None:
+            floats = _doubles(plain := _without_missing(plain))
     if floats is None:
-        texts = _bare(texts)
-        texts = pc.ascii_ltrim(values.blanked(texts, ~_fits(texts, spelling.NUMBER)), "+")
-        floats = texts.cast(pa.float64())
-    return texts, values.of_column(floats)
+        plain = _numerals(texts, decimal_comma)
+        floats = plain.cast(pa.float64())
+    return plain, values.of_column(floats)
 
 
 def decimals(numerals: Any, floats: Values) -> Values | None:
@@ -72,6 +81,18 @@ def moments(texts: Any) -> Values | None:
 
 def are_missing(texts: Any) -> Mask:
     return mask(pc.is_in(_bare(texts), value_set=pa.array([*spelling.MISSING, None], texts.type)))
+
+
+def _numerals(texts: Any, decimal_comma: bool) -> Any:
+    """Each number with no mark but a decimal point, and null for any other cell."""
+    texts = pc.ascii_lower(pc.replace_substring_regex(texts, f"^{_BLANKS}|{_BLANKS}$", ""))
+    unclear = spelling.UNCLEAR_NUMBER if decimal_comma else spelling.UNCLEAR_COMMA
+    texts = values.blanked(texts, _fits(texts, unclear))
+    for pattern, mark in _GROUPINGS.items():
+        if (grouped := _fits(texts, pattern)).any():
+            texts = pc.if_else(grouped, pc.replace_substring_regex(texts, mark, ""), texts)
+    texts = pc.replace_substring(texts, ",", ".")
+    return pc.ascii_ltrim(values.blanked(texts, ~_fits(texts, spelling.NUMBER)), "+")
 
 
 def _moments(texts: Any) -> Values | None:

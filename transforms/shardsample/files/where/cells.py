@@ -4,13 +4,14 @@ These are the cells of text files and the values in folders' names. A block of J
 over as numbers or booleans. That is only a shortcut: each still means what its text would.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from shardsample.files.where import casts, operators, spelling, values
 from shardsample.files.where.exact import COMPARISONS, Exact, Mask
@@ -59,10 +60,11 @@ class Cells:
         self._settle(found, floats.data == float(number), lambda cell: holds(cell, number))
         return found, floats.nulls
 
-    def among(self, numbers: Sequence[Decimal]) -> tuple[Mask, Mask]:
+    def among(self, doubles: NDArray[np.float64], numbers: set[Decimal]) -> tuple[Mask, Mask]:
+        """Whether each cell is one of the numbers, whose nearest doubles are given too."""
         floats = self.floats()
-        found = np.isin(floats.data, list(map(float, numbers)))
-        self._settle(found, found, set(numbers).__contains__)
+        found = np.isin(floats.data, doubles)
+        self._settle(found, found, numbers.__contains__)
         return found, floats.nulls
 
     def compare_cells(self, sign: str, other: "Cells") -> tuple[Mask, Mask]:

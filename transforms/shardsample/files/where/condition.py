@@ -1,6 +1,6 @@
 """A parsed condition, as the rest of the program sees it."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,6 +45,16 @@ class Condition:
         return evaluation.matches(
             self.root, columns, count, untyped, decimal_comma, self.date_format
         )
+
+    def check_schema(self, schema: Any, paths: Mapping[str, Sequence[str]]) -> set[str]:
+        """Raise `InputError` if it compares a column of an extension type with no known order.
+
+        `paths` leads to each column in the Arrow `schema`. The result names the ordered categories,
+        which must be read, since their bounds are in another order than their own.
+        """
+        from shardsample.files.where import orders
+
+        return orders.check_schema(self.root, schema, paths)
 
     def verdicts(self, bounds: Mapping[str, Bounds], n: int) -> tuple[Mask, Mask]:
         """For each of n files or row groups, whether any row may match, and whether all must.

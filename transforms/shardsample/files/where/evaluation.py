@@ -10,7 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from shardsample.files.errors import InputError, RecordError
-from shardsample.files.where import nodes, operators, spelling, values
+from shardsample.files.where import nodes, operators, orders, spelling, values
 from shardsample.files.where.cells import Cells
 from shardsample.files.where.exact import Mask
 from shardsample.files.where.nodes import Arithmetic, Column, Literal, Node, Predicate, Value
@@ -31,6 +31,7 @@ def matches(
     decimal_comma: bool,
     date_format: str | None,
 ) -> Mask:
+    orders.check_categories(root, columns)
     evaluation = Evaluation(
         columns, untyped, nodes.read_as_values(root), decimal_comma, date_format
     )
@@ -148,11 +149,18 @@ class Evaluation:
 
     def _among(self, node: nodes.In) -> tuple[Mask, Mask]:
         operand = self._value(node.operand)
-        if isinstance(operand, Cells) and (numbers := _literals(node.choices, Decimal)):
-            return operand.among(numbers)
-        choices = values.of_literals([choice.value for choice in node.choices])
-        operand = self._fitted([node.operand], operand, node.choices[0], choices)
-        choices = self._fitted(node.choices, choices, node.operand, operand)
+        if not (prepared := node.prepared):
+            literals = [choice.value for choice in node.choices]
+            prepared.update(listed=values.of_literals(literals), members=set(literals))
+        listed = prepared["listed"]
+        if isinstance(operand, Cells) and listed.kind == "number":
+            return operand.among(listed.data.floats(), prepared["members"])
+        operand = self._fitted([node.operand], operand, node.choices[0], listed)
+        # What a quoted choice is read as depends on the operand's type, which files may differ in.
+        form = operand.kind, operand.data.type if operand.kind == "text" else type(operand.data)
+        if form not in prepared:
+            prepared[form] = self._fitted(node.choices, listed, node.operand, operand)
+        choices = prepared[form]
         if not self._agree(node.operand, operand, node.choices[0], choices):
             return NO_NULLS, values.NULL.nulls
         return operators.among(operand.data, choices.data), operand.nulls

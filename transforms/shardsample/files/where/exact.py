@@ -53,11 +53,18 @@ class Exact:
         return np.asarray(COMPARISONS[sign](left, right), bool)
 
     def among(self, choices: "Exact") -> Mask:
-        ratios = (count * choices.unit / self.unit for count in choices.counts.tolist())
-        wanted = {int(ratio) for ratio in ratios if ratio.denominator == 1}
+        """The choices are put in the column's unit. Those that it cannot hold match no row."""
+        above, below = (choices.unit / self.unit).as_integer_ratio()
+        scaled = (
+            _sized(choices.counts, max(max(1, _largest(choices.counts)) * above, below)) * above
+        )
+        wanted = scaled[scaled % below == 0] // below
         if self.counts.dtype == object:
-            return np.array([count in wanted for count in self.counts], bool)
-        return np.isin(self.counts, np.array(list(filter(self._holds, wanted)), self.counts.dtype))
+            members = set(wanted.tolist())
+            return np.array([count in members for count in self.counts], bool)
+        limits = np.iinfo(self.counts.dtype)
+        wanted = wanted[(wanted >= limits.min) & (wanted <= limits.max)]
+        return np.isin(self.counts, wanted.astype(self.counts.dtype))
 
     def calculate(self, sign: str, other: "Exact") -> "Exact":
         """One of + - * %. A remainder has the sign of the dividend, and is 0 for a divisor of 0."""

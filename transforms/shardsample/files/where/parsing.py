@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 from sqlglot import exp
@@ -13,6 +14,7 @@ from shardsample.files.where.nodes import Compare, IsNull, Junction, Literal, No
 _OPERATORS = {exp.Add: "+", exp.Sub: "-", exp.Mul: "*", exp.Div: "/", exp.Mod: "%"}
 _MOMENTS = {"DATE", "DATETIME", "TIMESTAMP", "TIMESTAMPNTZ", "TIMESTAMPTZ"}
 _MAX_DEPTH = 100
+_MAX_PATTERN = 10_000  # Arrow cannot compile a regular expression of any size.
 
 
 class _RefusedError(Exception):
@@ -23,6 +25,9 @@ class _RefusedError(Exception):
 def predicate_of(text: str) -> Predicate:
     try:
         root = _predicate(syntax.tree_of(text))
+        # IS TRUE holds its operand twice, so each level of it doubles the work.
+        if next(islice(nodes.walk(root), 1000 + 10 * len(text), None), None):
+            raise syntax.refusal(text, None, "it is nested too deeply; use IS TRUE less often")
         level: list[nodes.Node] = [root]
         for _ in range(_MAX_DEPTH):
             level = [child for node in level for child in nodes.children(node)]
@@ -173,6 +178,8 @@ def _text(tree: Any) -> str:
 
 
 def _pieces(tree: Any, escape: str | None) -> tuple[str, ...]:
+    if len(_text(tree)) > _MAX_PATTERN:
+        raise _RefusedError(tree, f"is too long; a pattern may have {_MAX_PATTERN:,} characters")
     pieces, letters = [""], iter(_text(tree))
     for letter in letters:
         if letter == escape:

@@ -19,6 +19,19 @@ SPACES = " \t\r\n"
 NUMBER = r"[-+]?(([0-9]+(?:\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)"
 # Where the decimal mark is a comma, `1.234` could be either of two numbers.
 UNCLEAR_NUMBER = r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}"
+# Elsewhere `1,234` could be.
+UNCLEAR_COMMA = r"[-+]?[1-9][0-9]{0,2},[0-9]{3}"
+# Numbers with marks that can only be those of thousands, as in `1,200.00` or `1 200`.
+GAPS = "[ '\u2019\u00a0\u2009\u202f]"
+_LEAD = r"[-+]?[1-9][0-9]{0,2}"
+GROUPED_BY_COMMAS = rf"{_LEAD}(,[0-9]{{3}})+(,[0-9]{{3}}|\.[0-9]+)"
+GROUPED_BY_POINTS = rf"{_LEAD}(\.[0-9]{{3}})+(\.[0-9]{{3}}|,[0-9]+)"
+GROUPED_BY_GAPS = rf"{_LEAD}({GAPS}[0-9]{{3}})+([.,][0-9]+)?"
+# Any number with a comma or with marks of thousands.
+MARKED_NUMBER = (
+    rf"[-+]?([0-9]+,[0-9]*|,[0-9]+)(e[-+]?[0-9]+)?"
+    rf"|{GROUPED_BY_COMMAS}|{GROUPED_BY_POINTS}|{GROUPED_BY_GAPS}"
+)
 _CLOCK = r"([01][0-9]|2[0-3])(?::([0-5][0-9])(?::([0-5][0-9])(?:\.([0-9]{1,9}))?)?)?"
 _ZONE = r" ?(?:z|utc|([-+])([01][0-9]|2[0-3])(?::?([0-5][0-9]))?)"
 MOMENT = rf"([0-9]{{4}})-([0-9]{{1,2}})-([0-9]{{1,2}})(?:[t ]{_CLOCK}(?:{_ZONE})?)?"
@@ -172,10 +185,21 @@ def boolean(text: str) -> bool | None:
     return BOOLEANS.get(_bare(text))
 
 
+def why_unclear(cell: str) -> str:
+    """For a cell that was not read as a number, the advice if it could be two. Otherwise empty."""
+    if re.fullmatch(UNCLEAR_COMMA, cell.strip()):
+        return "a comma here could mark decimals or thousands, so remove it"
+    if re.fullmatch(UNCLEAR_NUMBER, cell.strip()):
+        return "in this column a point could mark thousands, so remove it or use a comma"
+    return ""
+
+
 def bad_cell(cell: str, name: str, kind: str, date_format: str | None = None) -> str:
     """The message for a cell that is not of the kind that the condition compares it with."""
     advice = "mend the cell, or compare the column with text in 'single quotes'"
-    if kind == "moment" and date_format:
+    if kind == "number" and (unclear := why_unclear(cell.strip("'"))):
+        advice = unclear
+    elif kind == "moment" and date_format:
         advice = f"nor does it fit --date-format {date_format!r}, so mend the cell or the pattern"
     elif kind == "moment":
         advice = "say how it is written with --date-format (date_format=), such as '%d/%m/%Y'"

@@ -1,7 +1,7 @@
 """Having sqlglot parse a condition, and saying plainly where it could not."""
 
 import re
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any
 
 from sqlglot import Dialect, exp
@@ -13,6 +13,13 @@ ALLOWED = (
     "use columns, literals, comparisons, IN, BETWEEN, LIKE, IS NULL, AND, OR, NOT and + - * / %"
 )
 _BEFORE_BRACKET = {"AND", "OR", "NOT", "IN", "BETWEEN", "LIKE", "ILIKE", "FROM", "CAST"}
+_MAX_JOINS = 20_000
+# The words that an interval may be made of: counts, quoted text and units.
+_INTERVAL_WORD = re.compile(
+    r"(?is)[0-9.].*|.*['$]|interval|(year|quarter|month|week|day|hour|minute|second)s?"
+)
+_ONE_STEP = r"-?[0-9.]* ?[a-z]*"
+_FURTHER_STEPS = r"( -?[0-9]+ ?(week|day|hour|minute|second)s?)*"
 
 
 def tree_of(text: str) -> Any:
@@ -29,7 +36,12 @@ def tree_of(text: str) -> Any:
         tokens.pop()
     if not tokens:
         raise InputError('where: the condition is empty; give one such as "price > 10"')
-    _check_words(text, [(token.start, text[token.start : token.end + 1]) for token in tokens])
+    words = [(token.start, text[token.start : token.end + 1]) for token in tokens]
+    if sum(word.upper() in ("AND", "OR") for _, word in words) > _MAX_JOINS:
+        problem = f"it has more than {_MAX_JOINS:,} ANDs and ORs; list values with IN instead"
+        raise refusal(text, None, problem)
+    _check_words(text, words)
+    _check_intervals(text, words)
     try:
         [tree] = dialect.parser().parse_into(exp.Condition, tokens, text)
     except ParseError as error:
@@ -59,6 +71,22 @@ def _check_words(text: str, words: list[tuple[int, str]]) -> None:
             raise refusal(text, at, 'put a name in "double quotes", not in backticks')
         if following == "(" and word.isidentifier() and word.upper() not in _BEFORE_BRACKET:
             raise refusal(text, at, f"the function {word} is not allowed; {ALLOWED}")
+
+
+def _check_intervals(text: str, words: list[tuple[int, str]]) -> None:
+    """Refuse the intervals that the parser would misread.
+
+    It takes `1 DAY 2 HOURS` for `1 DAY + 2 HOURS`, which is wrong after a minus, and for months,
+    whose lengths differ. sqlglot 27 also drops whatever follows the unit in `'1 day ago'`.
+    """
+    for number, ((_, sign), (at, word)) in enumerate(pairwise(words)):
+        if sign in ("+", "-") and word.upper() == "INTERVAL":
+            later = [part for _, part in words[number + 2 : number + 32]]
+            parts = takewhile(_INTERVAL_WORD.fullmatch, later[later[:1] in (["-"], ["+"]) :])
+            steps = " ".join(" ".join(parts).replace("'", " ").lower().split())
+            if not re.fullmatch(_ONE_STEP + (_FURTHER_STEPS if sign == "+" else ""), steps):
+                example = f"{sign} INTERVAL 1 DAY {sign} INTERVAL 2 HOURS"
+                raise refusal(text, at, f"give each INTERVAL one count and unit, as in {example}")
 
 
 def shown(sql: str) -> str:

@@ -75,6 +75,9 @@ class ChunkReader(Reader):
         nested, optional = list(nested_paths(layout.sample_schema)), layout.may_lack(query)
         return Fields(layout.columns, layout.folders, self.split, query, nested, optional)
 
+    def arrow_schema(self) -> Any:
+        return self.file_layout.sample_schema
+
     def counted(self) -> Batch:
         return self._batch(0, 0 if self.split.index else self.edges[-1], None, self._owners)
 

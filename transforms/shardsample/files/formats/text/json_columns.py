@@ -32,7 +32,7 @@ class JsonColumns:
         file = split.source.name
         names = list(dict.fromkeys(chain.from_iterable(text.preview)))
         folders = [name for name in text.layout.folders if name not in names]
-        depth = max(name.count(".") for name in query.named)
+        depth = max((name.count(".") for name in query.named), default=0)
         nested = list(dict.fromkeys(p for r in text.preview for p in _nested(r, depth)))
         # Where each column may be. The first of these that has a value counts.
         self._paths: dict[str, list[Path]] = {}
