@@ -68,7 +68,7 @@ def test_t_quantiles(confidence):
 
 @pytest.mark.parametrize("k", [2, 5, 120])
 def test_independent_draws_get_the_textbook_interval(k):
-    values = VALUES[:k]
+    values = 100 + np.linspace(-20, 20, k)  # They have no skew.
     found, notes = design(Options(k, replace=True), [k], [999]).mean(values, 0.9)
     assert found[2:] == pytest.approx(
         stats.t.interval(0.9, k - 1, values.mean(), stats.sem(values))
@@ -78,8 +78,102 @@ def test_independent_draws_get_the_textbook_interval(k):
 
 def test_a_small_group_that_weighs_most_widens_the_interval():
     found, notes = design(GROUPED, [3, 117], [10**6, 200]).mean(VALUES)
-    assert (found.high - found.value) / found.standard_error == pytest.approx(stats.t.ppf(0.975, 2))
+    nearer = min(found.high - found.value, found.value - found.low)
+    assert nearer / found.standard_error == pytest.approx(stats.t.ppf(0.975, 2))
     assert "too small" in notes[0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_skewed_values_get_halls_end_on_the_side_of_their_tail(sign):
+    values = np.exp(VALUES / 15)
+    value, error, *ends = BY_COUNT["replace"].mean(sign * values)[0]
+    near, far = ((np.array(ends) - value) / error * sign)[::sign]
+    a, t = stats.skew(values) / math.sqrt(120), stats.t.ppf(0.975, 119)
+    assert (near, far) == pytest.approx((-t, -3 / a * (np.cbrt(1 + a * (-t - a / 6)) - 1)))
+    assert far > 1.1 * t
+
+
+def test_a_group_that_is_drawn_whole_adds_no_skew():
+    drawn, values = BY_COUNT["groups"], np.append(VALUES[:119], 10**6)
+    found, tame = drawn.total(values)[0], drawn.total(VALUES)[0]
+    assert found.high - found.value == pytest.approx(tame.high - tame.value)
+
+
+def events(count, size):
+    """A column of 0 and 1 with this many ones."""
+    return 1.0 * (np.arange(size) < count)
+
+
+@pytest.mark.parametrize("count", [1, 2, 4, 10, 30, 75, 140, 149])
+def test_a_share_is_close_to_the_exact_interval(count):
+    found, _ = design(Options(150), [150], [10**9]).mean(events(count, 150))
+    exact = stats.binomtest(count, 150).proportion_ci()
+    assert found[2:] == pytest.approx(exact, abs=0.05 * (exact.high - exact.low))
+
+
+def test_a_rare_event_has_at_least_the_cases_that_were_drawn():
+    assert design(Options(150), [150], [20_000]).total(events(1, 150))[0].low == 1
+    assert design(Options(150), [150], [20_000]).total(events(149, 150))[0].high == 19_999
+    assert BY_COUNT["units"].total(events(3, 120))[0].low == 3
+
+
+BY_THRESHOLD = {
+    "weight": design(Options(120, weight="w"), [120], [900], next=[-6.6], weights=VALUES),
+    "cost": design(Options(120, cost="c"), [120], [900], next=[-2]),
+    "stable": design(Options(Percent(10), 1, stable=True, row_id="id"), [120], [1150]),
+}
+
+
+@pytest.mark.parametrize("name", BY_COUNT | BY_THRESHOLD)
+@pytest.mark.parametrize("count", [1, 2, 60, 118])
+@pytest.mark.parametrize("confidence", [0.01, 0.95, 0.9999])
+def test_a_column_of_0_and_1_stays_within_what_is_possible(name, count, confidence):
+    drawn, values = (BY_COUNT | BY_THRESHOLD)[name], np.r_[0, events(count, 118), np.nan]
+    total, mean = drawn.total(values, confidence)[0], drawn.mean(values, confidence)[0]
+    assert 0 < total.low <= total.value <= total.high <= max(drawn.rows.sum(), total.value)
+    assert 0 < mean.low <= mean.value <= mean.high < 1
+    assert {type(number) for number in (*total, *mean)} == {float}
+
+
+def test_a_light_case_of_a_rare_event_does_not_speak_for_the_heavy_rows():
+    weights = np.append(10**4, np.ones(119))
+    drawn = design(Options(120, weight="w"), [120], [10**5], next=[-6.7], weights=weights)
+    found, _ = drawn.mean(events(1, 120))
+    assert found.high == pytest.approx(stats.binomtest(0, 119).proportion_ci().high, 0.03)
+
+
+@pytest.mark.parametrize(("level", "other"), [(0, 1), (1, 0), (0, 250), (30, 20)])
+def test_a_group_whose_values_do_not_vary_may_hide_others(level, other):
+    drawn = design(GROUPED, [100, 100], [19_800, 200])
+    values = np.repeat([level, level, other], [100, 45, 55]).astype(float)
+    (total, _, low, high), [note] = drawn.total(values)
+    hidden = 19_700 * stats.binomtest(0, 100).proportion_ci().high * (other - level)
+    far, near = (high, low) if other > level else (low, high)
+    assert far - total == pytest.approx(hidden, 0.02)
+    assert abs(near - total) < 0.03 * abs(hidden)
+    assert "a large group's sampled values do not vary" in note
+    assert drawn.mean(values)[0][2:] == pytest.approx((low / 20_000, high / 20_000))
+
+
+def test_the_draws_of_a_group_that_does_not_vary_are_its_units():
+    drawn = BY_COUNT["units in groups"]
+    found, _ = drawn.total(np.where(np.arange(120) < 3, 7.0, 0))
+    hidden = 60 * 44 * stats.binomtest(0, 20).proportion_ci().high
+    assert found.high - found.value == pytest.approx(7 * hidden, 0.01)
+
+
+@pytest.mark.parametrize(("rows", "is_wider"), [(10, False), (11, True)])
+def test_a_group_that_is_drawn_whole_hides_nothing(rows, is_wider):
+    drawn = design(GROUPED, [110, 10], [5000, rows])
+    found, notes = drawn.total(np.append(np.linspace(80, 120, 110), np.zeros(10)))
+    assert (found.high - found.value > found.value - found.low + 1e-6, notes) == (is_wider, [])
+
+
+def test_the_order_of_the_groups_does_not_matter():
+    values = np.concatenate([np.zeros(10), np.full(10, 120), VALUES[:100]])
+    forward = design(GROUPED, [10, 10, 100], [900, 900, 500]).total(values)[0]
+    backward = design(GROUPED, [100, 10, 10], [500, 900, 900]).total(values[::-1])[0]
+    assert forward == pytest.approx(backward)
 
 
 def moments(outcomes):
@@ -189,9 +283,9 @@ def test_no_interval_where_the_sample_cannot_tell(drawn, values, why):
     assert why in note
 
 
-@pytest.mark.parametrize(("events", "warns"), [(3, True), (20, False)])
-def test_a_rare_event_is_too_little_to_tell_from(events, warns):
-    _, notes = BY_COUNT["plain"].mean(1.0 * (np.arange(120) < events))
+@pytest.mark.parametrize(("count", "warns"), [(3, True), (20, False)])
+def test_a_rare_event_is_too_little_to_tell_from(count, warns):
+    _, notes = BY_COUNT["plain"].mean(events(count, 120))
     assert ["too small" in note for note in notes] == [True] * warns
 
 

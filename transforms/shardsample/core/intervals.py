@@ -1,5 +1,6 @@
-"""An estimate with its interval, by Student's t, and how it is put in words."""
+"""An estimate, how far its interval reaches to each side, and how it is put in words."""
 
+import functools
 import math
 import numbers
 from typing import NamedTuple
@@ -8,7 +9,8 @@ from typing import NamedTuple
 class Estimate(NamedTuple):
     """A total or a mean of the whole population, as a sample tells it.
 
-    The last three are None where the sample cannot give an interval, and a warning says why.
+    The interval runs from `low` to `high`, and need not have `value` at its middle. The last three
+    are None where the sample cannot give an interval, and a warning says why.
     """
 
     value: float
@@ -25,8 +27,41 @@ def check_confidence(confidence: object) -> float:
     return level
 
 
+def reaches(t: float, skewness: float, counts_rows: bool) -> tuple[float, float]:
+    """How many standard errors an interval reaches below its estimate, and how many above.
+
+    Student's interval reaches `t` to each side. But a sample that missed the largest values has
+    both a low estimate and a small standard error, so the end on the side of the long tail must
+    lie further out. That end is Hall's (1992). `skewness` is the estimate's own: for a plain
+    sample, that of the values over the root of their number.
+
+    An estimate that `counts_rows` adds up zeros and ones, so no large value can have been missed,
+    and Hall's far end would be up to twice too far. It gets the end of a score interval instead,
+    in which the variance grows with the count. With Hall's near end, that comes close to the exact
+    interval of Clopper and Pearson, and also serves designs that have no exact one.
+
+    >>> [round(reach, 2) for reach in reaches(1.96, 0.3, counts_rows=False)]
+    [1.96, 2.65]
+    """
+    lean = abs(skewness)
+    near, far = t, max(t, -_hall(-t, lean))
+    if counts_rows:
+        shift = t**2 * lean / 2
+        near, far = max(_hall(t, lean), 0.0), shift + math.hypot(shift, t)
+    return (near, far) if skewness > 0 else (far, near)
+
+
+def _hall(quantile: float, skewness: float) -> float:
+    """The quantile of an estimate's error over its standard error, from that of a bell curve."""
+    shifted = quantile - skewness / 6
+    root = math.cbrt(1 + skewness * shifted)
+    # This is Hall's 3 * (root - 1) / skewness, in a form that also holds for a skewness of 0.
+    return 3 * shifted / (root**2 + root + 1)
+
+
+@functools.lru_cache
 def t_quantile(confidence: float, degrees: int) -> float:
-    """How many standard errors an interval reaches to each side, with these degrees of freedom.
+    """How many standard errors Student's interval reaches, with these degrees of freedom.
 
     The formulas are 26.7.3 to 26.7.5 of Abramowitz and Stegun.
 
