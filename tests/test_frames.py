@@ -186,7 +186,7 @@ ID = 1234567890123456789
 
 def test_pandas_gets_every_digit_of_an_id_in_csv():
     with open("a.csv", "w") as file:
-        file.write(f"id,id,whole\n1,{ID},{ID}\n,,2\n")
+        file.write(f"n,id,whole\n1,{ID},{ID}\n,,2\n")
     frame = sample_files("a.csv", 2).to_pandas()
     assert [*map(str, frame.dtypes)] == ["float64", "Int64", "int64"]
     assert (int(frame.iloc[0, 1]), frame.iloc[:, 1].isna().tolist()) == (ID, [False, True])
@@ -211,3 +211,25 @@ def test_an_index_does_not_move_the_column_of_long_integers():
     frame = pandas.DataFrame({"id": [ID, None]}, pandas.Index(["a", "b"], name="key"), dtype=object)
     found = sample_frame(frame, 2, columns=["key", "id"]).to_pandas()
     assert (int(found["id"]["a"]), found["id"].isna()["b"]) == (ID, True)
+
+
+@pytest.mark.parametrize("value", [2**70, 1j, "\ud800"], ids=["long", "complex", "surrogate"])
+def test_a_pandas_column_that_arrow_cannot_hold_is_named(value):
+    import pandas
+
+    frame = pandas.DataFrame({"id": [1], "odd": pandas.Series([value], dtype=object)})
+    with pytest.raises(ValueError, match=r"^the DataFrame: Arrow cannot hold the column 'odd' .*$"):
+        sample_frame(frame, 1)
+    with pytest.raises(ValueError, match="Arrow cannot hold the index"):
+        split_frame(frame.set_index(pandas.Index([value], dtype=object)), Folds(2))
+
+
+@pytest.mark.newest
+def test_a_polars_column_that_arrow_cannot_hold_is_named():
+    import polars
+
+    frame = polars.DataFrame({"id": [1], "odd": polars.Series([2**70], dtype=polars.Int128)})
+    with pytest.raises(ValueError, match=r"cannot hold the column 'odd'.*cast it to text"):
+        sample_frame(frame, 1)
+    as_text = frame.cast({"odd": polars.String})
+    assert sample_frame(as_text, 1).to_arrow()["odd"].to_pylist() == [str(2**70)]

@@ -2,20 +2,25 @@
 
 import dataclasses
 import sys
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
 from shardsample.files import storage
 from shardsample.files.destination import PART, Destination
+from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.rows import Rows
 from shardsample.files.formats.interface import Reader
 from shardsample.files.formats.query import Query
 from shardsample.files.formats.stream import StreamReader, batches_of, reading
 from shardsample.files.readers import Frame
 from shardsample.files.splits import FileSplit
+
+# What a conversion raises for a type that Arrow lacks, a long integer, and broken Unicode.
+_UNFIT = (pa.ArrowException, OverflowError, UnicodeError)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,8 +53,7 @@ def stream_of(data: Any) -> Stream:
         is_usual = data.index.name is None and data.index.equals(
             data[[]].reset_index(drop=True).index
         )
-        with reading(name):
-            data = pa.Table.from_pandas(data, preserve_index=not is_usual)
+        data = _converted(data, name, partial(pa.Table.from_pandas, preserve_index=not is_usual))
     elif (
         type(data).__module__.startswith("polars")
         and hasattr(data, "iter_slices")
@@ -57,7 +61,8 @@ def stream_of(data: Any) -> Stream:
     ):
         # Its own stream would first copy all of the frame into one piece.
         levels = sys.modules["polars"].CompatLevel
-        data = data.to_arrow(compat_level=levels.newest() if hasattr(pa, "string_view") else None)
+        level = levels.newest() if hasattr(pa, "string_view") else None
+        data = _converted(data, name, lambda frame: frame.to_arrow(compat_level=level))
     elif not hasattr(data, "__arrow_c_stream__"):  # It may be a cursor of ADBC or DuckDB.
         fetch = getattr(data, "fetch_record_batch", None) or getattr(data, "to_arrow_reader", None)
         data = fetch() if fetch else data
@@ -74,6 +79,24 @@ def stream_of(data: Any) -> Stream:
             # `from_stream` is the same, but pyarrow 14 lacks it.
             data = pa.RecordBatchReader._import_from_c_capsule(data.__arrow_c_stream__())
     return Stream(name, name, None, data=data)
+
+
+def _converted(frame: Any, name: str, convert: Callable[[Any], Any]) -> Any:
+    """A frame of pandas or Polars as a table. Their own errors often do not name the column."""
+    with suppress(*_UNFIT):
+        return convert(frame)
+    # pandas keeps its index in every choice of columns, so the index is tried first, with none.
+    index: list[list[Any]] = [[]] if hasattr(frame, "index") else []
+    for columns in [*index, *([column] for column in frame.columns)]:
+        try:
+            convert(frame[columns])
+        except _UNFIT as error:
+            what = f"the column {columns[0]!r}" if columns else "the index"
+            raise InputError(
+                f"{name}: Arrow cannot hold {what} ({reason(error)}); cast it to text, or drop it"
+            ) from error
+    with reading(name):
+        return convert(frame)
 
 
 class Tables(Destination):
