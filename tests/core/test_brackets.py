@@ -1,6 +1,7 @@
 """Brackets find the cuts that a plain sort finds, and hold little."""
 
 import pickle
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -129,3 +130,17 @@ def test_what_is_held_grows_as_the_square_root():
     assert 3 < most[400] / most[4] < 15  # A hundred times the records.
     assert len(pickle.dumps(tally)) < 2 * 32 * 10 * 1_000_000**0.5
     assert isinstance(tally.resolve(), Cuts)
+
+
+def test_memory_does_not_grow_as_parts_times_records():
+    random = np.random.default_rng(6)
+    tally = Brackets(Options(Parts(Folds(500)), 1, grouped=True))
+    block = records_of(random, [0] * 20_000, draws_of(random, 20_000))
+    offer = offer_of(block, np.arange(20_000), tally.number)
+    tracemalloc.start()
+    try:
+        tally.add(offer)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 250 * 20_000  # A byte for each part and record would be twice as much.

@@ -95,12 +95,12 @@ class Brackets(Groups):
 
     def _inside(self, groups: Ints, draws: Ints) -> Ints:
         """The index of the records in any bracket. The others are counted, and are done with."""
-        at, outside, belows = _uniform(draws), np.ones(len(draws), bool), []
+        at, outside = _uniform(draws), np.ones(len(draws), bool)
         for lows, highs in zip(*self._edges, strict=True):
-            belows.append(at < of_each(lows, groups))
-            outside &= belows[-1] | (at > of_each(highs, groups))
-        for counts, below in zip(self._below, belows, strict=True):
-            self.count(counts, groups[below & outside])
+            outside &= (at < of_each(lows, groups)) | (at > of_each(highs, groups))
+        # Comparing again is cheap, and keeping the answers would take a byte for each cut and draw.
+        for counts, lows in zip(self._below, self._edges[0], strict=True):
+            self.count(counts, groups[outside & (at < of_each(lows, groups))])
         return (~outside).nonzero()[0]
 
     def _hold(self, held: Ints) -> None:
