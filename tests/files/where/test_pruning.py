@@ -100,8 +100,8 @@ def test_a_cut_maximum_may_lie_below_the_minimum():
     ids=["integer", "decimal", "text", "date"],
 )
 def test_a_list_in_any_order_keeps_the_files_of_all_its_choices(value, spelled, length):
-    """Each file has one value. The least and greatest choices are in the middle of the list."""
-    values = sorted(map(value, range(-1, length + 1)))
+    """Each file has one value. The parser sorts a list by its spelling, where -1 is before -19."""
+    values = sorted(map(value, range(-20, length - 18)))
     choices = values[1:-1]
     ones = pa.array([1] * len(values))
     bounds = {"a": Bounds(pa.array(values), pa.array(values), pa.array([0] * len(values)), ones)}

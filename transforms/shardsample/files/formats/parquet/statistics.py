@@ -44,7 +44,7 @@ _BELIEVED_FROM: dict[str, dict[str, tuple[int, int]]] = {
     "ClickHouse": dict.fromkeys(["integer", "text", "float"], (24, 8)) | {"decimal": (25, 9)},
     "delta-rs": dict.fromkeys(["integer", "text", "float", "decimal"], (0, 18)),
     # It misorders decimals that are stored with varying lengths.
-    "parquet-rs": dict.fromkeys(["integer", "text", "float"], (52, 0)),
+    "parquet-rs": dict.fromkeys(["integer", "text", "float"], (51, 0)),
     # In 2.0, the bounds of floats can leave out a page that has a NaN.
     "Polars": dict.fromkeys(["integer", "text", "decimal"], (2, 0)),
 }
