@@ -239,6 +239,32 @@ def test_the_values_of_folders_are_text_in_any_time_zone(here, spark, format):
 
 
 @slow
+def test_spellings_that_only_our_readers_take_are_refused_by_name(here, spark):
+    write("a.csv", "a;b;n;day\n12,5;3,5;1.234;31.01.2024\n1 200,00;4;950;2024/01/31\n")
+    words = ["a.csv", "--engine", "spark", "--spark-format", "csv", "--delimiter", ";", "-k", 5]
+    for text in ("a > 10", "a < b"):
+        assert re.search("'12,5'.* no decimal commas", refusal(*words, "--where", text))
+    assert "bad weight" in refusal(*words, "--weight", "a")
+    for flags in (["--where", "n > 1000"], ["--weight", "n"], ["--estimate", "n"]):
+        assert "'1.234' in column 'n' may mark thousands" in refusal(*words, *flags)
+    words += ["--where", "day = DATE '2024-01-31'"]
+    assert re.search("'31.01.2024'.* no other spelling of a date", refusal(*words))
+    assert "take no --date-format" in refusal(*words, "--date-format", "%d.%m.%Y")
+
+
+@slow
+def test_outputs_that_would_mislead(here, spark):
+    write("a.csv", "id;n\n1;2\n")
+    words = ["a.csv", "--engine", "spark", "--spark-format", "csv", "--delimiter", ";"]
+    job(*words, "-k", 1, "--output-format", "tsv", "-o", "s/")
+    assert [path.read_text() for path in Path("s").glob("part-*")] == ["id\tn\n1\t2\n"]
+    assert "holds a finished result" in refusal(*words, "--split", "t=1", "-o", "s/{part}/")
+    notes = job(*words, "--split", "_t=0,empty=1%", "-o", "{year}/{part}.tsv").err
+    for note in ("'_t' will be skipped", "{year} stays", "name says tsv", "'empty' is empty"):
+        assert notes.count(note) == 1, notes
+
+
+@slow
 def test_a_short_sample_a_repeated_summary_and_mistakes(data):
     words = ["in", *SPARK, "-k", 601]
     assert "600 of the 601 records" in refusal(*words, "--require-k", "-o", "s.parquet")

@@ -21,6 +21,11 @@ from shardsample_jobs.spark_readers.exact import COMPARISONS, Exact
 
 nodes, spelling = where.nodes, where.spelling
 _KINDS = {bool: "boolean", Decimal: "number", spelling.Moment: "moment"}
+_ADVICE = {
+    "number": f"; {exact.PLAIN_NUMBERS}",
+    "moment": "; Spark's readers take no other spelling of a date, though our own readers do",
+    "boolean": "; mend the cell, or compare the column with text in 'single quotes'",
+}
 # A divisor is named four times, so each one inside another makes Spark's work four times as much.
 _MOST_NESTED_DIVISORS = 4
 
@@ -125,8 +130,13 @@ class _Builder:
             number.isNull() & ~exact.is_missing(cell)
             for number, cell in ((first, left), (second, right))
         ]
+        # Our own readers compare such cells as numbers, so they must not pass as text here.
+        marked = [exact.is_marked(cell) for cell in (left, right)]
+        are_numbers = (marked[0] | first.isNotNull()) & (marked[1] | second.isNotNull())
+        error = _error(F.when(marked[0], left).otherwise(right), f" is refused{_ADVICE['number']}")
         return (
-            F.when((first == second) & (left != right), exactly)
+            F.when(are_numbers & (marked[0] | marked[1]), error)
+            .when((first == second) & (left != right), exactly)
             .when(words[0] | words[1], test(left, right))
             .otherwise(test(first, second))
         )
@@ -211,10 +221,13 @@ class _Builder:
 
     def _guard(self, name: str, kind: str, is_null: Column) -> None:
         cell = self._columns[name]
-        rest = spelling.bad_cell("", name, kind)
-        message = F.concat(F.lit("where: '"), F.substring(cell, 1, 60), F.lit(f"'{rest}"))
-        is_bad = is_null & ~exact.is_missing(cell)
-        self.guards[name, kind] = F.when(is_bad, F.raise_error(message)).isNull()
+        error = _error(cell, f" in column {name!r} is not {spelling.WANTED[kind]}{_ADVICE[kind]}")
+        self.guards[name, kind] = F.when(is_null & ~exact.is_missing(cell), error).isNull()
+
+
+def _error(cell: Column, rest: str) -> Column:
+    """Stop the job with a message that shows the cell, and then `rest`."""
+    return F.raise_error(F.concat(F.lit("where: '"), F.substring(cell, 1, 60), F.lit(f"'{rest}")))
 
 
 def _nested_divisors(node: nodes.Node) -> int:

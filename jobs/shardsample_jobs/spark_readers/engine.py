@@ -9,19 +9,19 @@ from contextlib import contextmanager
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.files import InputError, Request, output
+from shardsample.files import InputError, Request, output, where
 from shardsample.spark import dataframe
 from shardsample_jobs import job, spark_session
 from shardsample_jobs.answers import answers
 from shardsample_jobs.console import say, watching
 from shardsample_jobs.settings import Settings
-from shardsample_jobs.spark_readers import estimates, writing
+from shardsample_jobs.spark_readers import estimates, exact, writing
 from shardsample_jobs.spark_readers.draw import WEIGHT, Draw
 from shardsample_jobs.spark_readers.reading import Input
 from shardsample_jobs.usage import UsageError
 
 _ATTEMPTS = 3
-_AUDITED_ROWS = 1_000_000
+_FIRST_ROWS, _AUDITED_ROWS = 1000, 1_000_000
 
 
 def run(settings: Settings) -> None:
@@ -33,12 +33,16 @@ def run(settings: Settings) -> None:
         )
     if reading.skip_rows or (settings.table and reading != type(reading)()):
         raise UsageError("Spark's readers take no --skip-rows, and a table no options for reading")
+    if request.date_format:
+        raise UsageError("Spark's readers take no --date-format; they read only ISO dates in text")
     writing.check(settings, output.Guard(settings.inputs))
     with spark_session.session(settings) as spark, watching():
         with _named(settings):
             source = Input(spark, settings)
             for name in settings.estimate:
                 estimates.numbers(source, name)
+            if reading.delimiter == ";":
+                _refuse_points_of_thousands(source, request, settings.estimate)
         shape = source.shown(source.rows.withColumn(WEIGHT, F.lit(1.0)))
         writing.rehearse(shape, source.kind, settings, source.guard())
         for attempt in range(1, _ATTEMPTS + 1):
@@ -81,7 +85,7 @@ def _draw_and_write(source: Input, request: Request, settings: Settings) -> list
 
     summary = job.summary(settings, report, answered) if settings.summary else None
     writing.write(parts, [*map(sum, report.rows)], source.kind, settings, summary)
-    return [*notes, report.line()]
+    return [*notes, *writing.notes(source.kind, settings), report.line()]
 
 
 @contextmanager
@@ -99,6 +103,24 @@ def _named(settings: Settings) -> Iterator[None]:
         if found is None:
             raise
         raise InputError(f"{name}: {found[1]}") from error
+
+
+def _refuse_points_of_thousands(source: Input, request: Request, others: tuple[str, ...]) -> None:
+    """Beside semicolons, `1.234` among whole numbers is likely to be a thousand times as much.
+
+    Like our own readers, this judges by the first rows.
+    """
+    tested = where.nodes.read_as_values(request.where.root) if request.where else ()
+    for name in filter(None, (*tested, request.amount, *others)):
+        first = source.rows.select(exact.numeral(source.column(name))).take(_FIRST_ROWS)
+        numerals = [text for (text,) in first if text]
+        points = [text for text in numerals if "." in text]
+        is_unclear = all(re.fullmatch(where.spelling.UNCLEAR_NUMBER, text) for text in points)
+        if is_unclear and 0 < len(points) < len(numerals):
+            raise ValueError(
+                f"the point of {points[0]!r} in column {name!r} may mark thousands; "
+                "write the numbers without such marks"
+            )
 
 
 def _backslash_notes(rows: DataFrame) -> list[str]:

@@ -21,6 +21,9 @@ COMPARISONS: dict[str, Callable[[Column, Column], Column]] = {
     "<": operator.lt,
     "<=": operator.le,
 }
+PLAIN_NUMBERS = (
+    "Spark's readers take no decimal commas and no marks of thousands, though our own readers do"
+)
 _WHOLE = "decimal(38,0)"
 _TOO_LONG = "where: a number needs more than the 38 digits that Spark's readers can work with"
 
@@ -88,6 +91,11 @@ def is_missing(cell: Column) -> Column:
 def numeral(cell: Column) -> Column:
     """The cell if it spells a number, which Spark then casts without fail."""
     return _fitting(_bare(cell), where.spelling.NUMBER)
+
+
+def is_marked(cell: Column) -> Column:
+    """Whether the cell is a number with a decimal comma or with marks of thousands."""
+    return _fitting(_bare(cell), where.spelling.MARKED_NUMBER).isNotNull()
 
 
 def boolean(cell: Column) -> Exact:

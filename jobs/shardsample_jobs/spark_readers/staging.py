@@ -59,6 +59,21 @@ class Staging:
         """Whether the target has `_SUCCESS`, even if its run died before it removed its mark."""
         return bool(self._store.exists(self._target.suffix(f"/{SUCCESS}")))
 
+    def require_outside_results(self) -> None:
+        """Refuse a target whose rows would be read with those of a finished folder above it."""
+        path = self._target
+        # Readers of the folders above do not look into a hidden name.
+        while storage.is_data(path.getName()) and (path := path.getParent()) is not None:
+            with suppress(Py4JJavaError):  # One who may write below it need not be able to read it.
+                if self._store.exists(path.suffix(f"/{SUCCESS}")) and any(
+                    name.startswith("part-") for name in _names(self._store, path)
+                ):
+                    raise InputError(
+                        f"{self.name}: this would lie in {storage.as_path(path.toString())}, which "
+                        "holds a finished result, and be read as more of its rows; remove that "
+                        "folder, or write elsewhere"
+                    )
+
     def files(self) -> list[Any]:
         names = _names(self._store, self.path)
         return [self.path.suffix(f"/{name}") for name in names if name.startswith("part-")]

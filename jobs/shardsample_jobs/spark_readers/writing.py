@@ -68,6 +68,8 @@ def rehearse(df: DataFrame, kind: str, settings: Settings, guard: output.Guard) 
             f"{staged[0].name}: the folder holds a finished result, and is never replaced; "
             "remove it, or write elsewhere"
         )
+    for staging in staged:
+        staging.require_outside_results()
     with staged[0] as first:
         _stage(df.limit(0), 0, kind, first, settings)
 
@@ -86,7 +88,7 @@ def write(
             _stage(part, count, kind, staging, settings)
         commit_summary = _stage_summary(spark, settings.summary, summary, cleanup)
         if not staged:
-            _print(parts[0], _printed_format(kind, settings), settings.request.reading)
+            _print(parts[0], _printed_format(kind, settings), _dialect(settings))
         # Old parts go first, so that none can be left beside a new one.
         for staging in staged if len(staged) > 1 else ():
             staging.clear()
@@ -98,6 +100,15 @@ def write(
     # The result stands from here on, so a failure must no longer take any of it away.
     for staging in staged:
         staging.release()
+
+
+def notes(kind: str, settings: Settings) -> list[str]:
+    """Warn of the output's names that would mislead, as our own writers do."""
+    wanted, options = _format_and_options(kind, settings)
+    is_json = wanted == "json" or (wanted, kind) == ("text", "jsonl")
+    format = "jsonl" if is_json else "tsv" if options.get("sep") == "\t" else wanted
+    to = settings.destination()
+    return to.notes(format) if to else output.notes_on_names(_paths(settings), format, None)
 
 
 def _paths(settings: Settings) -> list[str]:
@@ -166,8 +177,15 @@ def _format_and_options(kind: str, settings: Settings) -> tuple[str, dict[str, s
         return "text", options
     wanted = wanted or (kind if kind in ("csv", "tsv", "json", "orc", "avro") else "parquet")
     if wanted in ("csv", "tsv"):
-        return "csv", options | csv_options(wanted, settings.request.reading)
+        return "csv", options | csv_options(wanted, _dialect(settings))
     return ("json" if wanted == "jsonl" else wanted), options
+
+
+def _dialect(settings: Settings) -> Reading:
+    """Rows are written as they were read, unless their delimiter belies `--output-format`."""
+    reading = settings.request.reading
+    is_belied = settings.output_format == ("csv" if reading.delimiter == "\t" else "tsv")
+    return dataclasses.replace(reading, delimiter=None) if is_belied else reading
 
 
 def _printed_format(kind: str, settings: Settings) -> str:
