@@ -142,7 +142,9 @@ class Selection:
         if options.cost is not None:
             spent = self.spent()
             is_short, ran_out = budget - spent > budgets.UNSPENT * budget, self.sizes == self.seen
-            for g in np.flatnonzero(is_short)[: budgets.MOST_NAMED].tolist():
+            # As on Spark, the groups that leave the most of their budgets are the ones named.
+            worst = sorted(np.flatnonzero(is_short).tolist(), key=lambda g: spent[g] / budget[g])
+            for g in worst[: budgets.MOST_NAMED]:
                 yield budgets.unspent_note(spent[g], int(budget[g]), self.keys[g], ran_out[g])
             if dear := int((self.seen - self.drawable)[budget > 0].sum()):
                 yield budgets.too_dear_note(dear)
