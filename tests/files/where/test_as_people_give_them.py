@@ -122,3 +122,36 @@ def test_a_state_keeps_its_date_format():
 def test_a_date_format_that_could_mislead_is_refused(condition, pattern, said):
     with pytest.raises(ValueError, match=said):
         sample_files(write("a.csv", "id,day\n"), 9, where=condition, date_format=pattern)
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "cells", "meant"),
+    [
+        ("\t", ["12,5", "3,5"], [12.5, 3.5]),
+        ("\t", ["1,25", "1,250"], [1.25, 1.25]),
+        ("\t", ["1 200,50", "1,250", "1\u00a0200", "\u00a07 "], [1200.5, 1.25, 1200, 7]),
+        (",", ["1,200.50", "1,234,567", "1'200.25", "1.250"], [1200.5, 1234567, 1200.25, 1.25]),
+        (";", ["1.200,50", "1.234.567", "1,250"], [1200.5, 1234567, 1.25]),
+        ("\t", ["1,250", "5"], "could mark decimals or thousands"),
+        ("\t", ["12,5", "1.250"], "could mark thousands"),
+    ],
+)
+@pytest.mark.parametrize("other", ["2", "0,5"])
+def test_a_cell_is_the_same_number_under_every_option(delimiter, cells, meant, other):
+    lines = [("id", "x", "w"), *((str(n), f'"{x}"', f'"{other}"') for n, x in enumerate(cells))]
+    write("a.csv", "".join(delimiter.join(line) + "\n" for line in lines))
+    if isinstance(meant, str):
+        for options in {"where": "x > 0", "weight": "w"}, {"weight": "x"}, {"cost": "x"}, {}:
+            with pytest.raises(ValueError, match=meant):
+                sample_files("a.csv", 9, **options).total("x" if not options else "id")
+        return
+    assert sample_files("a.csv", 9).total("x").value == sum(meant)
+    each = " or ".join(f"(id = {n} and x = {x} and x + 0 = {x})" for n, x in enumerate(meant))
+    assert len(sample_files("a.csv", 9, where=each)) == len(meant)
+    assert len(sample_files("a.csv", 9, where=each, weight="w")) == len(meant)
+    write("b.csv", "id,x\n" + "".join(f"{n},{x}\n" for n, x in enumerate(meant)))
+    typed, plain = (
+        sample_files(name, 1, seed=1, row_id="id", weight="x", add="sample_weight").to_arrow()
+        for name in ("a.csv", "b.csv")
+    )
+    assert typed["sample_weight"] == plain["sample_weight"]

@@ -183,9 +183,9 @@ def test_bytes_that_are_not_utf8_are_text_and_no_number():
 def test_decimal_commas():
     cells = ["1,5", "1.5", "15", "1,500"]
     for text in "a = 1.5", "a * 2 = 3":
-        assert rows(text, cells, untyped="a", decimal_comma=True) == [0, 1, 3]
+        assert rows(text, cells, untyped="a", decimal_comma="a") == [0, 1, 3]
     with pytest.raises(RecordError):
-        rows("a = 1.5", ["1.500"], untyped="a", decimal_comma=True)
+        rows("a = 1.5", ["1.500"], untyped="a", decimal_comma="a")
 
 
 @pytest.mark.parametrize(

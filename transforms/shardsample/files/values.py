@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from shardsample.core import budgets, priorities
 from shardsample.core.checks import bad_id_type
@@ -21,8 +20,6 @@ from shardsample.core.xxh64 import Texts
 from shardsample.files.errors import InputError, RecordError, reason
 from shardsample.files.formats.arrow import casting, rows
 from shardsample.files.formats.fields import (
-    COMMA_THOUSANDS,
-    DOT_THOUSANDS,
     Fields,
     column_at,
     label,
@@ -31,8 +28,9 @@ from shardsample.files.formats.fields import (
 )
 from shardsample.files.formats.interface import Layout
 from shardsample.files.formats.names import match_column
+from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.request import Request
-from shardsample.files.where import spelling
+from shardsample.files.where import casts, spelling
 
 
 class Values(NamedTuple):
@@ -93,7 +91,7 @@ class Converter:
 
     def _amounts(self, name: str, column: Any) -> Floats:
         noun = "cost" if self._request.options.weight is None else "weight"
-        if (numbers := _numbers(column, self._decimal_comma)) is None:
+        if (numbers := _numbers(column, name in self._decimal_comma)) is None:
             problem = f"the {noun} {name!r} is of type {column.type}, not a number"
             raise InputError(f"{self._file}: {problem}")
         try:
@@ -102,7 +100,8 @@ class Converter:
             value = column[error.position].as_py()
             shown = f"a missing {noun}" if value is None else f"bad {noun} {value!r}"
             rule = budgets.COST_RULE if noun == "cost" else priorities.WEIGHT_RULE
-            problem = f"{shown} in column {name!r}: {rule}{_advice(value, self._decimal_comma)}"
+            advice = "" if numbers[error.position].is_valid else _advice(value)
+            problem = f"{shown} in column {name!r}: {rule}{advice}"
             raise RecordError(error.position, problem) from None
 
     def _id_texts(self, name: str, column: Any) -> Texts:
@@ -126,67 +125,39 @@ class Converter:
 
 def numbers_of(layout: Layout, items: Sequence[Any], name: str) -> Floats:
     """A column of a sample, with NaN for null. In text, `NA` and the like are null too."""
-    table, comma = layout.table(items), getattr(layout, "delimiter", None) == ";"
+    table = layout.table(items)
     require_columns([name], table.schema, layout.name)
     paths: list[tuple[str, ...]] = [(own,) for own in table.column_names]
     if match_column(name, table.column_names, layout.name) is None:
         paths = list(nested_paths(table.schema))
     path = paths[match_column(name, [".".join(path) for path in paths], layout.name) or 0]
     column = _decoded(_plain(column_at(table, path), None))
-    # A semicolon goes with decimal commas, so there `1.234` could be either of two numbers.
-    column = column.cast(pa.string()) if comma and pa.types.is_floating(column.type) else column
-    if (numbers := _numbers(column, comma and _could_mark_thousands(column))) is None:
+    comma = isinstance(layout, TextLayout) and layout.may_mark_thousands(path[0])
+    if (numbers := _numbers(column, comma)) is None:
         raise InputError(f"{layout.name}: {name!r} is of type {column.type}, not a number")
     for value in column.filter(numbers.is_null()).unique().to_pylist():
         if value is not None and value.strip().lower() not in spelling.MISSING:
-            problem = f"{value!r} in column {name!r} is not a number{_advice(value, comma)}"
+            problem = f"{value!r} in column {name!r} is not a number{_advice(value)}"
             raise InputError(f"{layout.name}: {problem}")
     found: Floats = numbers.to_numpy(zero_copy_only=False)
     return found
 
 
-def _could_mark_thousands(column: Any) -> bool:
-    if not _is_text(column.type):
-        return False
-    points = column.filter(pc.match_substring(column, "."))
-    unclear = pc.match_substring_regex(points, rf"^\s*-?{DOT_THOUSANDS}(,\d+)?\s*$")
-    return pc.all(unclear).as_py() is not False
-
-
-def _advice(value: object, decimal_comma: bool) -> str:
-    if not decimal_comma and "," in str(value):
-        return "; a comma here could mark decimals or thousands, so remove it"
-    if decimal_comma and "." in str(value):
-        return "; in this file a point could mark thousands, so remove it or use a comma"
-    return ""
+def _advice(cell: object) -> str:
+    """The end of the message about a cell that was not read as a number."""
+    advice = spelling.why_unclear(str(cell))
+    return advice and f"; {advice}"
 
 
 def _numbers(column: Any, decimal_comma: bool) -> Any:
-    """As floats, or None for a type that has no numbers."""
+    """As floats, or None for a type that has no numbers. Text is read as a condition reads it."""
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
     if any(is_kind(column.type) for is_kind in kinds):
         return column.cast(pa.float64(), safe=False)
-    return _parsed(column, decimal_comma) if _is_text(column.type) else None
-
-
-def _parsed(column: Any, decimal_comma: bool) -> Any:
-    """Text that is no number, or could be two different ones, becomes null."""
-    if not (decimal_comma and pc.any(pc.match_substring(column, ".")).as_py()):
-        try:
-            return column.cast(pa.float64())
-        except pa.ArrowInvalid:
-            pass
-    text = pc.utf8_trim_whitespace(column)
-
-    def matches(pattern: str) -> Any:
-        return pc.match_substring_regex(text, f"^[-+]?({pattern})$")
-
-    unclear = matches(DOT_THOUSANDS if decimal_comma else COMMA_THOUSANDS)
-    text = pc.if_else(unclear, None, text)
-    text = pc.if_else(matches(COMMA_THOUSANDS + r"\.\d+"), _without(text, ","), text)
-    text = pc.if_else(matches(DOT_THOUSANDS + r",\d+"), _without(text, "."), text)
-    text = pc.replace_substring(text, ",", ".")
-    return pc.if_else(matches(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"), text, None).cast(pa.float64())
+    if not _is_text(column.type):
+        return None
+    _, floats = casts.numbers(column, decimal_comma)
+    return pa.array(floats.data, mask=floats.nulls if floats.nulls.any() else None)
 
 
 def _encoded(column: Any) -> tuple[Any, list[str | None]]:
@@ -264,10 +235,6 @@ def _decoded(column: Any) -> Any:
     if not pa.types.is_dictionary(column.type):
         return column
     return _plain(column.dictionary, None).take(column.indices)
-
-
-def _without(text: Any, mark: str) -> Any:
-    return pc.replace_substring(text, mark, "")
 
 
 def _is_text(kind: Any) -> bool:

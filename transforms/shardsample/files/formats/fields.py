@@ -11,9 +11,6 @@ from shardsample.files.formats.names import Path, match_column, no_column
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 
-_THOUSANDS = r"[1-9]\d{{0,2}}(\{}\d{{3}})+"
-COMMA_THOUSANDS, DOT_THOUSANDS = _THOUSANDS.format(","), _THOUSANDS.format(".")
-
 
 class Fields:
     """Where the columns that the query names are: in the file, or in the names of its folders.
@@ -39,7 +36,7 @@ class Fields:
         self.absent: set[str] = set()
         self.folders: dict[str, str] = {}  # The own name of each that comes from a folder.
         self.is_typed = True  # If not, the values that the file stores are text of no known type.
-        self.decimal_comma = False  # Whether numbers are written as in `12,5`.
+        self.decimal_comma: set[str] = set()  # The columns whose numbers are as in `12,5`.
         self.times: set[str] = set()  # These are INT96 timestamps, which may come as their labels.
         every, dotted = [*names, *folders], [".".join(path) for path in nested]
         for wanted in query.named:

@@ -81,7 +81,7 @@ class Query:
     by: tuple[str, ...] = ()  # those of the groups,
     ids: tuple[str, ...] = ()  # those that identify a record,
     tested: tuple[str, ...] = ()  # those of the condition,
-    numbers: tuple[str, ...] = ()  # those that may show how text writes its decimals,
+    numbers: tuple[str, ...] = ()  # those that may be read as numbers,
     optional: tuple[str, ...] = ()  # and those that are null in a file that lacks them.
     columns: tuple[str, ...] | None = None  # The only ones that a record needs to have.
     needs_columns: bool = False  # Whether any are named, chosen or added.

@@ -32,13 +32,14 @@ class Condition:
         columns: Mapping[str, Any],
         count: int,
         untyped: Collection[str] = (),
-        decimal_comma: bool = False,
+        decimal_comma: Collection[str] = (),
     ) -> Mask:
         """For each of `count` rows, whether the condition is true, and so neither false nor null.
 
         `columns` has an Arrow array for each name in `self.columns`. The cells of `untyped` ones
         are read as the type that they are compared with, and the first that does not convert
         raises `RecordError`. A column of the wrong type raises `InputError`, even with no rows.
+        `decimal_comma` names the untyped columns in which `1,234` is a fraction.
         """
         from shardsample.files.where import evaluation
 

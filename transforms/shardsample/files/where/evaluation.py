@@ -28,7 +28,7 @@ def matches(
     columns: Mapping[str, Any],
     count: int,
     untyped: Collection[str],
-    decimal_comma: bool,
+    decimal_comma: Collection[str],
     date_format: str | None,
 ) -> Mask:
     orders.check_categories(root, columns)
@@ -58,7 +58,7 @@ class Evaluation:
         columns: Mapping[str, Any],
         untyped: Collection[str] = (),
         read_as_values: Collection[str] = (),
-        decimal_comma: bool = False,
+        decimal_comma: Collection[str] = (),
         date_format: str | None = None,
     ) -> None:
         self._columns, self._untyped = columns, untyped
@@ -178,7 +178,7 @@ class Evaluation:
             array = values.plain(self._columns[node.name])
             is_cells = node.name in self._untyped and not pa.types.is_nested(array.type)
             loaded = (
-                Cells(array, self._decimal_comma, self._date_format)
+                Cells(array, node.name in self._decimal_comma, self._date_format)
                 if is_cells
                 else values.of_column(array)
             )

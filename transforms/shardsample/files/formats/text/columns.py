@@ -16,7 +16,9 @@ class _CsvColumns:
         assert text.layout is not None
         self._layout = layout = text.layout
         self.fields = fields.Fields(layout.columns, layout.folders, split, query)
-        self.fields.decimal_comma = bool(layout.decimal_comma)
+        self.fields.decimal_comma = {
+            name for name, path in self.fields.paths.items() if layout.has_decimal_comma(path[0])
+        }
 
     def parse(self, block: Block) -> dict[str, Any]:
         positions = self.fields.positions

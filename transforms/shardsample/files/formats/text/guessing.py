@@ -3,9 +3,10 @@
 import dataclasses
 import re
 from collections.abc import Iterable, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
-from shardsample.files.formats.names import match_column
+from shardsample.files import where
 from shardsample.files.formats.query import Query, Reading
 from shardsample.files.formats.text import encodings, escapes, headers
 from shardsample.files.formats.text.dialects import Dialect, delimited
@@ -69,27 +70,31 @@ def from_heads(heads: Sequence[Head], query: Query) -> TextLayout:
     )
     if query.needs_columns:
         layout.require_aligned()
-    return dataclasses.replace(layout, decimal_comma=has_decimal_comma(rows, layout, query))
+    return with_comma_columns(layout, rows)
 
 
-def has_decimal_comma(rows: Sequence[list[str]], layout: TextLayout, query: Query) -> bool:
-    """By the first rows' numbers, and else by the delimiter: `;` goes with decimal commas."""
-    found = (match_column(name, layout.columns, layout.name) for name in query.numbers)
-    if not (numbers := [index for index in found if index is not None]):
-        return False
-    from shardsample.files.formats.fields import COMMA_THOUSANDS, DOT_THOUSANDS
-
-    columns = ([row[index].strip() for row in rows if index < len(row)] for index in numbers)
-    # A condition may also name text and dates, whose points and commas say nothing.
-    columns = ([cell for cell in column if re.search(r"[\d.,]", cell)] for column in columns)
-    cells = [c.lstrip("+-") for column in columns if _are_numbers(column) for c in column]
+def with_comma_columns(layout: TextLayout, rows: Sequence[list[str]]) -> TextLayout:
+    """Find the columns with decimal commas. Each is judged alone, so no option has a say."""
+    columns = zip(layout.columns, zip_longest(*rows, fillvalue=""), strict=False)
     semicolons = layout.delimiter == ";"
+    found = tuple(name for name, cells in columns if _has_decimal_comma(set(cells), semicolons))
+    return dataclasses.replace(layout, decimal_comma=False, comma_columns=found)
+
+
+def _has_decimal_comma(column: set[str], semicolons: bool) -> bool:
+    """By the first rows' numbers, and else by the delimiter: `;` goes with decimal commas."""
+    if not semicolons and "," not in "".join(column):
+        return False
+    # Thousands may be set apart by any kind of space, and the encoding is not settled yet.
+    cells = [re.sub("[^!-~]|'", "", c) for c in column if re.search(r"[\d.,]", c)]
+    # The points and commas of text and dates say nothing.
+    cells = [cell.lstrip("+-") for cell in cells] if _are_numbers(cells) else []
     commas = [cell for cell in cells if re.fullmatch(r"[\d.]*,\d+", cell)]
-    if any(semicolons or not re.fullmatch(COMMA_THOUSANDS, cell) for cell in commas):
+    if any(semicolons or not re.fullmatch(where.spelling.UNCLEAR_COMMA, cell) for cell in commas):
         return True
     points = [cell for cell in cells if "." in cell]
-    unclear = all(re.fullmatch(DOT_THOUSANDS, cell) for cell in points)
-    return semicolons and unclear and (len(points) < len(cells) or bool(rows and not cells))
+    unclear = all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell) for cell in points)
+    return semicolons and unclear and (len(points) < len(cells) or not cells)
 
 
 def seems_a_table(head: Head) -> bool:

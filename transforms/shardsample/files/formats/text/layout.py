@@ -34,7 +34,9 @@ class TextLayout(Layout):
     quotes: bool = True
     escape: str | None = None  # None: quotes are only doubled.
     spaced: bool = False  # Whether spaces at the start of a field are skipped.
-    decimal_comma: bool | None = None  # Whether weights are as in `12,5`. None in version 1.
+    # None until `comma_columns` is known. It is true only in a state from before 1.3, which has
+    # this one answer for all of its columns.
+    decimal_comma: bool | None = None
     encoding: str | None = None  # None: ASCII, as far as was read.
     recoded: bool = False  # Whether `header` and the records are held as UTF-8 instead.
     mark: bytes = b""  # The byte-order mark.
@@ -43,6 +45,7 @@ class TextLayout(Layout):
     guessed_encoding: bool = False  # Whether neither the user nor a mark gave the encoding.
     paths: tuple[tuple[str, ...], ...] = ()  # The fields of the first records of JSON Lines.
     types: tuple[tuple[str, str], ...] = ()  # Columns known to be `float`, `int` or `str`.
+    comma_columns: tuple[str, ...] = ()  # Those whose numbers are as in `12,5`.
     has_row_names: bool = False  # Whether the first rows begin with a field that the header lacks.
 
     @property
@@ -79,6 +82,14 @@ class TextLayout(Layout):
                 "shifted; add the missing name, or give --skip-rows 1 and, unless it is a title, "
                 "--no-header"
             )
+
+    def has_decimal_comma(self, column: str) -> bool:
+        """Whether `1,234` is a fraction in this column, and `1.234` could be thousands."""
+        return bool(self.decimal_comma) or column in self.comma_columns
+
+    def may_mark_thousands(self, column: str) -> bool:
+        """The same for a column whose scale matters, where a semicolon is warning enough."""
+        return self.delimiter == ";" or column in self.comma_columns
 
     def differs(self, other: Layout, what: str) -> InputError:
         flag = _FLAGS.get(what.partition(" ")[0])

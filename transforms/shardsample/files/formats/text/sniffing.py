@@ -133,6 +133,7 @@ def _read_table(head: Head, guess: TextLayout, query: Query) -> tuple[TextLayout
         escape=guess.escape,
         spaced=guess.spaced,
         decimal_comma=guess.decimal_comma,
+        comma_columns=guess.comma_columns,
         columns=guess.columns,
         header=guess.header,
         has_row_names=guess.has_row_names,
@@ -143,8 +144,7 @@ def _read_table(head: Head, guess: TextLayout, query: Query) -> tuple[TextLayout
     header = (head.sep_line[0] if head.sep_line else b"") + top.raw_header
     layout = dataclasses.replace(layout, header=header, columns=top.names(layout.held_encoding))
     if layout.decimal_comma is None:
-        comma = guessing.has_decimal_comma([row.cells for row in top.rows], layout, query)
-        layout = dataclasses.replace(layout, decimal_comma=comma)
+        layout = guessing.with_comma_columns(layout, [row.cells for row in top.rows])
     if top.header:
         head.drop(top.header.start)
         _check_closed(head, top.raw_header, layout.dialect)

@@ -53,7 +53,7 @@ def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
     typed = (
         column.cast(_TYPES[types[name]])
         if name in types
-        else inference.from_text(column, may_mark_thousands=layout.delimiter == ";")
+        else inference.from_text(column, layout.may_mark_thousands(name))
         for name, column in zip(names, found, strict=True)
     )
     return pa.Table.from_arrays(list(typed), names)
