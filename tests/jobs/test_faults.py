@@ -117,7 +117,7 @@ sys.meta_path.insert(0, Interrupt())
     [
         ("SIGTERM", "os.register_at_fork(before=send)"),
         ("SIGTERM", "os.register_at_fork(after_in_parent=send)"),
-        ("SIGTERM", "os.register_at_fork(after_in_child=lambda: os.killpg(0, number))"),
+        ("SIGTERM", "os.register_at_fork(after_in_child=send_to_all, after_in_parent=forked)"),
         ("SIGINT", "os.register_at_fork(after_in_parent=send)"),
         ("SIGTERM", "sys.meta_path.insert(0, Finalizing())"),
     ],
@@ -127,6 +127,9 @@ def test_a_signal_comes_where_python_ignores_errors(earlier, name, fault):
     patch = f"""
 number = signal.{name}
 send = lambda *_: signal.raise_signal(number)
+earlier_workers = []
+forked = lambda: earlier_workers.append(1)
+send_to_all = lambda: earlier_workers or os.killpg(0, number)
 class Finalizing:
     def find_spec(self, name, *_):
         if name == "numpy":
