@@ -220,7 +220,7 @@ def test_a_unit_in_two_groups_is_refused_even_if_one_worker_meets_both():
     for number in range(1, 16):
         write(f"in/{number:x}.csv", f"user,label\n{number},b\n")
     flags = ["--folds", 2, "--by", "label", "--unit", "user", "--workers", 2, "-o", OUT]
-    assert "is in 'a' and 'b'" in one_line(shell_job("in", *flags))
+    assert "is '1', in 'a' and 'b'" in one_line(shell_job("in", *flags))
     assert contents("out") == {}
 
 
