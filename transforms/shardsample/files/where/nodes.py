@@ -3,7 +3,7 @@
 `str` of a node is SQL with the same meaning. Saved states hold it, so it must not change.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, TypeAlias
@@ -58,7 +58,7 @@ class In:
     operand: "Value"
     choices: tuple[Literal, ...]  # All of one type, and none of them null.
     # The forms of the choices that evaluation has made, so that no later batch makes them again.
-    prepared: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
+    prepared: dict[object, Any] = field(default_factory=dict, compare=False, repr=False)
 
     def __str__(self) -> str:
         return f"({self.operand} IN ({', '.join(map(str, self.choices))}))"
