@@ -201,6 +201,8 @@ def _by_own_labels(listed: frozenset[str | None], kind: Any) -> dict[str, str]:
     found = {}
     for text in sorted(filter(None, listed)):
         own = _trimmed({"true": "1", "false": "0"}.get(text, text))
+        if pa.types.is_timestamp(kind):  # In nanoseconds, pyarrow 14 would wrap the year 9999.
+            kind = pa.timestamp("ns" if re.search(r"\.\d{7}", own) else "us", kind.tz)
         if not pa.types.is_integer(kind):  # Arrow would take the text "007" for 7.
             with suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 own = _trimmed(_labels(pa.array([own]).cast(kind))[0] or "")
