@@ -88,9 +88,9 @@ def test_every_flipped_byte_and_every_cut_is_noticed():
 
 def test_other_data_is_named():
     data = Reservoir(2).to_bytes()
-    newer = data[:8] + b"\4" + data[9:-32]
+    newer = data[:8] + b"\5" + data[9:-32]
     for other, message in [
-        (newer + hashlib.sha256(newer).digest(), "version 4, newer.*upgrade"),
+        (newer + hashlib.sha256(newer).digest(), "version 5, newer.*upgrade"),
         (PriorityReservoir(2).to_bytes(), "holds a PriorityReservoir, not a Reservoir"),
         (pickle.dumps(Reservoir(2)), "not data that shardsample saved"),
     ]:

@@ -143,7 +143,7 @@ def test_intervals_cover(name):
 
 def test_many_tiny_groups_get_a_cautious_interval():
     sampler = Sampler(flights.columns(), SHARED, by="tailnum", rounding="random")
-    [covered] = coverage(sampler, runs=500)  # Sharing k among 4,044 groups is slow.
+    [covered] = coverage(sampler)
     assert all(93 <= percent < 99.9 for percent in covered)
 
 

@@ -167,6 +167,7 @@ def test_runs_at_once_lose_no_update():
         ("v3/units-csv", "--unit weight -k 2 --add sample_weight"),
         ("v3/budget-csv", "--cost weight -k 20 --where id%3>0 --add sample_weight,source_row"),
         ("v3/columns-parquet", "--columns id --add source_row"),
+        *((f"v4/job-{kind}", MODES[5]) for kind in ("csv", "parquet", "avro", "orc")),
     ],
 )
 def test_a_state_of_each_version_opens_and_goes_on(fixture, mode):
@@ -179,6 +180,27 @@ def test_a_state_of_each_version_opens_and_goes_on(fixture, mode):
     whole = job("in", *flags)
     assert f"of {81 if '--where' in mode else 120} records" in rolled.err
     assert (rolled.out, rolled.err) == (whole.out, whole.err)
+
+
+def add_prices(day):
+    """The first day shows that commas mark decimals. A later day's `1,250` could not by itself."""
+    prices = ["12,5", "3,25", "0,5"] if day == 1 else ["1,250", "2,500", "9,125"]
+    rows = (f"{day}{n};{price};0{n}/0{day}/2024\n" for n, price in enumerate(prices, 1))
+    return write(f"in/{day}.csv", "id;price;day\n" + "".join(rows))
+
+
+@pytest.mark.parametrize(
+    ("version", "more"),
+    [("v3", []), ("v4", ["--where", "day > date '2024-01-01'", "--date-format", "%d/%m/%Y"])],
+)
+def test_a_state_remembers_how_numbers_and_dates_are_written(version, more):
+    """The fixtures hold the first day. Never regenerate them."""
+    shutil.copy(ROOT / f"tests/fixtures/{version}/prices-csv.state", "state")
+    flags = ["-k", 3, "--seed", 1, "--weight", "price", "--add", "sample_weight", *more]
+    rolled = job(add_prices(2), *flags, "--state", "state")
+    add_prices(1)
+    assert rolled.out == job("in", *flags).out
+    assert f"of {5 if more else 6} records" in rolled.err
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "avro"])
@@ -226,6 +248,6 @@ def test_a_state_may_change_its_rounding_but_not_its_columns_or_cost():
 def test_an_old_state_refuses_what_it_did_not_keep(flags, what):
     shutil.copy(ROOT / "tests/fixtures/v2/units-csv.state", "state")
     words = [add_day(3), "--unit", "weight", "-k", 2, "--state", "state"]
-    for _ in ("version 2", "rewritten as version 3"):
+    for _ in ("version 2", "rewritten in the newest version"):
         assert f"before release 1.2, and lacks what {what} needs" in refusal(*words, *flags.split())
         job(*words)

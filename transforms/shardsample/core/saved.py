@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 MAGIC = b"SHRDSMPL"
-VERSION = 3  # The newest. Each kind is saved under the version that last changed it.
+VERSION = 4  # The newest. Each kind is saved under the version that last changed it.
 _HEAD = struct.Struct("<8sIQ")  # magic, version, length of the JSON
 _DIGEST_SIZE = 32
 

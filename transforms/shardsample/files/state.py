@@ -24,7 +24,7 @@ from shardsample.files.storage import Source
 from shardsample.flags import FLAGS
 
 MAX_SIZE = 1 << 30
-_KIND, _VERSION = "JobState", 3
+_KIND, _VERSION = "JobState", 4
 _COLUMNS = {"group": "<i8", "priority": "<f8", "draw": "<i8", "file": "<i8", "position": "<i8"}
 _COLUMNS |= {"amount": "<f8"}  # Since version 3.
 
