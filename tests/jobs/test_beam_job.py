@@ -213,6 +213,7 @@ PARAMETERS = {
     "table": (["sales.orders"], IN_A_CATALOG),
     "output_format": (["parquet"], []),
     "where": (["a = 'b'"], []),
+    "date_format": (["%d/%m/%Y"], ["--where=day > date '2024-01-01'"]),
     "columns": (["a,b"], []),
     "add": (["sample_weight,source_row"], []),
     "estimate": (["a"], []),

@@ -119,7 +119,7 @@ def test_named_text_of_few_values_comes_as_a_dictionary_and_int96_as_its_time():
     table = pa.table({"few": ["a", None, "b"] * 3000, "many": [f"{i:09}" for i in range(9000)]})
     table = table.append_column("at", pa.array(far))
     write("a", as_bytes(table, use_deprecated_int96_timestamps=True, compression="none"))
-    with reader_of("a", named=("few", "many", "at")) as reader:
+    with reader_of("a", named=("few", "many", "at"), tested=("at",)) as reader:
         [columns] = [batch.columns() for batch in reader.read()]
     assert [pa.types.is_dictionary(columns[name].type) for name in ("few", "many")] == [True, False]
     assert {name: column.to_pylist() for name, column in columns.items()} == table.to_pydict()
