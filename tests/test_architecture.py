@@ -95,8 +95,8 @@ def test_imports_go_one_way():
 
 def test_an_import_for_types_alone_counts():
     assert FILES in GRAPH["shardsample.results"]
-    assert "shardsample.core.intervals" in GRAPH["shardsample.results"]
-    assert "shardsample.core.intervals" not in {*imports("shardsample.results", only_run=True)}
+    assert "shardsample.design.intervals" in GRAPH["shardsample.results"]
+    assert "shardsample.design.intervals" not in {*imports("shardsample.results", only_run=True)}
 
 
 def test_there_is_no_cycle():

@@ -14,7 +14,7 @@ import pytest
 
 import shardsample
 from shardsample import Balanced, Folds, Percent, sample_files, sample_frame, split_frame
-from shardsample.core.parts import Parts
+from shardsample.design.parts import Parts
 from tests.command import job, refusal, write
 
 pytestmark = [pytest.mark.usefixtures("here"), pytest.mark.filterwarnings("error::UserWarning")]

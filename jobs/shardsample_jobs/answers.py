@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from shardsample.core.intervals import Estimate, describe
+from shardsample.design.intervals import Estimate, describe
 
 # From "mean" or "total" and a column's name, to the estimate and the notes on it.
 Estimator = Callable[[str, str], tuple[Estimate, list[str]]]

@@ -15,7 +15,8 @@ import apache_beam as beam
 from apache_beam.options import pipeline_options
 
 from shardsample.beam.files import RunPasses, Tell, first_on_a_worker
-from shardsample.files import passes, tables
+from shardsample.files import tables
+from shardsample.files.run import passes
 from shardsample_jobs import beam_remote, engines
 from shardsample_jobs.console import ProgressLog, muted, say
 from shardsample_jobs.job import Job

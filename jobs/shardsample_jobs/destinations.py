@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from shardsample.files import Destination, check_outside_results, formats, output, storage
+from shardsample.files import Destination, check_outside_results, formats, storage
+from shardsample.files.commit import output
 from shardsample_jobs.settings import Settings
 
 

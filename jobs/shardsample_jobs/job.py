@@ -6,7 +6,9 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
-from shardsample.files import InputError, Plan, Report, Sample, Written, output, passes, storage
+from shardsample.files import InputError, Plan, Report, Sample, Written, storage
+from shardsample.files.commit import output
+from shardsample.files.run import passes
 from shardsample_jobs import destinations
 from shardsample_jobs.answers import answers
 from shardsample_jobs.console import Outcome, Progress

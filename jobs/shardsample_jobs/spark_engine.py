@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from shardsample.files import Pass, passes, storage
+from shardsample.files import Pass, storage
+from shardsample.files.run import passes
 from shardsample_jobs import spark_session
 from shardsample_jobs.console import Progress, watching
 from shardsample_jobs.job import Job

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from shardsample import flags
-from shardsample.core.parts import Parts
-from shardsample.core.sizes import Balanced, Folds, Percent, Proportional, Sizes
+from shardsample.design.parts import Parts
+from shardsample.design.sizes import Balanced, Folds, Percent, Proportional, Sizes
 from shardsample_jobs.usage import UsageError
 
 

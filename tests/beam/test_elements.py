@@ -13,10 +13,10 @@ from apache_beam.transforms.display import DisplayData
 
 from shardsample import Balanced, Folds, Percent, PriorityReservoir, Proportional
 from shardsample.beam import SampleElements, SplitElements, dealing
-from shardsample.core.cutoff import bucket
-from shardsample.core.keys import group_name
-from shardsample.core.parts import Parts
 from shardsample.core.priorities import id_draw
+from shardsample.design.keys import group_name
+from shardsample.design.parts import Parts
+from shardsample.tallies.buckets import bucket
 from tests.beam.pipelines import FailsOnce, apply, branches, in_bundles, run
 
 SEED = 7

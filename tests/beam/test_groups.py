@@ -17,7 +17,7 @@ from apache_beam.transforms.window import FixedWindows
 from shardsample import Balanced, Proportional
 from shardsample.beam import SamplePerKey, bundles
 from shardsample.beam.keys import KeyCoder
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 from tests.beam.pipelines import apply, at, branches, in_bundles, run
 
 

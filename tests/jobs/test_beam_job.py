@@ -23,7 +23,7 @@ from apache_beam.runners.portability.local_job_service import BeamJob, LocalJobS
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from shardsample.files import Reading, formats
-from shardsample.files.scan import Scan
+from shardsample.files.run.scan import Scan
 from shardsample.flags import FLAGS
 from shardsample_jobs import arguments, beam_engine, beam_remote, console
 from shardsample_jobs.usage import UsageError

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.core import groups
 from shardsample.files.formats.text.blocks import Block
+from shardsample.tallies import counts
 from tests.command import BIN, Result, job, numbered, one_line, process, refusal, write
 
 FLAGS = ["in", "-k", "50", "--seed", "1", "--state", "out/state", "-o", "out/sample.csv"]
@@ -220,7 +220,7 @@ def test_an_endless_record_is_refused_under_a_memory_cap(start, message):
 def test_endless_groups_are_refused_under_a_memory_cap():
     endless = 'seq 999999999 | "$0" - -k 1 --no-header --by 1'
     result = capped(endless)
-    assert f"more than {groups.MAX_GROUPS:,} groups" in one_line(result)
+    assert f"more than {counts.MAX_GROUPS:,} groups" in one_line(result)
 
 
 def test_a_huge_state_is_refused_unread(here):

@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from shardsample.files import InputError, run_locally, storage
-from shardsample.files.destination import Destination
+from shardsample.files.commit.destination import Destination
 from shardsample.files.storage import writing
 from shardsample_jobs import arguments
 from shardsample_jobs.job import Job
@@ -281,7 +281,7 @@ def planted(fault):
 # Whoever writes the input's last piece is killed while its files are open.
 KILL = """
 import os
-from shardsample.files.outlets import Outlets
+from shardsample.files.run.router import Outlets
 write = Outlets.write
 def dying(self, part, items, added):
     write(self, part, items, added)

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from shardsample.core.options import Options
-from shardsample.core.parts import Parts
 from shardsample.core.priorities import id_draw
+from shardsample.design.design import Options
+from shardsample.design.parts import Parts
 
 
 def grouped(members, key):

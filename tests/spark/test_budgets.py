@@ -5,8 +5,8 @@ from itertools import accumulate
 import pytest
 from pyspark.sql import functions as F
 
-from shardsample.core.budgets import too_dear_note, unspent_note
 from shardsample.core.priorities import id_draw
+from shardsample.design.budgets import too_dear_note, unspent_note
 from shardsample.spark import sample
 from shardsample.spark.dataframe import budgets, ranks
 from tests.spark.frames import by_group, forbid, ids, noted, trials

@@ -8,8 +8,8 @@ import pytest
 from pyspark.sql import functions as F
 
 from shardsample import Balanced, PriorityReservoir, Proportional
-from shardsample.core.keys import group_name
-from shardsample.core.options import Options
+from shardsample.design.design import Options
+from shardsample.design.keys import group_name
 from shardsample.spark import sample
 from shardsample.spark.dataframe.ranks import MODEST
 from tests.spark.frames import by_group, ids, sizes

@@ -5,7 +5,7 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 from shardsample import Percent
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 from shardsample.spark import split
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe.dataset import Dataset

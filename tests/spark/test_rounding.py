@@ -9,9 +9,9 @@ import pytest
 from pyspark.sql import functions as F
 
 from shardsample import Folds, Percent, Proportional
-from shardsample.core import shares as core
-from shardsample.core.options import Options
-from shardsample.core.parts import Parts
+from shardsample.design import shares as core
+from shardsample.design.design import Options
+from shardsample.design.parts import Parts
 from shardsample.spark import aggregate_by_key, sample, split
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import shares

@@ -6,9 +6,9 @@ import pytest
 from pyspark.sql import functions as F
 
 from shardsample import Percent, Proportional
-from shardsample.core.options import Options
 from shardsample.core.priorities import id_draw, priority
-from shardsample.core.sample_weights import sample_weights
+from shardsample.design.design import Options
+from shardsample.design.sample_weights import sample_weights
 from shardsample.spark import sample
 from shardsample.spark.dataframe import ranks
 from tests.spark.frames import ids

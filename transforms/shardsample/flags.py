@@ -6,7 +6,7 @@ on its settings all come from it.
 
 from typing import Any, NamedTuple
 
-from shardsample.core.shares import ROUNDINGS
+from shardsample.design.shares import ROUNDINGS
 
 
 class Flag(NamedTuple):

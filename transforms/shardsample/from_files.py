@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 from shardsample.results import FileSample, SplitCounts, warn
 
 if TYPE_CHECKING:
-    from shardsample.core.parts import PartSizes
-    from shardsample.core.sizes import Sizes
+    from shardsample.design.parts import PartSizes
+    from shardsample.design.sizes import Sizes
     from shardsample.files import Inputs, Names, Plan, Request
 
 
@@ -128,7 +128,7 @@ def split_files(
     """
     keywords = {**locals()}
     from shardsample import files
-    from shardsample.core.parts import Parts
+    from shardsample.design.parts import Parts
 
     parts, pattern = Parts(sizes, rest), files.storage.as_path(os.fspath(output))
     to = files.Destination(pattern, parts.names, output_format)
@@ -211,8 +211,8 @@ def split_frame(
     """
     keywords = {**locals()}
     from shardsample import files
-    from shardsample.core.parts import Parts
-    from shardsample.files import frames
+    from shardsample.design.parts import Parts
+    from shardsample.files.run import frames
 
     parts = Parts(sizes, rest)
     plan = _frame_plan(data, files.request_of(parts, keywords))
@@ -234,7 +234,7 @@ def _paths(inputs: Inputs, workers: int | None) -> list[str]:
 
 def _frame_plan(data: Any, request: Request) -> Plan:
     from shardsample import files
-    from shardsample.files import frames
+    from shardsample.files.run import frames
 
     if "source_file" in request.add:
         raise ValueError("a frame has no source_file to add; source_row gives a row's number")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from shardsample.core.intervals import Estimate
+    from shardsample.design.intervals import Estimate
     from shardsample.files import Report, Sample
 
 
@@ -54,7 +54,7 @@ class FileSample(_Result):
     @property
     def groups(self) -> dict[Any, tuple[int, int]]:
         """Each group's (seen, sampled). A key is text or None, or a tuple for several columns."""
-        from shardsample.files import report
+        from shardsample.files.run import report
 
         own = self._report
         counts = zip(own.seen, own.rows[0], strict=True)
@@ -95,7 +95,8 @@ class FileSample(_Result):
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the bytes that the command would write to this file or URL, whole or not at all."""
-        from shardsample.files import check_outside_results, output, storage
+        from shardsample.files import check_outside_results, storage
+        from shardsample.files.commit import output
 
         path, plan = storage.as_path(os.fspath(path)), self._sample.plan
         plan.guard.check({"output": path} | ({"state": plan.state_path} if plan.state_path else {}))

@@ -9,7 +9,8 @@ from typing import Any
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
-from shardsample.files import InputError, Report, Request, report
+from shardsample.files import InputError, Report, Request
+from shardsample.files.run import report
 from shardsample.spark import dataframe
 from shardsample_jobs.spark_readers import conditions, exact
 from shardsample_jobs.spark_readers.reading import Input

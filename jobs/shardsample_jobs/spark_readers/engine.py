@@ -9,7 +9,8 @@ from contextlib import contextmanager
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.files import InputError, Request, output, where
+from shardsample.files import InputError, Request, where
+from shardsample.files.commit import output
 from shardsample.spark import dataframe
 from shardsample_jobs import job, spark_session
 from shardsample_jobs.answers import answers

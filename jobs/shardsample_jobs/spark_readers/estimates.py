@@ -5,9 +5,9 @@ from pyspark.sql import Column, Row
 from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType
 
-from shardsample.core.estimates import Design
-from shardsample.core.intervals import Estimate
-from shardsample.core.sizes import Percent, Proportional
+from shardsample.design.estimates import Design
+from shardsample.design.intervals import Estimate
+from shardsample.design.sizes import Percent, Proportional
 from shardsample.files import InputError
 from shardsample_jobs.spark_readers import exact
 from shardsample_jobs.spark_readers.draw import WEIGHT, Draw

@@ -13,7 +13,8 @@ from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import DataType, StringType, StructField, StructType
 
-from shardsample.files import formats, match_column, output, storage
+from shardsample.files import formats, match_column, storage
+from shardsample.files.commit import output
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.spark_readers import staging, writing
 from shardsample_jobs.usage import UsageError

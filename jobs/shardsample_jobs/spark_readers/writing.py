@@ -10,7 +10,8 @@ from contextlib import ExitStack
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from shardsample.files import InputError, Reading, formats, output, storage
+from shardsample.files import InputError, Reading, formats, storage
+from shardsample.files.commit import output
 from shardsample_jobs import destinations
 from shardsample_jobs.console import write_standard_output
 from shardsample_jobs.settings import Settings

@@ -14,10 +14,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.core.options import Options
-from shardsample.files import Plan, Reading, Request, run_locally, scan
+from shardsample.design.design import Options
+from shardsample.files import Plan, Reading, Request, run_locally
+from shardsample.files.run import scan
 from tests.command import attempt, ids_in, job, one_line, refusal, write
-from tests.files.scanning import selected
+from tests.files.run.scanning import selected
 from tests.files.storage.s3_server import s3, server  # noqa: F401
 from tests.uniformity import assert_uniform, rejected
 

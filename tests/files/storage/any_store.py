@@ -13,7 +13,7 @@ from shardsample.files.storage import drafts, stores
 from shardsample_jobs import arguments
 from shardsample_jobs.job import Job
 from tests.command import ids_in, job, numbered, refusal, shell_job, write
-from tests.files.test_state import race
+from tests.files.run.test_state import race
 
 LARGE = numbered(range(80_000)).encode()  # Too large to be fetched whole.
 

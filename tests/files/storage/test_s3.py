@@ -6,7 +6,8 @@ import threading
 import fsspec
 import pytest
 
-from shardsample.files import InputError, passes, storage
+from shardsample.files import InputError, storage
+from shardsample.files.run import passes
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage import drafts, remote
 from shardsample_jobs import arguments

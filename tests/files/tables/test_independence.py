@@ -5,7 +5,7 @@ import pyarrow as pa
 from deltalake import write_deltalake
 
 from shardsample import sample_files
-from shardsample.files import plan
+from shardsample.files.run import plan
 from tests.uniformity import assert_no_echo, rejected
 
 ROWS = 2000

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from deltalake import DeltaTable
 
-from shardsample.core.options import Options
-from shardsample.files import Plan, Reading, Request, plan, run_locally, storage, tables
+from shardsample.design.design import Options
+from shardsample.files import Plan, Reading, Request, run_locally, storage, tables
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Query
+from shardsample.files.run import plan
 from shardsample.files.splits import FileSplit
 from shardsample.files.tables import pool, snapshot
 from shardsample.files.tables.reader import TableReader

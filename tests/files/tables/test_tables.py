@@ -15,10 +15,11 @@ from apache_beam.testing.util import assert_that, equal_to
 from deltalake import write_deltalake
 
 from shardsample.beam import SampleFiles
-from shardsample.core.options import Options
-from shardsample.files import Plan, Request, run_locally, scan
+from shardsample.design.design import Options
+from shardsample.files import Plan, Request, run_locally
+from shardsample.files.run import scan
 from tests.command import ROOT, ids_in, job, process, refusal, write
-from tests.files.scanning import selected
+from tests.files.run.scanning import selected
 from tests.files.tables.building import (
     KINDS,
     LIVE,

@@ -15,7 +15,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from shardsample.beam.call import Call
 from shardsample.core.draws import derive_seed
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 
 
 def allocate(census: beam.PCollection, call: Call) -> AsDict:

@@ -14,9 +14,9 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
 from shardsample.beam.keys import KeyCoder
-from shardsample.core.intake import Intake
-from shardsample.core.options import AnyReservoir, Options
 from shardsample.core.reservoir import Reservoir
+from shardsample.design.design import AnyReservoir, Options
+from shardsample.design.reservoirs import Intake
 
 # (group name, one of its keys as bytes, a reservoir or a list of records that none has seen yet)
 Partial: TypeAlias = tuple[str, bytes, AnyReservoir | list[Any]]

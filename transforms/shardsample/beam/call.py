@@ -10,7 +10,7 @@ import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.typehints.schemas import named_fields_from_element_type
 
-from shardsample.core.options import AnyReservoir, Options
+from shardsample.design.design import AnyReservoir, Options
 
 # A function of the element, the name of one of its fields, or the names of several.
 Field: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None

@@ -7,8 +7,8 @@ import apache_beam as beam
 from apache_beam import typehints
 
 from shardsample.beam.call import Call, Field
-from shardsample.core.intake import Intake
-from shardsample.core.options import Options
+from shardsample.design.design import Options
+from shardsample.design.reservoirs import Intake
 
 
 class ReservoirCombineFn(beam.CombineFn):

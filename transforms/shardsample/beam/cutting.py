@@ -14,9 +14,9 @@ from shardsample.beam import dealing, ranking, spending
 from shardsample.beam.allocating import allocate, warn_of_unmatched_keys
 from shardsample.beam.call import Call, Field, getter
 from shardsample.beam.windows import with_own_side_inputs
-from shardsample.core.options import Options
-from shardsample.core.parts import Parts
-from shardsample.core.sizes import Percent
+from shardsample.design.design import Options
+from shardsample.design.parts import Parts
+from shardsample.design.sizes import Percent
 
 _UNITS_OF_A_STREAM = (
     "without a seed, the units are ranked afresh whenever this pipeline is built, so after an "

@@ -16,8 +16,8 @@ import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.pvalue import AsDict
 
-from shardsample.core.cutoff import FINE, Edges, bucket
 from shardsample.core.priorities import REPEATED_ID
+from shardsample.tallies.buckets import FINE, Edges, bucket
 
 # (group name, bucket, its first part, the ends within it)
 _EDGE = typehints.Tuple[str, int, int, typehints.Tuple[int, ...]]

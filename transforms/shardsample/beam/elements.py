@@ -9,9 +9,9 @@ from apache_beam import typehints
 from shardsample.beam.call import Call, Field, Sampler, getter
 from shardsample.beam.cutting import cut
 from shardsample.beam.windows import require_whole_windows
-from shardsample.core.options import Options
-from shardsample.core.parts import Parts, PartSizes
-from shardsample.core.sizes import Percent, Sizes, check_size
+from shardsample.design.design import Options
+from shardsample.design.parts import Parts, PartSizes
+from shardsample.design.sizes import Percent, Sizes, check_size
 
 _T = typehints.TypeVariable("T")
 

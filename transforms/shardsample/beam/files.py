@@ -9,8 +9,9 @@ from typing import Any
 import apache_beam as beam
 
 from shardsample import files
-from shardsample.core.sizes import Sizes
-from shardsample.files import SPLIT_SIZE, InputError, Pass, Plan, passes, storage, tables
+from shardsample.design.sizes import Sizes
+from shardsample.files import SPLIT_SIZE, InputError, Pass, Plan, storage, tables
+from shardsample.files.run import passes
 
 Tell = Callable[[str | None, int], None]
 _TASKS = 16

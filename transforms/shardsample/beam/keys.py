@@ -9,7 +9,7 @@ import apache_beam as beam
 from apache_beam import coders
 from apache_beam.typehints.typehints import TupleConstraint
 
-from shardsample.core.keys import group_name
+from shardsample.design.keys import group_name
 
 _USUAL = coders.FastPrimitivesCoder()
 _MAX_REMEMBERED = 10_000

@@ -12,8 +12,8 @@ from apache_beam.transforms.trigger import AccumulationMode
 from shardsample.beam.bundles import PARTIALS, Partial
 from shardsample.core.checks import check_count
 from shardsample.core.draws import UNSEEDED
-from shardsample.core.intake import Intake
-from shardsample.core.options import Options
+from shardsample.design.design import Options
+from shardsample.design.reservoirs import Intake
 
 Fanout: TypeAlias = int | Callable[[Any], int] | None
 # Like a partial sample, but open to more. It is None until the first one tells it its group.

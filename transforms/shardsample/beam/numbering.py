@@ -14,8 +14,8 @@ from apache_beam import coders, typehints
 from shardsample.beam.fingerprints import fingerprint
 from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.windows import require_one_firing
-from shardsample.core.options import AnyReservoir, Options
 from shardsample.core.priority_reservoir import PriorityReservoir
+from shardsample.design.design import AnyReservoir, Options
 
 
 class NumberedOptions(Options):

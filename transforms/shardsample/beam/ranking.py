@@ -15,13 +15,13 @@ from apache_beam import typehints
 from shardsample.beam.keys import KeyCoder
 from shardsample.beam.numbering import number
 from shardsample.core import priorities
-from shardsample.core.budgets import bad_cost
 from shardsample.core.checks import MAX_COUNT
-from shardsample.core.cutoff import Cutoff
 from shardsample.core.draws import UNSEEDED
-from shardsample.core.options import Options
-from shardsample.core.parts import UNIT_IN_TWO_GROUPS
-from shardsample.core.sizes import Percent
+from shardsample.design.budgets import bad_cost
+from shardsample.design.design import Options
+from shardsample.design.parts import UNIT_IN_TWO_GROUPS
+from shardsample.design.sizes import Percent
+from shardsample.tallies.buckets import Cutoff
 
 MAX_CUTOFFS = 100_000
 _SHUFFLE_BITS = 14

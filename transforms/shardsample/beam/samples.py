@@ -15,8 +15,8 @@ from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.merging import Fanout, Merge, check_fanout, merge, premerge
 from shardsample.beam.numbering import NumberedOptions, number
 from shardsample.beam.windows import require_one_firing, require_whole_windows, with_own_side_inputs
-from shardsample.core.options import Options
-from shardsample.core.sizes import Sizes
+from shardsample.design.design import Options
+from shardsample.design.sizes import Sizes
 
 _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 

@@ -17,10 +17,10 @@ from apache_beam import typehints
 from apache_beam.pvalue import AsDict
 
 from shardsample.beam.ranking import MAX_CUTOFFS
-from shardsample.core import budgets
-from shardsample.core.cutoff import bucket
-from shardsample.core.options import Options
 from shardsample.core.priorities import REPEATED_ID
+from shardsample.design import budgets
+from shardsample.design.design import Options
+from shardsample.tallies.buckets import bucket
 
 _NAMED = typehints.KV[str, Any]
 _RANK = np.dtype([("priority", float), ("draw", np.int64), ("cost", float)])

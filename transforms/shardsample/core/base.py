@@ -50,7 +50,7 @@ class BaseReservoir:
         >>> Reservoir.from_bytes(Reservoir(2).extend("abc").to_bytes()).seen
         3
         """
-        from shardsample.core import saved, values
+        from shardsample.core import saved
 
         body = {
             "k": self._k,
@@ -59,21 +59,21 @@ class BaseReservoir:
             "shard": self._shard,
             "state": self._state,
             "spans": self._spans,
-            **self._save(lambda item: values.encode(item, codec)),
+            **self._save(lambda item: saved.encode(item, codec)),
         }
         return saved.pack(self._KIND, body)
 
     @classmethod
     def from_bytes(cls, data: bytes, codec: Any = None) -> Self:
         """Load what `to_bytes` saved. Damaged data, or a newer format, raises `ValueError`."""
-        from shardsample.core import saved, values
+        from shardsample.core import saved
 
         with saved.unpack(cls._KIND, data) as (body, _):
             loaded = cls(body["k"], seed=body["seed"], shard=body["shard"])
             loaded._seen = check_count(body["seen"], "seen")
             loaded._state = None if body["seed"] is None else int(body["state"])
             loaded._spans = [(int(seed), int(a), int(b)) for seed, a, b in body["spans"]]
-            loaded._load(body, lambda item: values.decode(item, codec))
+            loaded._load(body, lambda item: saved.decode(item, codec))
         return loaded
 
     def __repr__(self) -> str:

@@ -1,10 +1,25 @@
-"""The envelope of everything that is stored. docs/reference/saved-format.md has the bytes."""
+"""The envelope of everything that is stored. docs/reference/saved-format.md has the bytes.
 
+Records to JSON and back, with their exact types. Loading builds only the types listed here.
+
+None, booleans, text, 64-bit integers and finite floats stand for themselves. Everything else is a
+list that begins with a tag.
+"""
+
+import base64
+import datetime as dt
 import hashlib
+import importlib
 import json
+import math
 import struct
-from collections.abc import Iterator, Sequence
+import sys
+import uuid
+import zoneinfo
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
+from fractions import Fraction
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -50,3 +65,113 @@ def unpack(kind: str, data: bytes) -> Iterator[tuple[dict[str, Any], list[memory
         yield body, [view[start:end] for start, end in pairwise(edges)]
     except (LookupError, TypeError, ArithmeticError, AttributeError, RecursionError) as error:
         raise ValueError(f"saved data is damaged: {error!r}") from error
+
+
+_NUMPY_KINDS = "biufcmMSU"  # Never "O", whose bytes are pointers.
+
+
+def _base64(data: bytes) -> str:
+    return base64.b64encode(data).decode("ascii")
+
+
+def _bytes(text: str) -> bytes:
+    return base64.b64decode(text, validate=True)
+
+
+def _moment(value: dt.datetime | dt.time) -> list[Any]:
+    zone = value.tzinfo.key if isinstance(value.tzinfo, zoneinfo.ZoneInfo) else None
+    return [value.isoformat(), value.fold, zone]
+
+
+def _load_moment(kind: Any, text: str, fold: int, zone: str | None) -> Any:
+    value = kind.fromisoformat(text).replace(fold=fold)
+    return value if zone is None else value.replace(tzinfo=zoneinfo.ZoneInfo(zone))
+
+
+# type: (tag, value -> fields, fields -> value)
+_SCALARS: dict[type, tuple[str, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+    int: ("int", lambda v: [hex(v)], lambda text: int(text, 16)),
+    float: ("float", lambda v: [repr(v)], float),
+    complex: ("complex", lambda v: [repr(v)], complex),
+    Decimal: ("decimal", lambda v: [str(v)], Decimal),
+    Fraction: ("fraction", lambda v: [v.numerator, v.denominator], Fraction),
+    bytes: ("bytes", lambda v: [_base64(v)], _bytes),
+    bytearray: ("bytearray", lambda v: [_base64(v)], lambda text: bytearray(_bytes(text))),
+    uuid.UUID: ("uuid", lambda v: [str(v)], uuid.UUID),
+    dt.date: ("date", lambda v: [v.isoformat()], dt.date.fromisoformat),
+    dt.datetime: ("datetime", _moment, lambda *fields: _load_moment(dt.datetime, *fields)),
+    dt.time: ("time", _moment, lambda *fields: _load_moment(dt.time, *fields)),
+    dt.timedelta: ("timedelta", lambda v: [v.days, v.seconds, v.microseconds], dt.timedelta),
+}
+_LOADERS = {tag: load for tag, _, load in _SCALARS.values()}
+_CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
+
+
+def encode(value: Any, codec: Any = None) -> Any:
+    kind = type(value)
+    if (
+        value is None
+        or kind in (bool, str)
+        or (kind is int and -(2**63) <= value < 2**63)
+        or (kind is float and math.isfinite(value))
+    ):
+        return value
+    if kind in _SCALARS:
+        tag, fields, _ = _SCALARS[kind]
+        return [tag, *fields(value)]
+    if kind in _CONTAINERS.values():
+        return [kind.__name__, *(encode(part, codec) for part in value)]
+    if kind is dict:
+        return ["dict", *([encode(k, codec), encode(v, codec)] for k, v in value.items())]
+    if kind is getattr(sys.modules.get("pyspark.sql.types"), "Row", None):
+        return ["row", getattr(value, "__fields__", None), *(encode(v, codec) for v in value)]
+    numpy = sys.modules.get("numpy")
+    is_numpy = numpy and (kind is numpy.ndarray or isinstance(value, numpy.generic))
+    if is_numpy and value.dtype.kind in _NUMPY_KINDS:
+        array = numpy.asarray(value) if numpy else value
+        shape = list(array.shape) if kind is type(array) else None
+        return ["numpy", array.dtype.str, shape, _base64(array.tobytes())]
+    if codec is None:
+        raise TypeError(
+            f"cannot save a value of type {kind.__name__}; pass codec=, an object with "
+            "encode(value) -> bytes and decode(bytes) -> value"
+        )
+    return ["codec", _base64(codec.encode(value))]
+
+
+def decode(data: Any, codec: Any = None) -> Any:
+    if data is None or isinstance(data, str | int | float):
+        return data
+    tag, *fields = data
+    if tag in _LOADERS:
+        return _LOADERS[tag](*fields)
+    if tag in _CONTAINERS:
+        return _CONTAINERS[tag](decode(part, codec) for part in fields)
+    if tag == "dict":
+        return {decode(key, codec): decode(value, codec) for key, value in fields}
+    if tag == "row":
+        return _load_row(fields[0], [decode(value, codec) for value in fields[1:]])
+    if tag == "numpy":
+        return _load_numpy(*fields)
+    if tag != "codec":
+        raise ValueError(f"saved data is damaged: unknown type {tag!r}")
+    if codec is None:
+        raise ValueError("this data was saved with a codec; pass the same codec= to load it")
+    return codec.decode(_bytes(fields[0]))
+
+
+def _load_row(names: list[str] | None, values: list[Any]) -> Any:
+    try:
+        row = importlib.import_module("pyspark.sql.types").Row
+    except ImportError:
+        raise ValueError("this data holds Spark Rows; install pyspark to load it") from None
+    return row(*values) if names is None else row(*names)(*values)
+
+
+def _load_numpy(dtype: str, shape: list[int] | None, text: str) -> Any:
+    import numpy as np
+
+    if np.dtype(dtype).kind not in _NUMPY_KINDS:
+        raise ValueError(f"saved data is damaged: unknown NumPy type {dtype!r}")
+    array = np.frombuffer(_bytes(text), dtype)
+    return array[0] if shape is None else array.reshape(shape).copy()

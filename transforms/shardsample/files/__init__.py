@@ -6,20 +6,21 @@ pyarrow, fsspec and the libraries of the extras are imported only by a run that 
 So `frames`, which needs pyarrow, is imported by its own name.
 """
 
-from shardsample.files import formats, output, passes, report, state, storage, tables, where
-from shardsample.files.claims import SUCCESS, UNFINISHED, check_outside_results
-from shardsample.files.destination import PART, Destination, is_folder
+from shardsample.files import formats, storage, tables, where
+from shardsample.files.columns.names import match_column
+from shardsample.files.commit import output
+from shardsample.files.commit.claims import SUCCESS, UNFINISHED, check_outside_results
+from shardsample.files.commit.destination import PART, Destination, is_folder
 from shardsample.files.errors import InputError, printable, reason
-from shardsample.files.formats.names import match_column
 from shardsample.files.formats.query import SPLIT_SIZE, Reading
-from shardsample.files.local import run_locally
-from shardsample.files.options import Inputs, Names, paths_of, request_of
-from shardsample.files.passes import Pass
-from shardsample.files.plan import Plan
-from shardsample.files.report import Report
-from shardsample.files.request import Request
-from shardsample.files.routing import Written
-from shardsample.files.sample import Sample
+from shardsample.files.run import passes, report, state
+from shardsample.files.run.local import run_locally
+from shardsample.files.run.passes import Pass
+from shardsample.files.run.plan import Plan
+from shardsample.files.run.report import Report
+from shardsample.files.run.request import Inputs, Names, Request, paths_of, request_of
+from shardsample.files.run.routing import Written
+from shardsample.files.run.sample import Sample
 
 __all__ = [
     "PART",

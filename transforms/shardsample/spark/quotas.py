@@ -7,9 +7,9 @@ So the driver needs only to know how many groups there are of each kind.
 from collections import Counter
 from collections.abc import Mapping
 
-from shardsample.core import shares
-from shardsample.core.options import Options
-from shardsample.core.sizes import Proportional
+from shardsample.design import shares
+from shardsample.design.design import Options
+from shardsample.design.sizes import Proportional
 
 # A group's population and then, where they apply, its floor and its cap.
 Kind = tuple[int, ...]

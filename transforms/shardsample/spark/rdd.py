@@ -11,9 +11,9 @@ from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 from zlib import crc32
 
-from shardsample.core.keys import group_name
-from shardsample.core.options import AnyReservoir, Options
-from shardsample.core.sizes import Proportional, Sizes, unlisted_warning
+from shardsample.design.design import AnyReservoir, Options
+from shardsample.design.keys import group_name
+from shardsample.design.sizes import Proportional, Sizes, unlisted_warning
 from shardsample.spark import quotas
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from shardsample.files import storage
 from shardsample.files.formats.parquet import footer
 from shardsample.files.formats.query import Query
-from shardsample.files.readers import open_reader
+from shardsample.files.run.readers import open_reader
 from shardsample.files.splits import FileSplit
 
 SMALL_PAGES = {"write_page_index": True, "data_page_size": 64, "write_batch_size": 7}

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 from shardsample.files import InputError, Plan, Reading, Request, run_locally, splits, storage
 from shardsample.files.formats.text import heads, quotes, scanner
 from shardsample.files.formats.text.sniffing import sniff

@@ -18,7 +18,7 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from shardsample import sample_files
 from shardsample.beam import SampleFiles
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 from shardsample.files import Plan, Request, storage
 from shardsample.files.formats.text import scanner
 from tests.command import attempt, job, one_line, refusal, write

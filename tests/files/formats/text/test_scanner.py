@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 from shardsample.files import splits, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Reading
 from shardsample.files.formats.text import bitmaps, csv_cells, quotes, ranks, reader, scanner
 from shardsample.files.formats.text.layout import TextLayout
-from shardsample.files.request import Request
-from shardsample.files.selection import Selection
+from shardsample.files.run.request import Request
+from shardsample.files.run.selection import Selection
 from tests.command import write
-from tests.files.scanning import scanned
+from tests.files.run.scanning import scanned
 
 
 def scan(path, reading, by=(), guess=None):

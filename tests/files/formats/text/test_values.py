@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 from shardsample.files import InputError, Plan, Reading, Request, run_locally
 from tests.command import job, refusal, write
 

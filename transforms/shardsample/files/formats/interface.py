@@ -28,8 +28,8 @@ from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
 
 if TYPE_CHECKING:
+    from shardsample.files.columns.fields import Fields
     from shardsample.files.formats.arrow.writer import Encoder
-    from shardsample.files.formats.fields import Fields
 
 Ints = NDArray[np.int64]
 Key = tuple[str | None, ...]  # A group's value in each column, as text.

@@ -7,10 +7,10 @@ from typing import Any
 
 import pyarrow as pa
 
+from shardsample.files.columns.fields import Fields, column_at, nested_paths
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH
 from shardsample.files.formats.arrow.rows import Rows, conform, pick, workable
-from shardsample.files.formats.fields import Fields, column_at, nested_paths
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
 from shardsample.files.formats.parquet.descriptions import without_row_labels
 from shardsample.files.formats.parquet.layout import ParquetLayout

@@ -10,8 +10,8 @@ from urllib.parse import unquote, unquote_plus
 import numpy as np
 import pyarrow as pa
 
+from shardsample.files.columns.names import match_column
 from shardsample.files.errors import InputError
-from shardsample.files.formats.names import match_column
 from shardsample.files.tables.snapshot import Column, Snapshot
 from shardsample.files.where import Condition, parse
 
@@ -37,7 +37,7 @@ def routes(columns: Sequence[Column]) -> Iterator[Route]:
 
 def columns_in(where: Condition, snapshot: Snapshot) -> dict[str, Route]:
     """Those that hold plain values. It raises what a scan would, since no file may be opened."""
-    from shardsample.files.formats.fields import require_columns
+    from shardsample.files.columns.fields import require_columns
 
     table, every = snapshot.name, list(routes(snapshot.columns))
     require_columns(where.columns, pa.schema([c.field for c in snapshot.columns]), table)

@@ -3,7 +3,8 @@
 sqlglot is imported only to parse a condition, and pyarrow only to apply one.
 """
 
-from shardsample.files.where import nodes, spelling
+from shardsample.files.columns import spelling
+from shardsample.files.where import nodes
 from shardsample.files.where.bounds import Bounds
 from shardsample.files.where.condition import Condition, parse
 

@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shardsample.files.where import spelling, values
+from shardsample.files.columns import spelling
+from shardsample.files.where import values
 from shardsample.files.where.exact import Exact, Mask
 from shardsample.files.where.values import Values, mask
 

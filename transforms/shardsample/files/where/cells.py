@@ -13,7 +13,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from shardsample.files.where import casts, operators, spelling, values
+from shardsample.files.columns import spelling
+from shardsample.files.where import casts, operators, values
 from shardsample.files.where.exact import COMPARISONS, Exact, Mask
 from shardsample.files.where.values import NO_NULLS, Values
 

@@ -4,8 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from shardsample.files.columns import spelling
 from shardsample.files.errors import InputError
-from shardsample.files.where import nodes, spelling
+from shardsample.files.where import nodes
 from shardsample.files.where.bounds import Bounds
 from shardsample.files.where.exact import Mask
 

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from shardsample.files.columns import spelling
 from shardsample.files.errors import InputError, RecordError
-from shardsample.files.where import nodes, operators, orders, spelling, values
+from shardsample.files.where import nodes, operators, orders, values
 from shardsample.files.where.cells import Cells
 from shardsample.files.where.exact import Mask
 from shardsample.files.where.nodes import Arithmetic, Column, Literal, Node, Predicate, Value

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, TypeAlias
 
-from shardsample.files.where.spelling import Moment
+from shardsample.files.columns.spelling import Moment
 
 
 @dataclass(frozen=True)

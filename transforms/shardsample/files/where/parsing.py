@@ -8,7 +8,8 @@ from typing import Any
 
 from sqlglot import exp
 
-from shardsample.files.where import nodes, spelling, syntax
+from shardsample.files.columns import spelling
+from shardsample.files.where import nodes, syntax
 from shardsample.files.where.nodes import Compare, IsNull, Junction, Literal, Not, Predicate, Value
 
 _OPERATORS = {exp.Add: "+", exp.Sub: "-", exp.Mul: "*", exp.Div: "/", exp.Mod: "%"}

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shardsample.files.where import spelling
+from shardsample.files.columns import spelling
 from shardsample.files.where.exact import Exact, Mask
 
 _TICKS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}  # Time is counted in nanoseconds.

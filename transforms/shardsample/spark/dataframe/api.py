@@ -7,10 +7,10 @@ from typing import TypeVar
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.core.options import Options
-from shardsample.core.parts import Parts, PartSizes
 from shardsample.core.priorities import REPEATED_ID
-from shardsample.core.sizes import Sizes
+from shardsample.design.design import Options
+from shardsample.design.parts import Parts, PartSizes
+from shardsample.design.sizes import Sizes
 from shardsample.spark.dataframe import budgets, files, sampling, splitting, units
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import stable as stable_cuts

@@ -7,8 +7,8 @@ its *stop*, the first row that does not fit.
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from shardsample.core import budgets
 from shardsample.core.priorities import enough
+from shardsample.design import budgets
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import listing, ranks, sample_weights, sizes
 from shardsample.spark.dataframe.dataset import Dataset

@@ -11,9 +11,10 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from shardsample.core import budgets, priorities
+from shardsample.core import priorities
 from shardsample.core.checks import bad_id_type
-from shardsample.core.options import Options
+from shardsample.design import budgets
+from shardsample.design.design import Options
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import determinism
 from shardsample.spark.dataframe.lineage import Lineage

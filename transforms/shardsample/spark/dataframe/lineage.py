@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.core.draws import derive_seed
-from shardsample.core.options import Options
+from shardsample.design.design import Options
 
 _MARK = re.compile(r"shardsample:(-?\d+:[a-z]+):(\d+)")
 

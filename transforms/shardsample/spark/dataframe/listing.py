@@ -11,9 +11,9 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from shardsample.core.keys import group_name
-from shardsample.core.options import Options
-from shardsample.core.sizes import unlisted_warning
+from shardsample.design.design import Options
+from shardsample.design.keys import group_name
+from shardsample.design.sizes import unlisted_warning
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe.dataset import Dataset
 

@@ -5,9 +5,9 @@ from itertools import accumulate
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.core.options import Options
-from shardsample.core.parts import Parts
-from shardsample.core.shares import offset, require_floors
+from shardsample.design.design import Options
+from shardsample.design.parts import Parts
+from shardsample.design.shares import offset, require_floors
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import ranks, shares
 from shardsample.spark.dataframe.storage import Storage

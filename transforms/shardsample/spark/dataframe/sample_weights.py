@@ -5,8 +5,8 @@ from collections import Counter
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.core.options import Options
-from shardsample.core.sample_weights import bias_notes, by_threshold
+from shardsample.design.design import Options
+from shardsample.design.sample_weights import bias_notes, by_threshold
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import ranks, shares
 

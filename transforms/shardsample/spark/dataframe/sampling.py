@@ -16,10 +16,10 @@ from typing import NamedTuple
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from shardsample.core.options import Options
 from shardsample.core.priorities import enough
-from shardsample.core.sample_weights import by_threshold
-from shardsample.core.sizes import Percent
+from shardsample.design.design import Options
+from shardsample.design.sample_weights import by_threshold
+from shardsample.design.sizes import Percent
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import listing, ranks, sample_weights, sizes
 from shardsample.spark.dataframe.dataset import Dataset

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from shardsample.core.options import Options
-from shardsample.core.shares import offset
+from shardsample.design.design import Options
+from shardsample.design.shares import offset
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.quotas import Kind, Quota
 

@@ -3,8 +3,8 @@
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.core.options import Options
-from shardsample.core.sizes import Balanced, Proportional
+from shardsample.design.design import Options
+from shardsample.design.sizes import Balanced, Proportional
 from shardsample.spark import quotas
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import shares

@@ -6,7 +6,7 @@ from itertools import pairwise
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.core.sizes import Percent
+from shardsample.design.sizes import Percent
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe.dataset import Dataset
 from shardsample.spark.dataframe.sampling import Sample

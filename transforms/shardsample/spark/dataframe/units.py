@@ -3,7 +3,7 @@
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from shardsample.core.parts import UNIT_IN_TWO_GROUPS
+from shardsample.design.parts import UNIT_IN_TWO_GROUPS
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import sampling
 from shardsample.spark.dataframe.dataset import Dataset

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.formats.names import Path
+from shardsample.files.columns.names import Path
 
 
 def with_leaves(kind: Any, change: Callable[[Any], Any]) -> Any:

@@ -7,13 +7,13 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 import pyarrow as pa
 
+from shardsample.files.columns.names import loose, match_columns
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import as_text, rows
 from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.arrow.writer import Encoder, RowWriter
 from shardsample.files.formats.interface import Layout
-from shardsample.files.formats.names import loose, match_columns
 from shardsample.files.formats.query import Query
 
 ADDED_TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string()}
@@ -105,7 +105,7 @@ class ArrowLayout(Layout):
         folders = tuple(name for index, name in enumerate(self.folders, own) if index in found)
         unread = {name for index, name in enumerate(names) if index not in found}
         if any("." in name for name in query.named):
-            from shardsample.files.formats.fields import nested_paths
+            from shardsample.files.columns.fields import nested_paths
 
             unread |= {".".join(p) for p in nested_paths(self.sample_schema) if p[0] in unread}
         layout = self.rearranged(kept, {})

@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
 from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.arrow.rows import Rows, conform, pick, workable_schema
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
-from shardsample.files.formats.names import Path
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 
 if TYPE_CHECKING:
-    from shardsample.files.formats.fields import Fields
+    from shardsample.files.columns.fields import Fields
 
 BATCH = 1 << 16
 
@@ -69,7 +69,7 @@ class ChunkReader(Reader):
 
     @cached_property
     def fields(self) -> "Fields":
-        from shardsample.files.formats.fields import Fields, nested_paths
+        from shardsample.files.columns.fields import Fields, nested_paths
 
         layout, query = self.file_layout, self.query
         nested, optional = list(nested_paths(layout.sample_schema)), layout.may_lack(query)
@@ -129,7 +129,7 @@ class ChunkReader(Reader):
         return Batch(row, count, cut, take, partial(self._named, stored, count), error, chunk)
 
     def _named(self, stored: Any, count: int) -> dict[str, Any]:
-        from shardsample.files.formats.fields import column_at
+        from shardsample.files.columns.fields import column_at
 
         found = {name: column_at(stored, path) for name, path in self.fields.paths.items()}
         return self.fields.with_constants(found, count)

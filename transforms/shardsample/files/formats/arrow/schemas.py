@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 import pyarrow as pa
 
+from shardsample.files.columns.names import match_column
 from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.arrow.layout import ArrowLayout, no_column
 from shardsample.files.formats.interface import Key
-from shardsample.files.formats.names import match_column
 from shardsample.files.formats.query import Query
 
 # The types of a family differ only in what they can hold. The later one holds the earlier.
@@ -101,7 +101,7 @@ class CommonLayout(ArrowLayout):
     def audit(self, items: Sequence[Any], keys: Sequence[Key], query: Query) -> list[str]:
         self.positions(query.columns)
         if query.named:
-            from shardsample.files.formats.fields import nested_paths
+            from shardsample.files.columns.fields import nested_paths
 
             top = (*self.columns, *self.folders, *self.unread)
             dotted = tuple(map(".".join, nested_paths(self.sample_schema)))

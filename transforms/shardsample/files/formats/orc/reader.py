@@ -7,10 +7,10 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import orc
 
+from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow import calendars, casting, rows
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
-from shardsample.files.formats.names import Path
 from shardsample.files.formats.orc import tail
 from shardsample.files.formats.orc.layout import OrcLayout, with_local_times
 from shardsample.files.formats.query import Query

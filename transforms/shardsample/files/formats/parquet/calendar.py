@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
 from shardsample.files.formats.arrow import calendars, casting
-from shardsample.files.formats.names import Path
 
 _VERSION, _ZONE = b"org.apache.spark.version", b"org.apache.spark.timeZone"
 _OLD_DATES, _OLD_INT96 = b"org.apache.spark.legacyDateTime", b"org.apache.spark.legacyINT96"

@@ -6,6 +6,7 @@ from typing import Any, BinaryIO, Self
 
 import pyarrow as pa
 
+from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import as_text, casting, rows
@@ -13,7 +14,6 @@ from shardsample.files.formats.arrow.layout import encoder_for, rearrange
 from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.arrow.schemas import CommonLayout
 from shardsample.files.formats.arrow.writer import RowWriter, write_table
-from shardsample.files.formats.names import Path
 from shardsample.files.formats.parquet import annotations, descriptions, int96
 from shardsample.files.formats.parquet.calendar import Calendar, as_gregorian
 from shardsample.files.formats.parquet.descriptions import SCHEMA_COPIES

@@ -11,12 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow import casting
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
 from shardsample.files.formats.interface import Ints
-from shardsample.files.formats.names import Path
 from shardsample.files.formats.parquet import (
     annotations,
     counts,
@@ -35,7 +35,7 @@ from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
 
 if TYPE_CHECKING:
-    from shardsample.files.formats.fields import Fields
+    from shardsample.files.columns.fields import Fields
 
 # Going by pages has a cost for each column and each chosen row. It pays when the row groups that
 # were hit have so many bytes, and so many rows for each chosen one.

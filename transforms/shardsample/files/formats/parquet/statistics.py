@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.formats.names import Path
+from shardsample.files.columns.names import Path
 from shardsample.files.where import Bounds
 
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from shardsample.files.formats import fields
+from shardsample.files.columns import fields
 from shardsample.files.formats.query import Query
 from shardsample.files.formats.text import csv_cells
 from shardsample.files.formats.text.blocks import Block

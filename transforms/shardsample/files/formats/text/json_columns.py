@@ -15,9 +15,9 @@ import numpy as np
 import pyarrow as pa
 
 from shardsample.core.checks import bad_id_type
+from shardsample.files.columns import fields
+from shardsample.files.columns.names import Path, match_column
 from shardsample.files.errors import RecordError
-from shardsample.files.formats import fields
-from shardsample.files.formats.names import Path, match_column
 from shardsample.files.formats.query import Query
 from shardsample.files.formats.text import inference, json_lines
 from shardsample.files.formats.text.blocks import Block

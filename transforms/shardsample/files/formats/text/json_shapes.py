@@ -8,8 +8,8 @@ from functools import cache
 from itertools import repeat
 from typing import Any
 
+from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
-from shardsample.files.formats.names import Path
 from shardsample.files.formats.text import encodings, json_lines
 
 Members = Mapping[str, Any]  # Each value is the bytes that spell it, or a view of them.

@@ -21,7 +21,7 @@ from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
 
 if TYPE_CHECKING:
-    from shardsample.files.formats.fields import Fields
+    from shardsample.files.columns.fields import Fields
     from shardsample.files.formats.text.columns import Columns
 
 _NEAR = 1 << 16

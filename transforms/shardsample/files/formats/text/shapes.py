@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from shardsample.files.columns.names import Path, loose, match_columns, no_column
 from shardsample.files.errors import InputError
-from shardsample.files.formats.names import Path, loose, match_columns, no_column
 from shardsample.files.formats.text import csv_shapes, json_shapes, packed
 from shardsample.files.formats.text.packed import Packed
 

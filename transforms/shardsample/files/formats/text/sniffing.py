@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, BinaryIO
 
-from shardsample.files.formats.names import Path
+from shardsample.files.columns.names import Path
 from shardsample.files.formats.query import Query
 from shardsample.files.formats.text import encodings, guessing, headers
 from shardsample.files.formats.text.dialects import Dialect

@@ -1,8 +1,0 @@
-import pytest
-
-from tests.designs.routes import Routes, write_population
-
-
-@pytest.fixture(scope="package")
-def routes(tmp_path_factory):
-    return Routes(write_population(tmp_path_factory.mktemp("population")))

@@ -1,0 +1,211 @@
+"""How a run describes itself: its notes, its closing line and its summary."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Any
+
+from shardsample.core import VERSION
+from shardsample.design.sizes import (
+    Balanced,
+    Percent,
+    Proportional,
+    unlisted_warning,
+    unmatched_warning,
+)
+from shardsample.files import storage
+from shardsample.files.columns.names import loose
+from shardsample.files.errors import InputError
+from shardsample.files.run.request import Request, settings_of
+from shardsample.flags import FLAGS
+from shardsample.tallies.counts import Key
+
+LEFT_OUT = "?..."  # In a summary, for the query or the password of a link.
+_COMPARED_VALUES = 10_000
+
+
+@dataclass(frozen=True)
+class Report:
+    """Each list of counts has one for each group, in the order of `keys`."""
+
+    request: Request  # With its seed.
+    keys: Sequence[Key]  # In the order of `sort_key`.
+    seen: Sequence[int]
+    rows: Sequence[Sequence[int]]  # For each part. A sample has one.
+    units: Sequence[Sequence[int]] | None = None  # Likewise, where they were counted.
+    spent: Sequence[float] | None = None  # Of each budget.
+    inputs: Sequence[Mapping[str, Any]] = ()
+    snapshots: Mapping[str, int | None] = field(default_factory=dict)  # By the tables' names.
+    # For the closing line alone, groups that have rows in the same parts can be added up into one.
+    merged: Sequence[int] | None = None  # How many groups each then stands for.
+
+    @property
+    def snapshot(self) -> int | dict[str, int | None] | None:
+        numbers = self.snapshots
+        return dict(numbers) if len(numbers) > 1 else next(iter(numbers.values()), None)
+
+    def line(self) -> str:
+        request, seen, groups = self.request, sum(self.seen), sum(self._merged())
+        within = f" in {_counted(groups, 'group')}" if request.by else ""
+        if request.options.parts:
+            parts = (f"{name} {_described(counts)}" for name, counts in self.parts().items())
+            line = f"split {seen:,} records{within} into {', '.join(parts)}"
+        else:
+            line = f"sampled {sum(self.rows[0]):,} of {seen:,} records{within}"
+            if self.units is not None:
+                line += f", all the rows of {_counted(sum(self.units[0]), 'unit')}"
+            if self.spent is not None:
+                line += f", which cost {sum(self.spent):,.15g}"
+        # With the seed, these let a table's sample be repeated.
+        return f"{line}, seed {request.seed}" + "".join(
+            (", no snapshot" if number is None else f", snapshot {number}")
+            + (f" of {table}" if len(self.snapshots) > 1 else "")
+            for table, number in self.snapshots.items()
+        )
+
+    def summary(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """`settings` are those that a request does not have, such as the input."""
+        request, options = self.request, self.request.options
+        document: dict[str, Any] = {
+            "k": self._k(),
+            "seen": sum(self.seen),
+            "sampled": sum(map(sum, self.rows)),
+            "seed": options.seed,
+            "by": [*request.by],
+            "allocate": request.allocation if request.by else None,
+            "weight": options.weight,
+            "row_id": [*(options.row_id or ())],
+            "replace": options.replace,
+        }
+        if options.unit:
+            document |= {"unit": [*options.unit], "units": self.units and sum(map(sum, self.units))}
+        if self.spent is not None:
+            document["spent"] = sum(self.spent)
+        if self.snapshots:
+            document["snapshot"] = self.snapshot
+        if options.parts:
+            document["parts"] = self.parts()
+        else:
+            document["without_rows"] = self._without_rows(self.rows[0])
+        document |= {"version": VERSION, "inputs": [*map(dict, self.inputs)]}
+        given = {**dict.fromkeys(FLAGS), **settings_of(request), **settings}
+        if isinstance(self.snapshot, int):
+            given["snapshot"] = self.snapshot
+        given["input"] = given["input"] and [*map(_without_query, given["input"])]
+        document["options"] = given
+        return document | ({"groups": [*self._groups()]} if request.by else {})
+
+    def notes(self) -> Iterator[str]:
+        """Warn of empty parts, and of keys that may have been mistyped."""
+        if parts := self.request.options.parts:
+            yield from parts.empty_notes(map(sum, self.rows))
+        if isinstance(sizes := self.request.options.k, Mapping):
+            if unlisted := [key for key in self.keys if key not in sizes]:
+                yield unlisted_warning(bare(unlisted[0]))
+            if unmatched := self._unmatched(sizes):
+                yield unmatched_warning([*map(bare, unmatched)])
+        for index, name in enumerate(self.request.by):
+            values = sorted({key[index] or "" for key in self.keys})
+            spellings: dict[str, str] = {}
+            for value in values[:_COMPARED_VALUES]:
+                if (other := spellings.setdefault(loose(value), value)) != value:
+                    both = f"{other!a} and {value!a} in {name!r}"
+                    yield f"{both} are two groups: values count as typed"
+                    break
+
+    def require_k(self) -> None:
+        """Raise if the sample is smaller than was asked for."""
+        if shortfall := self.shortfall():
+            raise InputError(f"{shortfall} (require_k)")
+
+    def shortfall(self) -> str | None:
+        """In what a sample is smaller than was asked for, if it is. A budget is if rows ran out."""
+        options, k = self.request.options, self.request.options.k
+        taken: Sequence[float] = self.spent or (self.units or self.rows)[0]
+        got = dict(zip(self.keys, taken, strict=True))
+        asked: Mapping[Key, int]
+        if isinstance(k, Mapping):
+            unmatched = {*self._unmatched(k)}
+            asked = {g: n for g, n in k.items() if g in got or g in unmatched}
+        elif isinstance(k, Percent | Proportional) or not got:
+            got, asked = {(): sum(taken)}, {(): self._k() or 0}
+        else:
+            asked = dict.fromkeys(got, k.k if isinstance(k, Balanced) else options.capacity())
+        ended = {g for g, a, b in zip(self.keys, self.rows[0], self.seen, strict=True) if a < b}
+        for key, size in asked.items():
+            if got.get(key, 0) < size and not (options.cost and key in ended):
+                whose = f"the group {bare(key)!r}" if key else "the sample"
+                what = "cost" if options.cost else "units" if options.unit else "records"
+                return f"{whose} has {got.get(key, 0):,.15g} of the {size:,} {what} asked for"
+        return None
+
+    def _unmatched(self, sizes: Mapping[Key, int]) -> list[Key]:
+        """Find the listed keys that no group has. Of a key's spellings, give only the first."""
+        found = {_unspelled(key) for key in self.keys if key in sizes}
+        firsts: dict[Key, Key] = {}
+        for key in sizes:
+            firsts.setdefault(_unspelled(key), key)
+        return [key for plain, key in firsts.items() if plain not in found]
+
+    def _k(self) -> int | None:
+        options = self.request.options
+        if options.parts or options.stable or isinstance(options.k, Mapping):
+            return None
+        if isinstance(options.k, Percent) and self.units is not None:
+            return sum(self.units[0])
+        return options.counted(sum(self.seen)).capacity()
+
+    def parts(self) -> dict[str, dict[str, Any]]:
+        assert self.request.options.parts
+        parts: dict[str, dict[str, Any]] = {}
+        for number, name in enumerate(self.request.options.parts.names):
+            parts[name] = {"rows": sum(rows := self.rows[number])}
+            if self.units is not None:
+                parts[name]["units"] = sum(self.units[number])
+            if self.request.by:
+                parts[name]["groups"] = sum(compress(self._merged(), rows))
+                parts[name]["without_rows"] = self._without_rows(rows)
+        return parts
+
+    def _without_rows(self, rows: Sequence[int]) -> dict[str, int]:
+        """The groups that got no row, and how many rows they have."""
+        missed = [not taken for taken in rows]
+        groups = sum(compress(self._merged(), missed))
+        return {"groups": groups, "rows": sum(compress(self.seen, missed))}
+
+    def _merged(self) -> Sequence[int]:
+        return self.merged or [1] * len(self.keys)
+
+    def _groups(self) -> Iterator[dict[str, Any]]:
+        parts = self.request.options.parts
+        for key, seen, *rows in zip(self.keys, self.seen, *self.rows, strict=True):
+            group = {"key": dict(zip(self.request.by, key, strict=True)), "seen": seen}
+            group["sampled"] = sum(rows)
+            yield group | ({"parts": dict(zip(parts.names, rows, strict=True))} if parts else {})
+
+
+def sort_key(key: Key) -> list[tuple[bool, str]]:
+    return [(part is not None, part or "") for part in key]
+
+
+def bare(key: Key) -> Any:
+    """As a user would write it: a value for one column, and a tuple for several."""
+    return key[0] if len(key) == 1 else key
+
+
+def _without_query(path: str) -> str:
+    return path if storage.shown(path) == path else storage.shown(path) + LEFT_OUT
+
+
+def _unspelled(key: Key) -> Key:
+    """Give one form to the spellings of a listed key: "" is null too, and NumPy's True is true."""
+    return tuple(part.lower() if part in ("True", "False") else part or "" for part in key)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _described(part: Mapping[str, Any]) -> str:
+    more = [_counted(part[f"{noun}s"], noun) for noun in ("unit", "group") if f"{noun}s" in part]
+    return f"{part['rows']:,}" + f" ({', '.join(more)})" * bool(more)

@@ -1,0 +1,121 @@
+"""A sample that one process holds: its records in every form, its report and its estimates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from shardsample.core import priorities
+from shardsample.design.sample_weights import by_threshold
+from shardsample.files import formats, storage
+from shardsample.files.commit.output import check_format, notes_on_names
+from shardsample.files.formats.empty import empty_file
+from shardsample.files.formats.interface import Layout
+from shardsample.files.run import state
+from shardsample.files.run.plan import Plan
+from shardsample.files.run.report import Report
+from shardsample.files.run.selection import Selection
+
+if TYPE_CHECKING:
+    from shardsample.design.intervals import Estimate
+
+
+class Sample:
+    def __init__(self, plan: Plan, selection: Selection, notes: Sequence[str]) -> None:
+        self.plan, self.selection, self.request = plan.finished(), selection, selection.request
+        self.report = report_of(plan, selection)
+        self.notes = [*notes, *selection.notes, *self.report.notes()]
+        self.layout: Layout | None = None
+        self._items: Sequence[Any] = selection.items()
+        if layout := selection.layout:
+            request, columns = self.request, self.request.columns
+            self.notes += layout.audit(self._items, selection.keys, request.query)
+            self.notes += layout.column_notes(columns, self._items) if columns else []
+            self.layout = layout.shaped(columns, request.added)
+            self._items = layout.shape(self._items, columns, selection.added(plan.names))
+
+    @cached_property
+    def decoding_notes(self) -> list[str]:
+        """For whoever turns the records into values. Bytes that are copied need none."""
+        found = self.layout.decoding_notes(self._items) if self.layout else []
+        return [note for note in found if note not in self.notes]
+
+    def notes_on_writing(self, output: str | None, format: str | None = None) -> list[str]:
+        format = self.format_for(output, format)
+        is_converted = self.layout and format != self.layout.format
+        on_name = notes_on_names([output] if output else [], format, self.layout)
+        return [*(self.decoding_notes if is_converted else []), *on_name]
+
+    def format_for(self, output: str | None, given: str | None = None) -> str:
+        source = self.layout.format if self.layout else None
+        format = formats.for_output(output, storage.strip_suffix(output or ""), source, given)
+        check_format(output or "standard output", given, format, self.layout)
+        return format
+
+    def write(self, output: str | None, format: str | None = None) -> bytes:
+        """The bytes of a file of this name, or of standard output, that holds the sample."""
+        format = self.format_for(output, format)
+        if self.layout is not None:
+            data = self.layout.write(self._items, format)
+        else:
+            data = empty_file(format)
+        return storage.compress(data, output or "")
+
+    def records(self, as_dicts: bool = False) -> list[Any]:
+        """The sample as Python values, in random order."""
+        if self.layout is None:
+            return []
+        best = np.sort(self.selection.held.draw)[:4].tolist()
+        items = priorities.order_generator(best).shuffled(self._items)
+        return (self.layout.dicts if as_dicts else self.layout.records)(items)
+
+    def table(self) -> Any:
+        """The sample as an Arrow table, in input order."""
+        import pyarrow as pa
+
+        return self.layout.table(self._items) if self.layout else pa.table({})
+
+    def frame(self) -> Any:
+        """`table` as a pandas frame."""
+        from shardsample.files.formats.arrow import as_pandas
+
+        return as_pandas.frame_of(self.table())
+
+    def estimate(
+        self, what: str, column: str, confidence: float = 0.95
+    ) -> tuple["Estimate", list[str]]:
+        """The "mean" or the "total" of a column in the population, and the notes on it."""
+        from shardsample.design.estimates import Design
+        from shardsample.files.columns.values import numbers_of
+
+        selection, options = self.selection, self.request.options
+        if by_threshold(options):
+            state.require_recent(self.plan.saved, self.plan.state_path, "an estimate")
+        values = np.zeros(0)
+        if self.layout and (len(self._items) or self.layout.columns):
+            values = numbers_of(self.layout, self._items, column)
+        units = selection.held.draw[selection.chosen] if options.unit else None
+        design = Design(
+            *(options, selection.groups, selection.weights(), units),
+            *(selection.population, selection.expected),
+            *(selection.seen, selection.seen - selection.drawable),
+        )
+        found, notes = (design.mean if what == "mean" else design.total)(values, confidence)
+        return found, [*self.decoding_notes, *notes]
+
+    def new_state(self) -> bytes:
+        return state.dump(
+            self.selection, self.plan.saved, self.plan.counted, str(self.plan.state_path)
+        )
+
+
+def report_of(plan: Plan, selection: Selection) -> Report:
+    options = selection.request.options
+    return Report(
+        *(selection.request, selection.keys, selection.seen.tolist(), [selection.sizes.tolist()]),
+        units=[selection.units().tolist()] if options.unit else None,
+        spent=None if options.cost is None else selection.spent().tolist(),
+        inputs=plan.inputs,
+        snapshots={table.name: table.number for table in plan.snapshots},
+    )

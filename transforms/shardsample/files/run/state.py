@@ -1,0 +1,213 @@
+"""The sample of every file counted so far, as bytes. docs/reference/saved-format.md has them."""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from shardsample.design.sample_weights import by_threshold
+from shardsample.design.sizes import Percent
+from shardsample.files import storage
+from shardsample.files.errors import InputError, reason
+from shardsample.files.formats import FORMATS
+from shardsample.files.formats.query import Query
+from shardsample.files.run.request import Request, settings_of
+from shardsample.files.run.scan import Scan
+from shardsample.files.run.selection import Selection
+from shardsample.files.storage import Source
+from shardsample.flags import FLAGS
+from shardsample.tallies.strata import Held, Strata
+
+MAX_SIZE = 1 << 30
+_KIND, _VERSION = "JobState", 4
+_COLUMNS = {"group": "<i8", "priority": "<f8", "draw": "<i8", "file": "<i8", "position": "<i8"}
+_COLUMNS |= {"amount": "<f8"}  # Since version 3.
+
+
+class State(NamedTuple):
+    scan: Scan[Strata]
+    counted: dict[str, str]  # The version of each file that was counted, in order.
+    version: str | None = None  # Of the state file itself, when it was read.
+    next_unit: int | None = None  # The draw of the best unit that was not drawn.
+    # False if it began before version 3. Then it lacks that, the like for weights, and the places.
+    is_recent: bool = True
+
+
+def check(request: Request) -> None:
+    """Refuse what a state cannot follow."""
+    options = request.options
+    if options.parts:
+        raise ValueError("--state cannot be combined with a split; to keep parts, give --stable")
+    if isinstance(options.k, Percent):
+        raise ValueError(
+            "--state cannot be combined with a percentage: the sample would have to grow, "
+            "and the old files are not read again"
+        )
+    if options.unit and options.grouped:
+        raise ValueError("--state cannot be combined with --unit and --by together")
+
+
+def require_recent(state: State, path: str | None, what: str) -> None:
+    if not state.is_recent:
+        raise InputError(
+            f"{path}: this state began before release 1.2, and lacks what {what} needs; "
+            "start a new state file"
+        )
+
+
+def uncounted(sources: Sequence[Source], counted: Mapping[str, str], path: str) -> list[Source]:
+    """The files to read now. An empty one is not among them, since it may yet be filled."""
+    by_looks = {(os.path.basename(old), version): old for old, version in counted.items()}
+    new: dict[str, Source] = {}
+    for source in sources:
+        if source.size is None:
+            raise InputError(f"{source.name}: --state needs files, and this is a pipe or a stream")
+        if (identity := storage.without_secrets(source.path)) in new:
+            raise InputError(f"{source.name}: two links to this file are among the inputs")
+        if counted.get(identity, source.version) != source.version:
+            raise InputError(
+                f"{source.name} has changed since {path} counted it, and its old records cannot "
+                "be taken back; leave it out, or start a new state file"
+            )
+        if identity in counted or not source.size:
+            continue
+        moved = by_looks.get((os.path.basename(identity), source.version))
+        for old in filter(None, (storage.strip_suffix(identity), moved)):
+            # A link that has lost its secrets cannot be asked for.
+            if old in counted and not storage.is_web(old) and storage.current_version(old) is None:
+                raise InputError(
+                    f"{source.name} seems to be {old}, which {path} has counted, moved or "
+                    "compressed; leave it out or, if its records are new, rename it"
+                )
+        new[identity] = source
+    return [*new.values()]
+
+
+def dump(selection: Selection, before: State, counted: Mapping[str, str], path: str) -> bytes:
+    from shardsample.core import saved
+
+    layout = selection.layout
+    records = layout.pack(selection.held.item.tolist()) if layout else []
+    _check_size(sum(map(len, records)), path)
+    body = {
+        "settings": _settings(selection.request),
+        "files": list(counted.items()),
+        "layout": layout and {k: saved.encode(v) for k, v in dataclasses.asdict(layout).items()},
+        "groups": [
+            *zip(selection.keys, selection.seen.tolist(), selection.drawable.tolist(), strict=True)
+        ],
+        "runs": selection.places.runs if before.is_recent else None,
+        "next_unit": selection.next_unit,
+    }
+    columns = [getattr(selection.held, name).astype(t).tobytes() for name, t in _COLUMNS.items()]
+    data = saved.pack(_KIND, body, [*columns, *records], _VERSION)
+    _check_size(len(data), path)
+    return data
+
+
+def load(path: str | None, request: Request) -> State:
+    """Empty if there is no state yet. A request without a seed takes the state's, or a new one."""
+    if path:
+        check(request)
+    version = path and storage.current_version(path)
+    if not path or not version:
+        return State(_empty(request.seeded()), {})
+    from shardsample.core import saved
+
+    _check_size(storage.size_in(version), path)
+    data = storage.read_all(path)
+    try:
+        with saved.unpack(_KIND, data) as (body, blobs):
+            scan = _empty(_same_request(request, body["settings"]))
+            try:
+                state = _fill(scan, body, blobs)._replace(version=version)
+            except MemoryError:
+                raise
+            except Exception as error:  # Each format's library has errors of its own.
+                raise ValueError(f"saved data is damaged: {reason(error)}") from error
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+    for name in request.add:
+        if name != "sample_weight" or by_threshold(request.options):
+            require_recent(state, path, name)
+    return state
+
+
+def _empty(request: Request) -> Scan[Strata]:
+    return Scan(request, partial(Strata, request.options))
+
+
+def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> State:
+    """A right checksum does not show that the contents make sense."""
+    from shardsample.core import saved
+
+    if "runs" not in body:  # Before version 3.
+        blobs = [*blobs[:5], np.ones(len(blobs[0]) // 8, "<f8").data, *blobs[5:]]
+    items = []
+    if body["layout"]:
+        fields = {name: saved.decode(value) for name, value in body["layout"].items()}
+        scan.layout = FORMATS[fields["format"]].load().LAYOUT.load(fields)
+        items = list(scan.layout.unpack(blobs[len(_COLUMNS) :]))
+        scan.layout.write(items[:1], scan.layout.format)
+        scan.layout.audit(items[:1], (), Query())
+    keys = [tuple(key) for key, _, _ in body["groups"]]
+    seen, drawable = np.array([group[1:] for group in body["groups"]], np.int64).reshape(-1, 2).T
+    held = Held._make([*map(np.frombuffer, blobs, _COLUMNS.values()), np.fromiter(items, object)])
+    paths = [storage.without_secrets(os.fsdecode(os.fsencode(path))) for path, _ in body["files"]]
+    counted: dict[str, str] = {}
+    for number, (path, (_, version)) in enumerate(zip(paths, body["files"], strict=True)):
+        # An old state may hold two signed links to one file. Each keeps its number.
+        counted[f"{path}#{number}" if path in counted else path] = version
+    scan.runs = [(int(a), int(b), int(c), int(d)) for a, b, c, d in body.get("runs") or ()]
+    texts = [*counted.values(), *(p for key in keys for p in key if p is not None)]
+    if (
+        not all(isinstance(text, str) for text in texts)
+        or any(len(key) != len(scan.request.by) for key in keys)
+        or len(set(keys)) < len(keys)
+        or {len(column) for column in held} != {len(items)}
+        or not all(0 <= run[2] < len(counted) for run in scan.runs)
+    ):
+        raise ValueError("its parts do not fit together")
+    strata = scan.tally
+    strata.number(keys)
+    strata.seen += seen
+    strata.drawable += drawable
+    strata.hold(held)
+    if (drawable > seen).any() or not strata.is_whole():
+        raise ValueError("its records do not match its counts")
+    next_unit = None if body.get("next_unit") is None else int(np.int64(body["next_unit"]))
+    return State(scan, counted, None, next_unit, body.get("runs") is not None)
+
+
+def _settings(request: Request) -> dict[str, Any]:
+    """What must not change from run to run."""
+    fixed = {key: value for key, value in settings_of(request).items() if FLAGS[key].is_fixed}
+    return fixed | {
+        "allocate": request.allocation,
+        "where": request.where and request.where.meaning,
+    }
+
+
+def _same_request(request: Request, before: dict[str, Any]) -> Request:
+    if request.options.seed is None:
+        options = dataclasses.replace(request.options, seed=int(before["seed"]))
+        request = dataclasses.replace(request, options=options)
+    for name, value in _settings(request).items():
+        # A setting that is newer than the state was not given.
+        if (old := None if before.get(name) == [] else before.get(name)) != value:
+            raise ValueError(
+                f"this state was made with {name} = {old!r}, not {value!r}; "
+                "keep the settings, or start a new state file"
+            )
+    return request
+
+
+def _check_size(size: int, path: str) -> None:
+    if size > MAX_SIZE:
+        raise InputError(
+            f"{path}: a state of {size:,} bytes is above the limit of {MAX_SIZE:,}; "
+            "use a smaller k or fewer groups"
+        )
