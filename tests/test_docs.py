@@ -103,7 +103,7 @@ def test_commands_and_config_files_parse(here):
     commands += [f"--config {write(f'{i}.toml', config)}" for i, config in enumerate(configs)]
     assert len(commands) > 5
     for command in commands:
-        assert arguments.parse(shlex.split(command)).request.options.k
+        assert arguments.parse(shlex.split(command)).request.design.size.given
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

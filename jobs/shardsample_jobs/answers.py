@@ -7,10 +7,10 @@ from typing import Any
 from shardsample.design.intervals import Estimate, describe
 
 # From "mean" or "total" and a column's name, to the estimate and the notes on it.
-Estimator = Callable[[str, str], tuple[Estimate, list[str]]]
+Estimating = Callable[[str, str], tuple[Estimate, list[str]]]
 
 
-def answers(estimator: Estimator, columns: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
+def answers(estimator: Estimating, columns: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
     """What the summary holds; and the notes, then the lines that give the answers."""
     document: dict[str, Any] = {}
     notes, lines = [], []

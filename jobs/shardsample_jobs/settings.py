@@ -43,7 +43,7 @@ class Settings:
     @property
     def is_written(self) -> bool:
         """Whether workers write the records, so that no process holds them."""
-        return bool(self.request.options.parts) or files.is_folder(self.output)
+        return bool(self.request.design.parts) or files.is_folder(self.output)
 
     @property
     def other_files(self) -> dict[str, str]:
@@ -55,7 +55,7 @@ class Settings:
         self, describe: Callable[[Report], Mapping[str, bytes]] | None = None
     ) -> Destination | None:
         """For one run, if `is_written`."""
-        parts = self.request.options.parts
+        parts = self.request.design.parts
         if not self.is_written:
             return None
         if self.output is None:
@@ -137,7 +137,7 @@ def _check_input(settings: Settings) -> None:
 
 
 def _check_output(settings: Settings) -> None:
-    options = settings.request.options
+    design = settings.request.design
     settings.destination()
     if settings.is_written and (settings.state or settings.estimate):
         what = "--state" if settings.state else "--estimate"
@@ -151,7 +151,7 @@ def _check_output(settings: Settings) -> None:
             raise UsageError(
                 f"an estimate is made from the sample, so --columns must have {name!r}"
             )
-    if settings.require_k and (options.parts or options.stable):
+    if settings.require_k and (design.parts or design.stable):
         raise UsageError("--require-k cannot be combined with a split or --stable, which have no k")
     if settings.summary == "-" and not settings.output:
         raise UsageError(

@@ -17,7 +17,8 @@ from apache_beam.transforms.window import FixedWindows
 from shardsample import Balanced, Proportional
 from shardsample.beam import SamplePerKey, bundles
 from shardsample.beam.keys import KeyCoder
-from shardsample.design.design import Options
+from shardsample.design.design import Design
+from shardsample.design.reservoirs import Filler
 from tests.beam.pipelines import apply, at, branches, in_bundles, run
 
 
@@ -144,7 +145,7 @@ def test_a_bundle_hands_on_large_records_early_and_loses_none(monkeypatch):
 
     def build(p):
         keyed = in_bundles(p, [pairs])
-        partials = bundles.fill(keyed, Options(9, grouped=True), KeyCoder(int))
+        partials = bundles.fill(keyed, Filler(Design.of(9, grouped=True)), KeyCoder(int))
         return {"partials": partials, "samples": keyed | SamplePerKey(9)}
 
     out = run(build)

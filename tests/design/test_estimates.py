@@ -10,14 +10,14 @@ from scipy import stats
 
 from shardsample import Percent, Proportional
 from shardsample.design import shares
-from shardsample.design.design import Options
-from shardsample.design.estimates import Design
+from shardsample.design.design import Design
+from shardsample.design.estimates import Estimator
 from shardsample.design.intervals import Estimate, describe, t_quantile
 from shardsample.design.sample_weights import sample_weights
 
-GROUPED = Options(5, grouped=True)
-RANDOM = Options(Proportional(4), grouped=True, rounding="random")
-TIED = Options(Proportional(120), weight="w", grouped=True)
+GROUPED = Design.of(5, grouped=True)
+RANDOM = Design.of(Proportional(4), grouped=True, rounding="random")
+TIED = Design.of(Proportional(120), weight="w", grouped=True)
 VALUES = np.random.default_rng(0).normal(100, 20, 120)
 
 
@@ -27,17 +27,17 @@ def design(options, sizes, seen, expected=None, units=None, rows=None, excluded=
     seen, expected = np.array(seen), np.array(expected or sizes, float)
     weights = sample_weights(options, groups, seen, expected, more.get("next"), more.get("weights"))
     rows, excluded = np.array(rows or seen), np.array(excluded or 0 * seen)
-    return Design(options, groups, weights, units, seen, expected, rows, excluded)
+    return Estimator(options, groups, weights, units, seen, expected, rows, excluded)
 
 
 CLUSTERS = np.repeat(np.arange(40), [1, 5, 2, 4] * 10)
 BY_COUNT = {
-    "plain": design(Options(120), [120], [400]),
-    "replace": design(Options(120, replace=True), [120], [50]),
+    "plain": design(Design.of(120), [120], [400]),
+    "replace": design(Design.of(120, replace=True), [120], [50]),
     "groups": design(GROUPED, [60, 50, 10], [5000, 70, 10]),
-    "units": design(Options(Percent(8), unit="u"), [120], [500], [40], CLUSTERS, [1500]),
+    "units": design(Design.of(Percent(8), unit="u"), [120], [500], [40], CLUSTERS, [1500]),
     "units in groups": design(
-        Options(20, grouped=True, unit="u"), [60, 60], [30, 900], [20, 20], CLUSTERS, [90, 2700]
+        Design.of(20, grouped=True, unit="u"), [60, 60], [30, 900], [20, 20], CLUSTERS, [90, 2700]
     ),
 }
 
@@ -47,7 +47,7 @@ BY_COUNT = {
 @pytest.mark.parametrize("name", BY_COUNT)
 def test_samplics_agrees(name, what):
     drawn = BY_COUNT[name]
-    undrawn = np.ones(1) if drawn.options.replace else 1 - drawn.expected / drawn.seen
+    undrawn = np.ones(1) if drawn.design.replace else 1 - drawn.expected / drawn.seen
     with warnings.catch_warnings(action="ignore"):
         from samplics import PopParam, TaylorEstimator
 
@@ -69,7 +69,7 @@ def test_t_quantiles(confidence):
 @pytest.mark.parametrize("k", [2, 5, 120])
 def test_independent_draws_get_the_textbook_interval(k):
     values = 100 + np.linspace(-20, 20, k)  # They have no skew.
-    found, notes = design(Options(k, replace=True), [k], [999]).mean(values, 0.9)
+    found, notes = design(Design.of(k, replace=True), [k], [999]).mean(values, 0.9)
     assert found[2:] == pytest.approx(
         stats.t.interval(0.9, k - 1, values.mean(), stats.sem(values))
     )
@@ -106,21 +106,21 @@ def events(count, size):
 
 @pytest.mark.parametrize("count", [1, 2, 4, 10, 30, 75, 140, 149])
 def test_a_share_is_close_to_the_exact_interval(count):
-    found, _ = design(Options(150), [150], [10**9]).mean(events(count, 150))
+    found, _ = design(Design.of(150), [150], [10**9]).mean(events(count, 150))
     exact = stats.binomtest(count, 150).proportion_ci()
     assert found[2:] == pytest.approx(exact, abs=0.05 * (exact.high - exact.low))
 
 
 def test_a_rare_event_has_at_least_the_cases_that_were_drawn():
-    assert design(Options(150), [150], [20_000]).total(events(1, 150))[0].low == 1
-    assert design(Options(150), [150], [20_000]).total(events(149, 150))[0].high == 19_999
+    assert design(Design.of(150), [150], [20_000]).total(events(1, 150))[0].low == 1
+    assert design(Design.of(150), [150], [20_000]).total(events(149, 150))[0].high == 19_999
     assert BY_COUNT["units"].total(events(3, 120))[0].low == 3
 
 
 BY_THRESHOLD = {
-    "weight": design(Options(120, weight="w"), [120], [900], next=[-6.6], weights=VALUES),
-    "cost": design(Options(120, cost="c"), [120], [900], next=[-2]),
-    "stable": design(Options(Percent(10), 1, stable=True, row_id="id"), [120], [1150]),
+    "weight": design(Design.of(120, weight="w"), [120], [900], next=[-6.6], weights=VALUES),
+    "cost": design(Design.of(120, cost="c"), [120], [900], next=[-2]),
+    "stable": design(Design.of(Percent(10), 1, stable=True, row_id="id"), [120], [1150]),
 }
 
 
@@ -137,7 +137,7 @@ def test_a_column_of_0_and_1_stays_within_what_is_possible(name, count, confiden
 
 def test_a_light_case_of_a_rare_event_does_not_speak_for_the_heavy_rows():
     weights = np.append(10**4, np.ones(119))
-    drawn = design(Options(120, weight="w"), [120], [10**5], next=[-6.7], weights=weights)
+    drawn = design(Design.of(120, weight="w"), [120], [10**5], next=[-6.7], weights=weights)
     found, _ = drawn.mean(events(1, 120))
     assert found.high == pytest.approx(stats.binomtest(0, 119).proportion_ci().high, 0.03)
 
@@ -217,13 +217,13 @@ def test_rounding_alone_gives_an_error_when_no_group_varies():
 
 def test_a_group_of_one_row_varies_only_in_whether_it_is_drawn():
     drawn = design(RANDOM, [1] * 120 + [0] * 40, [1] * 160, [0.75] * 160)
-    plain = design(Options(120), [120], [160])
+    plain = design(Design.of(120), [120], [160])
     assert drawn.total(VALUES)[0][:2] == pytest.approx(plain.total(VALUES)[0][:2], 0.005)
 
 
 @pytest.mark.parametrize("by_unit", [False, True])
 def test_the_variance_of_a_stable_sample_is_unbiased(by_unit):
-    options = Options(Percent(50), 1, stable=True, **{"unit" if by_unit else "row_id": "id"})
+    options = Design.of(Percent(50), 1, stable=True, **{"unit" if by_unit else "row_id": "id"})
     # Units of 0 add nothing, and make every sample large enough to be given an error.
     units = POPULATION if by_unit else [[3], [40], [9], [120]]
     outcomes = []
@@ -260,16 +260,20 @@ def test_values_far_from_zero():
 def test_a_sample_of_everything_is_exact():
     drawn = design(GROUPED, [2, 1], [2, 1])
     assert drawn.total(np.array([1.0, 2, 4])) == (Estimate(7, 0, 7, 7), [])
-    assert design(Options(5), [0], [0]).total(np.zeros(0)) == (Estimate(0, 0, 0, 0), [])
-    assert design(Options(3, replace=True), [3], [3]).total(VALUES[:3])[0].standard_error > 0
+    assert design(Design.of(5), [0], [0]).total(np.zeros(0)) == (Estimate(0, 0, 0, 0), [])
+    assert design(Design.of(3, replace=True), [3], [3]).total(VALUES[:3])[0].standard_error > 0
 
 
 @pytest.mark.parametrize(
     ("drawn", "values", "why"),
     [
-        (design(Options(1), [1], [9]), VALUES[:1], "the sample is too small"),
-        (design(Options(Percent(1), 1, unit="u", stable=True), [0], [9]), VALUES[:0], "too small"),
-        (design(Options(0), [0], [9]), VALUES[:0], "100.0% of the rows could not be drawn"),
+        (design(Design.of(1), [1], [9]), VALUES[:1], "the sample is too small"),
+        (
+            design(Design.of(Percent(1), 1, unit="u", stable=True), [0], [9]),
+            VALUES[:0],
+            "too small",
+        ),
+        (design(Design.of(0), [0], [9]), VALUES[:0], "100.0% of the rows could not be drawn"),
         (BY_COUNT["groups"], np.zeros(120), "do not vary"),
         (BY_COUNT["groups"], np.full(120, 0.1), "do not vary"),
         (design(TIED, [1, 2] * 40, [3] * 80, next=[0] * 80), VALUES, "too low"),
@@ -302,14 +306,14 @@ def test_groups_with_no_row():
 
 def test_a_group_that_had_its_chance_is_not_left_out():
     assert design(RANDOM, [120, 0], [900, 100], [119.5, 0.5]).mean(VALUES)[1] == []
-    budgets = Options(9, cost="c", grouped=True)
+    budgets = Design.of(9, cost="c", grouped=True)
     assert design(budgets, [120, 0], [900, 100], next=[-2, -5]).mean(VALUES)[1] == []
 
 
 @pytest.mark.parametrize(("option", "cause"), [("weight", "of weight 0"), ("cost", "their budget")])
 @pytest.mark.parametrize("excluded", [10, 30])
 def test_rows_that_had_no_chance(option, cause, excluded):
-    options = Options(120, **{option: "x"})
+    options = Design.of(120, **{option: "x"})
     found, notes = design(options, [120], [1000], excluded=[excluded], next=[-2]).mean(VALUES)
     assert notes[0].endswith(f"{cause} ({excluded / 10}%)")
     assert (found.low is None, len(notes)) == ((True, 2) if excluded > 20 else (False, 1))

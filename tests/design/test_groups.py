@@ -11,8 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shardsample import Balanced, Proportional
-from shardsample.design.design import Options
+from shardsample.design import reservoirs
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
+from shardsample.design.reservoirs import Filler
 from tests.uniformity import assert_uniform, rejected, sizes_in_a_sample
 
 NOON = dt.datetime(2026, 1, 2, 12)
@@ -72,8 +74,11 @@ def test_sizes_of_unequal_groups():
 
 def test_equal_remainders_are_settled_by_lot():
     def winners(seed):
-        options = Options(Proportional(2), seed, grouped=True)
-        census = [options.census(name, options.reservoir(0, name).add(0)) for name in "abcd"]
+        options = Design.of(Proportional(2), seed, grouped=True)
+        census = [
+            reservoirs.population(options, name, Filler(options).reservoir(0, name).add(0))
+            for name in "abcd"
+        ]
         return [name for name, size in sizes_in_a_sample(options, census).items() if size]
 
     assert_uniform(map(winners, range(1000)), "abcd", 2)
@@ -83,8 +88,11 @@ def test_equal_remainders_are_settled_by_lot():
 
 
 def test_identical_groups_under_one_seed_get_different_picks():
-    options = Options(2, seed=1, grouped=True)
-    picks = (options.reservoir(0, group_name(key)).extend(range(6)).sample() for key in range(2000))
+    options = Design.of(2, seed=1, grouped=True)
+    picks = (
+        Filler(options).reservoir(0, group_name(key)).extend(range(6)).sample()
+        for key in range(2000)
+    )
     assert_uniform(picks, range(6), 2)
 
 
@@ -101,4 +109,4 @@ def test_identical_groups_under_one_seed_get_different_picks():
 )
 def test_meaningless_combinations_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
-        Options(**arguments)
+        Design.of(**arguments)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from shardsample import Percent, Proportional, Reservoir, sample
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from tests.uniformity import sizes_in_a_sample
 
@@ -43,27 +43,31 @@ def test_bad_percentages(p):
 
 
 def test_what_cannot_count_first_refuses_a_percent_by_name():
-    for refuses in (Reservoir, lambda k: sample([], k), lambda k: Options({"a": k}, grouped=True)):
+    for refuses in (
+        Reservoir,
+        lambda k: sample([], k),
+        lambda k: Design.of({"a": k}, grouped=True),
+    ):
         with pytest.raises(TypeError, match="cannot be a Percent"):
             refuses(Percent(1))
     with pytest.raises(ValueError, match="one pass cannot take a Percent"):
-        Options(Percent(1)).require_no_count("one pass")
+        Design.of(Percent(1)).require_no_count("one pass")
 
 
 def test_a_percent_with_groups_is_proportional():
-    assert Options(Percent(10)).counted(95).k == 10
-    assert Options(Percent(10), grouped=True).counted(95).k == Proportional(10)
+    assert Design.of(Percent(10)).counted(95).size.given == 10
+    assert Design.of(Percent(10), grouped=True).counted(95).size.given == Proportional(10)
 
 
 def test_draws_with_replacement_are_not_capped_by_the_population():
-    options = Options(Proportional(5000), replace=True, grouped=True)
+    options = Design.of(Proportional(5000), replace=True, grouped=True)
     assert sizes_in_a_sample(options, [(0, "a", 1500), (1, "b", 500)]) == {"a": 3750, "b": 1250}
 
 
 @pytest.mark.parametrize("other", [{"weight": "w"}, {"row_id": "id"}, {"replace": True}])
 def test_what_a_unit_refuses(other):
     with pytest.raises(ValueError, match=f"unit cannot be combined with {next(iter(other))}"):
-        Options(1, unit="user", **other)
+        Design.of(1, unit="user", **other)
 
 
 @seeded

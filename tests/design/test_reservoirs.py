@@ -3,31 +3,33 @@ from fractions import Fraction
 
 import pytest
 
-from shardsample.design.design import Options
-from shardsample.design.reservoirs import Intake
+from shardsample.design.design import Design
+from shardsample.design.reservoirs import Filler, Intake
 from tests.uniformity import assert_distribution, assert_uniform, rejected
 
 
 def pushed(options, records, intake=None, step=1):
-    intake = intake or Intake(options.reservoir())
+    intake = intake or Intake(Filler(options).reservoir())
     for record in records:
         if intake.wait >= step:
             intake.wait -= step
         else:
-            intake.take(record, options)
+            intake.take(record, Filler(options))
     return intake
 
 
-@pytest.mark.parametrize("options", [Options(0), Options(3), Options(3, 7), Options(3, weight=abs)])
+@pytest.mark.parametrize(
+    "options", [Design.of(0), Design.of(3), Design.of(3, 7), Design.of(3, weight=abs)]
+)
 def test_the_count_is_exact_at_every_moment(options):
-    intake = Intake(options.reservoir())
+    intake = Intake(Filler(options).reservoir())
     for count in range(1, 500):
         assert pushed(options, [count], intake).read().seen == count
 
 
 def test_every_subset_is_equally_likely():
     def samples(step):
-        return [pushed(Options(2), range(24), step=step).read().sample() for _ in range(9000)]
+        return [pushed(Design.of(2), range(24), step=step).read().sample() for _ in range(9000)]
 
     assert_uniform(samples(1), range(24), 2)
     with rejected():
@@ -35,7 +37,7 @@ def test_every_subset_is_equally_likely():
 
 
 def test_copies_do_not_share_a_wait():
-    options = Options(1)
+    options = Design.of(1)
 
     def both_keep_a_new_record(copy):
         one = pushed(options, [False] * 10)

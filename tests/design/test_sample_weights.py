@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from shardsample import Percent, Proportional
 from shardsample.design import shares
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.sample_weights import bias_notes, sample_weights
 
 # In x = exp(-t), every integrand below is a polynomial, for which Gauss's rule is exact.
@@ -34,7 +34,7 @@ def over_thresholds(options, weights, drawn, stopper, expected, weigh=sample_wei
         np.full(len(X), len(weights)),
         np.full(len(X), expected),
         np.log(-np.log(X)) - math.log(scale),
-        np.tile(weights[drawn] * scale, len(X)) if options.weight else None,
+        np.tile(weights[drawn] * scale, len(X)) if options.measure.is_weight else None,
     )
     means = np.zeros(len(weights))
     means[drawn] = chance @ found.reshape(len(X), len(drawn))
@@ -51,7 +51,7 @@ def over_subsets(options, weights, k, expected=None, **more):
 
 
 def over_budgets(costs, budget, **more):
-    options, means = Options(budget, cost="cost"), 0
+    options, means = Design.of(budget, cost="cost"), 0
     for order in permutations(range(len(costs))):
         size = int((np.cumsum([costs[row] for row in order]) <= budget).sum())
         orders = math.factorial(size) * math.factorial(len(costs) - size - 1)
@@ -68,17 +68,17 @@ def by_count(options, groups, seen, expected, next_priority, weights):
 @pytest.mark.parametrize("scale", [1, 1e-300, 1e300, 5e-324])
 @pytest.mark.parametrize("k", [1, 2, 4])
 def test_weighted_draws_at_any_scale(k, scale):
-    assert_allclose(over_subsets(Options(k, weight="w"), [1, 2, 2, 3, 8], k, scale=scale), 1)
+    assert_allclose(over_subsets(Design.of(k, weight="w"), [1, 2, 2, 3, 8], k, scale=scale), 1)
 
 
 def test_weighted_draws_reject_a_weight_by_count():
-    means = over_subsets(Options(2, weight="w"), [1, 2, 2, 3, 8], 2, weigh=by_count)
+    means = over_subsets(Design.of(2, weight="w"), [1, 2, 2, 3, 8], 2, weigh=by_count)
     assert means[0] < 0.5 < 1.5 < means[-1]
 
 
 @pytest.mark.parametrize("expected", [0.25, 1.5])
 def test_weighted_draws_whose_size_is_rounded_at_random(expected):
-    options = Options(Proportional(9), weight="w", grouped=True, rounding="random")
+    options = Design.of(Proportional(9), weight="w", grouped=True, rounding="random")
     low, up = int(expected), expected % 1
     means = [over_subsets(options, [1, 2, 5], size, expected) for size in (low, low + 1)]
     assert_allclose((1 - up) * means[0] + up * means[1], 1)
@@ -86,7 +86,7 @@ def test_weighted_draws_whose_size_is_rounded_at_random(expected):
 
 @pytest.mark.parametrize("k", [1, 3])
 def test_units_that_were_not_counted(k):
-    assert_allclose(over_subsets(Options(k, unit="u"), [1] * 5, k), 1)
+    assert_allclose(over_subsets(Design.of(k, unit="u"), [1] * 5, k), 1)
 
 
 def test_a_budget_stands_for_every_row_that_fits_it():
@@ -101,17 +101,17 @@ def test_a_budget_rejects_a_weight_that_takes_the_key_for_a_chance():
 
 
 @pytest.mark.parametrize(
-    "options", [Options(5, weight="w"), Options(5, unit="u"), Options(5, cost="c")], ids=repr
+    "options", [Design.of(5, weight="w"), Design.of(5, unit="u"), Design.of(5, cost="c")], ids=repr
 )
 def test_where_all_were_drawn_each_stands_for_itself(options):
-    weights = [5e-324, 1e308] if options.weight else None
+    weights = [5e-324, 1e308] if options.measure.is_weight else None
     assert sample_weights(options, [0, 0], [2], [2], [math.inf], weights).tolist() == [1, 1]
 
 
 def test_with_replacement():
     means = np.zeros(2)
     for drawn in product(range(2), repeat=3):
-        found = sample_weights(Options(3, replace=True), [0] * 3, [2], [3], None, None)
+        found = sample_weights(Design.of(3, replace=True), [0] * 3, [2], [3], None, None)
         np.add.at(means, list(drawn), found / 8)
     assert_allclose(means, 1)
 
@@ -131,23 +131,23 @@ def over_roundings(options, counts, fixed, by_actual_size=False):
 @pytest.mark.parametrize("fixed", [{}, {0: 1}])
 @pytest.mark.parametrize("unit", [None, "u"])
 def test_groups_rounded_at_random(unit, fixed):
-    options = Options(Proportional(4), grouped=True, unit=unit, rounding="random")
+    options = Design.of(Proportional(4), grouped=True, unit=unit, rounding="random")
     assert_allclose(over_roundings(options, [1, 2, 3, 7], fixed), 1)
     assert over_roundings(options, [1, 2, 3, 7], fixed, by_actual_size=True).min() < 0.7
 
 
 def test_a_percentage_of_units_goes_by_their_count():
-    assert sample_weights(Options(Percent(25), unit="u"), [0], [10], [4], None, None) == [2.5]
+    assert sample_weights(Design.of(Percent(25), unit="u"), [0], [10], [4], None, None) == [2.5]
 
 
 def test_stable():
-    options = Options(Percent(12.5), 1, row_id="id", stable=True)
+    options = Design.of(Percent(12.5), 1, row_id="id", stable=True)
     [cut] = options.stable_cuts()
     assert sample_weights(options, [0], [9], [1], None, None) * (cut + 2**63) == 2.0**64
 
 
 def test_an_empty_stable_sample():
-    options = Options(Percent(0), 1, row_id="id", stable=True)
+    options = Design.of(Percent(0), 1, row_id="id", stable=True)
     assert sample_weights(options, [], [9], [0], None, None).tolist() == []
 
 
@@ -158,14 +158,14 @@ def test_sizes_settled_by_lots_bias_the_weights_of_small_groups(rows, size, warn
     seen, groups = np.full(len(keys), rows), np.repeat(np.arange(len(keys)), sizes)
     asked = {"k": Proportional(sizes.sum()), "weight": "w", "grouped": True}
     following = np.log(keys[np.arange(len(keys)), sizes])
-    weights = sample_weights(Options(**asked), groups, seen, sizes, following, None)
+    weights = sample_weights(Design.of(**asked), groups, seen, sizes, following, None)
     assert (weights.sum() < 0.985 * keys.size) == warns
-    assert len(bias_notes(Options(**asked), seen, sizes)) == warns
-    assert bias_notes(Options(**asked, rounding="random"), seen, sizes) == []
+    assert len(bias_notes(Design.of(**asked), seen, sizes)) == warns
+    assert bias_notes(Design.of(**asked, rounding="random"), seen, sizes) == []
 
 
 def test_only_ties_that_lots_settle_are_warned_of():
-    options = Options(Percent(10), weight="w", grouped=True)
+    options = Design.of(Percent(10), weight="w", grouped=True)
     assert bias_notes(options, [14, 14, 26, 26], [1, 1, 3, 3]) == []
     assert "up to 9% too low" in bias_notes(options, [15, 25], [1, 3])[0]
     assert bias_notes(options, [], []) == []

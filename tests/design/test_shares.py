@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from shardsample import Folds, Percent, Proportional
 from shardsample.core.draws import new_seed
 from shardsample.design import shares
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from tests.uniformity import assert_distribution, rejected
 
@@ -124,7 +124,7 @@ def test_folds_are_dealt_like_cards(monkeypatch, start):
 
 def test_stable_cuts_are_the_percentages_themselves():
     def cuts(k):
-        return Options(k, 1, row_id="id", stable=True).stable_cuts()
+        return Design.of(k, 1, row_id="id", stable=True).stable_cuts()
 
     assert cuts(Percent(10)) == [2**64 // 10 - 2**63]
     assert cuts(Parts({"a": Percent(25), "b": Percent(75)})) == [-(2**62), 2**63]
@@ -146,7 +146,7 @@ def test_stable_cuts_are_the_percentages_themselves():
 )
 def test_refusals(k, options, message):
     with pytest.raises(ValueError, match=message):
-        Options(k, **options)
+        Design.of(k, **options)
 
 
 def test_seeds_that_we_make_up_survive_a_float():

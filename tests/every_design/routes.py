@@ -14,8 +14,10 @@ import pytest
 
 import shardsample
 from shardsample import Balanced, Folds, Percent, Proportional
-from shardsample.design.design import Options
+from shardsample.design import reservoirs
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
+from shardsample.design.reservoirs import Filler
 from tests.command import job
 from tests.every_design.promises import FILE_SIZES, population
 from tests.uniformity import sizes_in_a_sample
@@ -89,15 +91,17 @@ class Routes:
         """The core, as the adapters use it: fill each shard, merge, share out, and shrink."""
         given = with_functions(promise)
         by, merged = given.pop("by", None), {}
-        options = Options(promise.k, seed, grouped=bool(by), **given).counted(len(population()))
+        options = Design.of(promise.k, seed, grouped=bool(by), **given).counted(len(population()))
         for number, shard in enumerate(shards()):
             groups = defaultdict(list)
             for row in shard.to_pylist():
                 groups[group_name(by(row)) if by else ""].append(row)
             for name, rows in groups.items():
-                filled = options.extend(options.reservoir(number, name), rows)
+                filled = Filler(options).extend(Filler(options).reservoir(number, name), rows)
                 merged[name] = merged[name].merge(filled) if name in merged else filled
-        sizes = sizes_in_a_sample(options, (options.census(*group) for group in merged.items()))
+        sizes = sizes_in_a_sample(
+            options, (reservoirs.population(options, *group) for group in merged.items())
+        )
         how = {"replace": True} if options.replace else {}
         samples = (merged[name].shrink(size).sample(**how) for name, size in sizes.items())
         return {"sample": [row["id"] for sample in samples for row in sample]}

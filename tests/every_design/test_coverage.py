@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from shardsample import Percent, Proportional
-from shardsample.design.design import Options
-from shardsample.design.estimates import Design
+from shardsample.design.design import Design
+from shardsample.design.estimates import Estimator
 from shardsample.design.sample_weights import by_threshold, sample_weights
 from tests.every_design import flights
 
@@ -42,9 +42,9 @@ class Sampler:
     """It draws items, which are rows or units, from a list that is sorted by group."""
 
     def __init__(self, columns, k, by=None, **options):
-        self.options, self.random = Options(k, 0, grouped=bool(by), **options), None
+        self.options, self.random = Design.of(k, 0, grouped=bool(by), **options), None
         groups = columns[by] if by else np.zeros(len(columns["id"]), int)
-        items = columns[self.options.unit or "id"]
+        items = columns[self.options.draws.named or "id"]
         order = np.lexsort((items, groups))
         self.columns = {name: column[order] for name, column in columns.items()}
         self.first_rows = np.flatnonzero(np.diff(items[order], prepend=-1, append=-1))
@@ -69,10 +69,10 @@ class Sampler:
         rows = np.repeat(self.first_rows[items] - np.cumsum(counts) + counts, counts)
         rows += np.arange(len(rows))
         groups = np.repeat(self.groups[items], counts)
-        given = self.columns[options.weight][rows] if options.weight else None
+        given = self.columns[options.measure.named][rows] if options.measure.is_weight else None
         weights = sample_weights(options, groups, self.seen, expected, following, given)
-        units = np.repeat(items, counts) if options.unit else None
-        made = Design(
+        units = np.repeat(items, counts) if options.draws.by_unit else None
+        made = Estimator(
             options, groups, weights, units, self.seen, expected, self.rows, 0 * self.rows
         )
         return made, rows
@@ -80,12 +80,14 @@ class Sampler:
     def sizes(self, seed):
         options = self.options
         if options.stable:
-            sizes = self.random.binomial(self.seen, options.k.p / 100)
-        elif options.cost:
-            sizes = np.array([int(2 * options.k / self.columns[options.cost].mean())])  # Too many.
+            sizes = self.random.binomial(self.seen, options.size.given.p / 100)
+        elif options.measure.is_cost:
+            sizes = np.array(
+                [int(2 * options.size.given / self.columns[options.measure.named].mean())]
+            )  # Too many.
         else:
             asked = {"grouped": options.grouped, "rounding": options.rounding}
-            shared = Options(options.k, seed, **asked).counted(self.seen.sum())
+            shared = Design.of(options.size.given, seed, **asked).counted(self.seen.sum())
             lots = (self.random.exponential(size=len(self.seen)) / self.seen).tolist()
             census = zip(lots, range(len(lots)), self.seen.tolist(), strict=True)
             order, [found], _ = shared.allocation(census)
@@ -109,9 +111,9 @@ class Sampler:
         rung = np.searchsorted(self.edges, self.random.uniform(low, high, size + 100)) - 1
         times = np.cumsum(self.random.exponential(1 / (high - low), len(rung)))
         firsts = np.sort(np.unique(rung, return_index=True)[1])
-        if cost := self.options.cost:
+        if cost := self.options.measure.is_cost:
             size = np.searchsorted(
-                np.cumsum(self.columns[cost][rung[firsts]]), self.options.k, "right"
+                np.cumsum(self.columns[cost][rung[firsts]]), self.options.size.given, "right"
             )
         return rung[firsts[:size]], np.log(times[firsts[size]])
 
@@ -149,7 +151,7 @@ def test_many_tiny_groups_get_a_cautious_interval():
 
 def test_an_interval_that_forgets_the_units_is_rejected():
     def as_rows(design):
-        return Design(**vars(design) | {"units": None})
+        return Estimator(**vars(design) | {"units": None})
 
     sampler = Sampler(flights.columns(), K, unit="plane_month")
     assert coverage(sampler, changed=as_rows, runs=200).max() < 80

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from shardsample import sample_files, split_frame
 from shardsample.core.priorities import id_draw
-from shardsample.design.design import Options
-from shardsample.design.estimates import Design
+from shardsample.design.design import Design
+from shardsample.design.estimates import Estimator
 from tests.command import job
 from tests.every_design import flights, picks
 from tests.every_design.promises import PROMISES, SLOTS, WEIGHED_SPLITS, N, population
@@ -90,18 +90,22 @@ def test_estimates_are_those_of_the_design_as_seen_from_outside(routes, name):
     promise = PROMISES[name]
     result, ids, weights = sampled(routes, promise)
     given, groups = dict(promise.options), groups_of(promise)
-    options = Options(promise.k, SEED, grouped=bool(given.pop("by", None)), **given)
-    barred = ROWS[options.cost] > promise.k if options.cost else weights_of(promise) == 0
-    items = ROWS[options.unit or "id"]
+    options = Design.of(promise.k, SEED, grouped=bool(given.pop("by", None)), **given)
+    barred = (
+        ROWS[options.measure.named] > promise.k
+        if options.measure.is_cost
+        else weights_of(promise) == 0
+    )
+    items = ROWS[options.draws.named or "id"]
     firsts = np.unique(items, return_index=True)[1]
     seen = np.bincount(groups[firsts], ~barred[firsts]).astype(int)
-    drawn = np.intersect1d(ids, firsts) if options.unit else ids
+    drawn = np.intersect1d(ids, firsts) if options.draws.by_unit else ids
     expected = np.bincount(groups[drawn], minlength=len(seen)).astype(float)
     if options.rounding == "random":
         expected = np.bincount(groups[firsts], np.resize(promise.chances, N)[firsts])
-    units = items[ids] if options.unit else None
+    units = items[ids] if options.draws.by_unit else None
     counts = np.bincount(groups), np.bincount(groups, barred).astype(int)
-    design = Design(options, groups[ids], weights, units, seen, expected, *counts)
+    design = Estimator(options, groups[ids], weights, units, seen, expected, *counts)
     assert result.total("id") == pytest.approx(design.total(1.0 * ids)[0])
     assert result.mean("id", confidence=0.8) == pytest.approx(design.mean(1.0 * ids, 0.8)[0])
 

@@ -256,7 +256,7 @@ def test_a_template_parameter_reaches_the_job(here, parameter):
 def test_template_values_mean_what_the_flags_mean():
     words = ["--by=a,b", "--row_id=id", "--seed=-1", "--no_header=true", "--no_quotes=false"]
     request = arguments.parse([*REMOTE, *DATAFLOW, *words, "--delimiter=tab"], "beam").request
-    assert (request.by, request.options.row_id, request.seed) == (("a", "b"), ("id",), -1)
+    assert (request.by, request.ids, request.seed) == (("a", "b"), ("id",), -1)
     assert request.reading == Reading(header=False, delimiter="\t")
 
 

@@ -225,7 +225,7 @@ def test_a_config_file_of_version_1_still_opens():
     path = ROOT / "tests/fixtures/v1/every-key.toml"
     parsed = arguments.parse(["--config", str(path)])
     assert (parsed.inputs, parsed.state, parsed.workers) == (("a.csv", "b.csv"), "job.state", 2)
-    assert parsed.request.options.k == {("EU", "x"): 3, ("", "y"): 1, (None, "y"): 1}
+    assert parsed.request.design.size.given == {("EU", "x"): 3, ("", "y"): 1, (None, "y"): 1}
     assert (parsed.request.reading.delimiter, parsed.request.reading.split_size) == (";", 64 << 20)
 
 
@@ -233,7 +233,7 @@ def test_a_config_file_of_version_2_still_opens():
     parsed = arguments.parse(["--config", str(ROOT / "tests/fixtures/v2/new-keys.toml")])
     reading = parsed.request.reading
     assert (parsed.inputs, reading.catalog, reading.snapshot) == (("shop.orders",), "lake", 3)
-    assert (parsed.request.options.k, reading.escape) == (Percent(0.1), "\\")
+    assert (parsed.request.design.size.given, reading.escape) == (Percent(0.1), "\\")
 
 
 def test_help_and_version():
@@ -241,7 +241,7 @@ def test_help_and_version():
     examples = shell_job("--help").out.decode().partition("examples:\n")[2].splitlines()
     assert len(examples) > 5
     for example in examples:
-        assert arguments.parse(shlex.split(example)[1:]).request.options.k
+        assert arguments.parse(shlex.split(example)[1:]).request.design.size.given
 
 
 def test_a_real_process_fails_with_one_line_and_a_status():

@@ -114,7 +114,7 @@ def test_the_files_of_version_3_still_open():
     ]
     parts = arguments.parse(
         ["--config", str(ROOT / "tests/fixtures/v3/new-keys.toml")]
-    ).request.options.k
+    ).request.design.parts
     assert (parts.names, parts.floors) == (("test", "valid", "train"), [2, 0])
 
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from shardsample.core.priorities import id_draw
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 
 
@@ -21,7 +21,7 @@ def ranked(groups, seed):
 def allocated(groups, k, seed, **options):
     """The sorted ids in each part, or in the sample alone; and the warnings."""
     groups = ranked(groups, seed)
-    options = Options(k, seed, grouped=True, **options).counted(sum(map(len, groups.values())))
+    options = Design.of(k, seed, grouped=True, **options).counted(sum(map(len, groups.values())))
     allocation = options.allocation((id_draw(seed, m[0]), g, len(m)) for g, m in groups.items())
     found = [[] for _ in allocation.parts]
     for group, sizes in allocation.sizes().items():

@@ -8,8 +8,10 @@ import pytest
 from pyspark.sql import functions as F
 
 from shardsample import Balanced, PriorityReservoir, Proportional
-from shardsample.design.design import Options
+from shardsample.design import reservoirs
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
+from shardsample.design.reservoirs import Filler
 from shardsample.spark import sample
 from shardsample.spark.dataframe.ranks import MODEST
 from tests.spark.frames import by_group, ids, sizes
@@ -74,13 +76,16 @@ def test_allocations_and_their_lots_match_the_core(session, k):
     df = session.range(3000).selectExpr(
         "id", "least(floor(id / 60), 20) AS g", "decimal(id % 4 * sign(floor(id / 60))) AS w"
     )
-    options = Options(k, 9, lambda row: row.w, lambda row: row.id, grouped=True)
+    options = Design.of(k, 9, lambda row: row.w, lambda row: row.id, grouped=True)
     rows = df.collect()
     names = {g: group_name(g) for g in range(21)}
     full = {
-        g: options.extend(options.reservoir(), [row for row in rows if row.g == g]) for g in names
+        g: Filler(options).extend(Filler(options).reservoir(), [row for row in rows if row.g == g])
+        for g in names
     }
-    shares = sizes_in_a_sample(options, (options.census(names[g], full[g]) for g in names))
+    shares = sizes_in_a_sample(
+        options, (reservoirs.population(options, names[g], full[g]) for g in names)
+    )
     expected = {
         g: sorted(row.id for row in full[g].shrink(shares[name]).sample())
         for g, name in names.items()

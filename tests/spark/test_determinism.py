@@ -5,7 +5,7 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 from shardsample import Percent
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.spark import split
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe.dataset import Dataset
@@ -19,7 +19,7 @@ def wide(df):
 
 
 def is_trusted(df, by=None):
-    return Dataset(df, Options(0, grouped=by is not None), by).is_deterministic()
+    return Dataset(df, Design.of(0, grouped=by is not None), by).is_deterministic()
 
 
 def test_ids_that_are_made_beyond_the_text_of_the_plan_do_not_leak(session):
@@ -98,7 +98,7 @@ def test_under_speculation_a_task_that_runs_again_loses_and_doubles_no_row(spark
         found = []
         for order, reads in [(F.asc("id"), "reader = 0"), (F.desc("id"), "reader > 0")]:
             df = spark.range(0, 600, 1, 6).sortWithinPartitions(order)
-            rows = shuffle(Dataset(df, Options(0), None).rows())
+            rows = shuffle(Dataset(df, Design.of(0), None).rows())
             found += ids(rows.withColumn("reader", F.spark_partition_id()).filter(reads))
         return sorted(found)
 

@@ -16,9 +16,11 @@ def test_a_missing_pyspark_names_the_extra():
 
 def test_the_tasks_of_a_plain_aggregate_need_only_the_standard_library():
     code = """
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.spark import rdd
-parts = [part for shard in (0, 1) for part in rdd._fill(Options(2, 7), shard, iter(range(9)))]
+from shardsample.design.reservoirs import Filler
+filler = Filler(Design.of(2, 7))
+parts = [part for shard in (0, 1) for part in rdd._fill(filler, shard, iter(range(9)))]
 print(rdd._merge_shards(0, parts))
 """
     done = run_without(["numpy", "pandas", "pyarrow", "xxhash", "fsspec"], code)

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 
 from shardsample import Folds, Percent, Proportional
 from shardsample.design import shares as core
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from shardsample.spark import aggregate_by_key, sample, split
 from shardsample.spark.dataframe import columns as c
@@ -105,7 +105,7 @@ def test_counts_whose_products_overflow_a_long(spark, rounding):
     groups = spark.sql(f"SELECT * FROM VALUES {rows} AS t({c.LOT}, {c.POPULATION})")
     kind = [F.col(c.POPULATION)]
     quota = Quota(total, shares.histogram(groups, kind))
-    found = shares.share(groups, [], kind, quota, Options(0, 1, rounding=rounding))
+    found = shares.share(groups, [], kind, quota, Design.of(0, 1, rounding=rounding))
     expected = core.share(total, counts, core.offset(1) if rounding == "random" else None)
     assert [row[c.SIZE] for row in found.orderBy(c.LOT).collect()] == expected.sizes
 

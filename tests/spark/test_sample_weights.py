@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from shardsample import Percent, Proportional
 from shardsample.core.priorities import id_draw, priority
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.sample_weights import sample_weights
 from shardsample.spark import sample
 from shardsample.spark.dataframe import ranks
@@ -25,7 +25,7 @@ def frame(session):
 
 def expected(options):
     """The weight of each id."""
-    weights = {n: n % 5 if options.weight else 1 for n in range(2000)}
+    weights = {n: n % 5 if options.measure.is_weight else 1 for n in range(2000)}
     keys = {n: priority(id_draw(1, n), w) for n, w in weights.items() if w}
     groups = grouped(sorted(keys, key=keys.get), lambda n: options.grouped and min(n // 3, 20))
     census = ((keys[members[0]], g, len(members)) for g, members in groups.items())
@@ -57,7 +57,9 @@ def weights_of(chosen):
 )
 def test_rows(session, k, by, options):
     chosen = sample(frame(session), k, 1, by, row_id="id", **options, **ADD)
-    assert weights_of(chosen) == pytest.approx(expected(Options(k, 1, grouped=bool(by), **options)))
+    assert weights_of(chosen) == pytest.approx(
+        expected(Design.of(k, 1, grouped=bool(by), **options))
+    )
 
 
 @pytest.mark.parametrize(
@@ -66,7 +68,7 @@ def test_rows(session, k, by, options):
 )
 def test_units(spark, k, by):
     chosen = sample(frame(spark).union(frame(spark)), k, 1, by, unit="id", **ADD)
-    weights = expected(Options(k, 1, grouped=bool(by), unit="id"))
+    weights = expected(Design.of(k, 1, grouped=bool(by), unit="id"))
     assert (weights_of(chosen), chosen.count()) == (pytest.approx(weights), 2 * len(weights))
 
 
@@ -74,7 +76,7 @@ def test_units(spark, k, by):
 def test_a_large_sample(spark, monkeypatch):
     monkeypatch.setattr(ranks, "MODEST", 10)
     chosen = sample(frame(spark), 500, 1, weight="w", row_id="id", **ADD)
-    assert weights_of(chosen) == pytest.approx(expected(Options(500, 1, "w")))
+    assert weights_of(chosen) == pytest.approx(expected(Design.of(500, 1, "w")))
 
 
 @slow

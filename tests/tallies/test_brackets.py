@@ -9,7 +9,7 @@ import pytest
 
 from shardsample import Folds, Percent, Proportional
 from shardsample.core.priorities import REPEATED_ID
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from shardsample.tallies import brackets
 from shardsample.tallies.brackets import Brackets
@@ -50,7 +50,7 @@ def test_any_blocks_and_merges_give_the_parts_of_a_sort(name, groups):
         count, rounding = random.integers(2000, 9000), ("largest", "random")[seed % 2]
         of_each = (groups * random.random(count) ** 3).astype(int)
         of_each = np.sort(of_each) if seed > 1 else of_each
-        options = Options(SIZES[name], seed, grouped=True, rounding=rounding)
+        options = Design.of(SIZES[name], seed, grouped=True, rounding=rounding)
         _, passes = check(random, options, records_of(random, of_each, draws_of(random, count)))
         assert passes == (2 if isinstance(SIZES[name], int | Proportional) else 1) or (
             name == "floors"
@@ -61,20 +61,20 @@ def test_any_blocks_and_merges_give_the_parts_of_a_sort(name, groups):
 def test_fewer_records_than_parts(count):
     random = np.random.default_rng(count)
     records = records_of(random, [0] * count, draws_of(random, count))
-    assert check(random, Options(Parts(Folds(4)), 1), records)[1] == 1
+    assert check(random, Design.of(Parts(Folds(4)), 1), records)[1] == 1
 
 
 def test_the_smallest_and_the_largest_draws_fall_on_their_sides():
     random = np.random.default_rng(0)
     records = records_of(random, [0] * 12, np.array([-(2**63), 2**63 - 1, 0] * 4))
     for first in range(13):
-        check(random, Options(Parts({"none": 0, "a": first}), 1), records)
+        check(random, Design.of(Parts({"none": 0, "a": first}), 1), records)
 
 
 def test_floors_that_move_the_cuts_take_a_second_pass():
     random = np.random.default_rng(1)
     records = records_of(random, [0] * 20_000 + [1] * 1000, draws_of(random, 21_000))
-    options = Options(Parts({"test": Percent(10, at_least=900)}), 1, grouped=True)
+    options = Design.of(Parts({"test": Percent(10, at_least=900)}), 1, grouped=True)
     assert check(random, options, records)[1] == 2
 
 
@@ -82,15 +82,17 @@ def test_numbers_too_large_to_hold_take_a_count_first(monkeypatch):
     monkeypatch.setattr(brackets, "MOST_HELD", 1000)
     random = np.random.default_rng(2)
     records = records_of(random, random.integers(0, 3, 9000), draws_of(random, 9000))
-    assert check(random, Options(Parts({"a": 600, "b": 400}), 1, grouped=True), records)[1] == 1
-    assert check(random, Options(Parts({"a": 600, "b": 401}), 1, grouped=True), records)[1] == 2
+    assert check(random, Design.of(Parts({"a": 600, "b": 400}), 1, grouped=True), records)[1] == 1
+    assert check(random, Design.of(Parts({"a": 600, "b": 401}), 1, grouped=True), records)[1] == 2
 
 
 @pytest.mark.parametrize("distinct", [1, 3, 10])
 def test_ids_that_repeat_take_a_third_pass_and_are_noted(distinct):
     random = np.random.default_rng(distinct)
     draws = random.choice(draws_of(random, distinct) // 4, 8000)  # Nowhere near a tenth.
-    options = Options(Parts({"a": Percent(10), "b": Percent(40)}), 1, row_id=("id",), grouped=True)
+    options = Design.of(
+        Parts({"a": Percent(10), "b": Percent(40)}), 1, row_id=("id",), grouped=True
+    )
     cuts, passes = check(random, options, records_of(random, random.integers(0, 2, 8000), draws))
     assert passes == 3
     assert REPEATED_ID in cuts.allotment.notes
@@ -99,7 +101,7 @@ def test_ids_that_repeat_take_a_third_pass_and_are_noted(distinct):
 def test_ids_that_do_not_repeat_are_not_noted():
     random = np.random.default_rng(3)
     records = records_of(random, [0] * 500, draws_of(random, 500))
-    cuts, _ = check(random, Options(SIZES["a share"], 1, row_id=("id",)), records)
+    cuts, _ = check(random, Design.of(SIZES["a share"], 1, row_id=("id",)), records)
     assert cuts.allotment.notes == []
 
 
@@ -109,7 +111,7 @@ def test_narrow_brackets_cost_passes_but_are_never_wrong(monkeypatch):
     for seed in range(25):
         random = np.random.default_rng(seed)
         records = records_of(random, random.integers(0, 2, 8000), draws_of(random, 8000))
-        passes.add(check(random, Options(SIZES["a share"], seed, grouped=True), records)[1])
+        passes.add(check(random, Design.of(SIZES["a share"], seed, grouped=True), records)[1])
     assert {1, 3} <= passes
 
 
@@ -117,12 +119,12 @@ def test_sizes_above_the_records_are_refused():
     random = np.random.default_rng(4)
     records = records_of(random, [0] * 5, draws_of(random, 5))
     with pytest.raises(TallyError, match="add up to 6, but there are only 5"):
-        tallied(random, records, partial(Brackets, Options(Parts({"a": 6}), 1))).resolve()
+        tallied(random, records, partial(Brackets, Design.of(Parts({"a": 6}), 1))).resolve()
 
 
 def test_what_is_held_grows_as_the_square_root():
     random = np.random.default_rng(5)
-    tally, most = Brackets(Options(SIZES["a share"], 1, grouped=True)), [0]
+    tally, most = Brackets(Design.of(SIZES["a share"], 1, grouped=True)), [0]
     for _ in range(400):
         block = records_of(random, random.integers(0, 2, 5000), draws_of(random, 5000))
         tally.add(offer_of(block, np.arange(5000), tally.number))
@@ -134,7 +136,7 @@ def test_what_is_held_grows_as_the_square_root():
 
 def test_memory_does_not_grow_as_parts_times_records():
     random = np.random.default_rng(6)
-    tally = Brackets(Options(Parts(Folds(500)), 1, grouped=True))
+    tally = Brackets(Design.of(Parts(Folds(500)), 1, grouped=True))
     block = records_of(random, [0] * 20_000, draws_of(random, 20_000))
     offer = offer_of(block, np.arange(20_000), tally.number)
     tracemalloc.start()

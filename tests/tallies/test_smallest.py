@@ -9,7 +9,7 @@ import pytest
 
 from shardsample.core.checks import MAX_RECORDS
 from shardsample.core.priorities import DrawStream
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.tallies import smallest
 from shardsample.tallies.counts import Offer
 from shardsample.tallies.strata import Strata
@@ -25,7 +25,7 @@ TRIALS = 1500
 
 
 def offered(k, counts, seed=0, strata=None, **options):
-    strata = strata or Strata(Options(k, **options))
+    strata = strata or Strata(Design.of(k, **options))
     for file, count in counts.items():
         bands = smallest.bands(seed * 10_000 + file, count)
         strata.add_count(count, bands, file, lambda positions: positions)
@@ -63,7 +63,7 @@ def test_counted_records_compete_fairly_with_those_that_drew_one_by_one():
     """As the records in a saved state of version 1 did."""
 
     def sample(seed):
-        strata = Strata(Options(2))
+        strata = Strata(Design.of(2))
         groups = strata.number([()] * 3)
         strata.add(Offer(groups, DrawStream(seed).take(3), None, 0, np.array, np.array))
         return places(offered(2, {1: 5}, seed, strata))
@@ -110,7 +110,7 @@ def test_stopping_early_and_the_order_of_merging_change_nothing(k):
         for position, draw in zip(band.positions.tolist(), band.draws.tolist(), strict=True)
     )
     expected = [(file, position) for _, file, position in everything[:k]]
-    merged = Strata(Options(k))
+    merged = Strata(Design.of(k))
     for file in random.Random(k).sample(list(counts), len(counts)):
         merged.merge(offered(k, {file: counts[file]}))
     assert places(merged) == places(offered(k, counts)) == expected

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from shardsample import Balanced, Folds, Percent, Proportional
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from shardsample.tallies.counts import TallyError
 from shardsample.tallies.units import Units
@@ -28,7 +28,7 @@ def test_any_blocks_and_merges_give_the_parts_of_a_sort(k, groups):
         units = np.repeat(np.arange(count), random.integers(1, 6, count))
         units = random.permutation(units) if seed > 1 else units
         records = records_of(random, of_each[units], draws[units])
-        options = Options(k, seed, unit=("user",), grouped=groups > 1, rounding=rounding)
+        options = Design.of(k, seed, unit=("user",), grouped=groups > 1, rounding=rounding)
         cuts = tallied(random, records, partial(Units, options)).cuts()
         expected = np.array(parts_by_sorting(options, of_each, draws))[units]
         assert parts_by(cuts, random, records) == expected.tolist()
@@ -39,7 +39,7 @@ def test_any_blocks_and_merges_give_the_parts_of_a_sort(k, groups):
 @pytest.mark.parametrize(("k", "most"), [(Percent(10), 5000), (20, 21)])
 def test_what_is_held_follows_the_units_or_k_and_not_the_rows(k, most):
     random = np.random.default_rng(0)
-    draws, tally = draws_of(random, 5000), Units(Options(k, 1, unit=("user",)))
+    draws, tally = draws_of(random, 5000), Units(Design.of(k, 1, unit=("user",)))
     for _ in range(100):
         block = records_of(random, [0] * 2000, random.choice(draws, 2000))
         tally.add(offer_of(block, np.arange(2000), tally.number))
@@ -53,13 +53,13 @@ def test_a_unit_in_two_groups_is_refused_wherever_its_rows_lie(seed):
     draws, groups = draws_of(random, 300), random.integers(0, 5, 300)
     one, other = random.choice(300, 2, replace=False)
     draws[one], groups[one], groups[other] = draws[other], 1, 3
-    empty = partial(Units, Options(Percent(10), 1, unit=("user",), grouped=True))
+    empty = partial(Units, Design.of(Percent(10), 1, unit=("user",), grouped=True))
     with pytest.raises(TallyError, match="one such unit is in 'g1' and 'g3'"):
         tallied(random, records_of(random, groups, draws), empty).cuts()
 
 
 def test_a_unit_in_two_groups_is_reported_by_whoever_receives_the_tally():
-    tally = Units(Options(Percent(10), 1, unit=("user",), grouped=True))
+    tally = Units(Design.of(Percent(10), 1, unit=("user",), grouped=True))
     records = records_of(np.random.default_rng(0), [0, 1], np.array([5, 5]))
     tally.add(offer_of(records, np.arange(2), tally.number))
     sent = pickle.loads(pickle.dumps(tally))

@@ -14,7 +14,7 @@ class Flag(NamedTuple):
     types: tuple[type, ...]  # What a config file may give.
     value: Any  # A word for the value in the help, or the choices. None for a switch.
     help: str
-    keyword: str | None = None  # A field of `Request`, `Options` or `Reading` that has the value.
+    keyword: str | None = None  # A field of `Request`, `Design` or `Reading` that has the value.
     is_fixed: bool = False  # Whether it must stay the same from run to run of a state.
 
     @property

@@ -1,14 +1,13 @@
 """A request, drawn from what Spark's readers give: its parts, and what each group put in them."""
 
 import dataclasses
-from collections.abc import Mapping
 from functools import reduce
-from itertools import chain, pairwise
-from typing import Any
+from itertools import chain
 
 from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 
+from shardsample.design.allocations import Listed
 from shardsample.files import InputError, Report, Request
 from shardsample.files.run import report
 from shardsample.spark import dataframe
@@ -23,7 +22,7 @@ class Draw:
     """`parts` holds a sample alone, or a split's parts. They keep the columns `by` and `ids`."""
 
     def __init__(self, source: Input, request: Request, needs_weights: bool) -> None:
-        self.request, options, rows = request, request.options, source.rows
+        self.request, design, rows = request, request.design, source.rows
         if condition := request.where:
             untyped = [*filter(source.is_text, condition.columns)]
             rows = rows.where(conditions.column(condition, rows, source.column, untyped))
@@ -36,16 +35,14 @@ class Draw:
         self.by, self.ids = [*by], [*ids]
         self._rows = rows.withColumns(by | ids | {"amount": amount})
 
-        k: Any = options.k
-        if isinstance(k, Mapping):
-            k = {report.bare(key): size for key, size in k.items()}
-        named = {"weight": "amount", "cost": "amount", "row_id": self.ids, "unit": self.ids}
-        given: Any = {name: named[name] for name in named if getattr(options, name) is not None}
-        add = [WEIGHT] if needs_weights and not options.parts else []
-        options = dataclasses.replace(options, k=k, **given)
-        self.parts = dataframe.draw(self._rows, options, self.by or None, add)
+        design = design.naming(self.ids, "amount")
+        if (sizes := design.size.by_key) is not None:
+            bare = {report.bare(key): size for key, size in sizes.items()}
+            design = dataclasses.replace(design, size=Listed(bare))
+        add = [WEIGHT] if needs_weights and not design.parts else []
+        self.parts = dataframe.draw(self._rows, design, self.by or None, add)
         self.counts = self._count()
-        if needs_weights and options.parts:
+        if needs_weights and design.parts:
             self.counts = self.counts.localCheckpoint()
             self.parts = [*map(self._weighted, range(len(self.parts)))]
 
@@ -60,7 +57,7 @@ class Draw:
         return self.counts.groupBy(*alike).agg(*sums).collect()
 
     def report(self, groups: list[Row]) -> Report:
-        options = self.request.options
+        design = self.request.design
 
         def each(what: str) -> list[list[int]]:
             return [[g[f"{what}{n}"] for g in groups] for n in range(len(self.parts))]
@@ -70,30 +67,30 @@ class Draw:
             keys=[tuple(g[name] for name in self.by if name in g) for g in groups],
             seen=[g["seen"] for g in groups],
             rows=each("rows"),
-            units=each("units") if options.unit else None,
-            spent=None if options.cost is None else [g["spent"] for g in groups],
+            units=each("units") if design.draws.by_unit else None,
+            spent=None if not design.measure.is_cost else [g["spent"] for g in groups],
             merged=[g["groups"] for g in groups],
         )
-        if options.parts and not options.stable:
+        if design.parts and not design.stable:
             # A part by id is a filter on the input, which has just been read again.
             sizes = [*map(sum, found.units or found.rows)]
             is_even = max(sizes) - min(sizes) <= 1
-            if not (is_even if options.parts.folds else sizes == options.parts.totals(sum(sizes))):
+            if not (is_even if design.parts.folds else sizes == design.parts.totals(sum(sizes))):
                 raise InputError("the input changed while it was split, so nothing was written")
         return found
 
     def _count(self) -> DataFrame:
         """One row for each group. Its population is what can be drawn: units, or else rows."""
-        options, part = self.request.options, F.col("part")
+        design, part = self.request.design, F.col("part")
         # The parts of a split make up the input, so that need not be read too.
-        frames = dict(enumerate(self.parts)) | ({} if options.parts else {_ALL: self._rows})
-        is_input = F.lit(True) if options.parts else part == _ALL
+        frames = dict(enumerate(self.parts)) | ({} if design.parts else {_ALL: self._rows})
+        is_input = F.lit(True) if design.parts else part == _ALL
         tagged = (
             rows.select(*self.by, *self.ids, F.col("amount").cast("double"), F.lit(n).alias("part"))
             for n, rows in frames.items()
         )
         rows = reduce(DataFrame.union, tagged).withColumns({"n": F.lit(1), "can": self._can_win()})
-        if options.unit:
+        if design.draws.by_unit:
             rows = rows.groupBy(*self.by, *self.ids, "part", "can", "amount").agg(
                 F.count("*").alias("n")
             )
@@ -115,28 +112,27 @@ class Draw:
 
     def _can_win(self) -> Column:
         """Whether a row had any chance."""
-        options, amount = self.request.options, F.col("amount")
-        if options.cost is None:
+        design, amount = self.request.design, F.col("amount")
+        if not design.measure.is_cost:
             return amount > 0
-        if not isinstance(options.k, Mapping):
-            return (amount <= options.capacity()) & F.lit(options.capacity() > 0)
+        if design.size.by_key is None:
+            return (amount <= design.size.capacity()) & F.lit(design.size.capacity() > 0)
         pairs = (
             (F.array(*(F.lit(value).cast("string") for value in key)), F.lit(budget))
-            for key, budget in options.k.items()
+            for key, budget in design.size.by_key.items()
         )
         budget = F.try_element_at(F.create_map(*chain(*pairs)), F.array(*self.by))
         return F.coalesce((amount <= budget) & (budget > 0), F.lit(False))
 
     def _weighted(self, number: int) -> DataFrame:
         """A part of a split, with each group's population over its expected size there."""
-        options, part = self.request.options, self.parts[number]
-        assert options.parts
-        if options.stable:
-            start, end = [*pairwise([-(2**63), *options.stable_cuts(), 2**63])][number]
-            return part.withColumn(WEIGHT, F.lit(2**64 / max(end - start, 1)))
-        if options.parts.folds:
-            return part.withColumn(WEIGHT, F.lit(float(options.parts.folds)))
-        shared_by = self.by if options.rounding == "largest" else []
+        design, part = self.request.design, self.parts[number]
+        assert design.parts
+        if design.stable:
+            return part.withColumn(WEIGHT, F.lit(design.stable_weights()[number]))
+        if design.parts.folds:
+            return part.withColumn(WEIGHT, F.lit(float(design.parts.folds)))
+        shared_by = self.by if design.rounding == "largest" else []
         weight = F.try_divide(F.sum("population"), F.sum(f"units{number}")).alias(WEIGHT)
         weights = self.counts.groupBy(*(F.col(key).alias(f"its_{key}") for key in shared_by))
         same = [F.col(key).eqNullSafe(F.col(f"its_{key}")) for key in shared_by]

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pyspark.sql import DataFrame
@@ -60,7 +60,7 @@ def run(settings: Settings) -> None:
 
 def _draw_and_write(source: Input, request: Request, settings: Settings) -> list[str]:
     """Returns the notes, any estimates and the closing line."""
-    is_listed = isinstance(request.options.k, Mapping)
+    is_listed = request.design.size.listed is not None
     needs_keys = bool(settings.summary or settings.require_k or settings.estimate or is_listed)
     with _named(settings), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)

@@ -5,9 +5,8 @@ from pyspark.sql import Column, Row
 from pyspark.sql import functions as F
 from pyspark.sql.types import BooleanType, NumericType
 
-from shardsample.design.estimates import Design
+from shardsample.design.estimates import Estimator
 from shardsample.design.intervals import Estimate
-from shardsample.design.sizes import Percent, Proportional
 from shardsample.files import InputError
 from shardsample_jobs.spark_readers import exact
 from shardsample_jobs.spark_readers.draw import WEIGHT, Draw
@@ -31,7 +30,7 @@ class Estimates:
     def __init__(
         self, source: Input, draw: Draw, groups: list[Row], names: tuple[str, ...]
     ) -> None:
-        options, sample = draw.request.options, draw.parts[0]
+        design, sample = draw.request.design, draw.parts[0]
         values = [numbers(source, name) for name in names]
         for name, value in zip(names, values, strict=True):
             cell = source.column(name).cast("string")
@@ -50,17 +49,17 @@ class Estimates:
             for name in ("seen", "drawable", "population", "units0")
         )
         expected = taken.astype(np.float64)
-        is_shared = options.grouped and isinstance(options.k, Percent | Proportional)
-        if is_shared and options.rounding == "random":
+        is_shared = design.grouped and design.size.is_shared
+        if is_shared and design.rounding == "random":
             # Expected sizes do not depend on the order of the groups, so their numbers do as lots.
             census = ((number, str(number), int(n)) for number, n in enumerate(population))
-            counted = options.counted(int((population if options.unit else seen).sum()))
+            counted = design.counted(int((population if design.draws.by_unit else seen).sum()))
             expected = np.array(counted.allocation(census).parts[0].expected, np.float64)
-        self._design = Design(
-            options,
+        self._estimator = Estimator(
+            design,
             groups=np.array([place[tuple(key)] for key in keys], np.int64),
             weights=np.array(weights, np.float64),
-            units=np.array(units, np.int64) if options.unit else None,
+            units=np.array(units, np.int64) if design.draws.by_unit else None,
             seen=population,
             expected=expected,
             rows=seen,
@@ -68,4 +67,6 @@ class Estimates:
         )
 
     def estimate(self, what: str, name: str) -> tuple[Estimate, list[str]]:
-        return (self._design.mean if what == "mean" else self._design.total)(self._values[name])
+        return (self._estimator.mean if what == "mean" else self._estimator.total)(
+            self._values[name]
+        )

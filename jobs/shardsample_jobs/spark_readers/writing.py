@@ -56,7 +56,7 @@ def rehearse(df: DataFrame, kind: str, settings: Settings, guard: output.Guard) 
         _printed_format(kind, settings)
         return
     spark, is_folder = df.sparkSession, _is_folder(settings)
-    if parts := settings.request.options.parts:
+    if parts := settings.request.design.parts:
         for path in other_parts(spark, settings.output, parts.names, is_folder):
             if not guard.is_read(path) and path != settings.summary:
                 raise InputError(

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from shardsample import Folds, sample_files, split_files
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import Destination, Plan, Request, storage
 from shardsample.files.commit import output
 from shardsample.files.run import passes, scan
@@ -87,14 +87,14 @@ def test_a_sample_of_a_pipe():
 def test_the_copy_of_a_pipe_is_never_left_to_workers():
     reading, writing = os.pipe()
     os.write(writing, b"a\nb\nc\n"), os.close(writing)
-    plan = Plan([f"/dev/fd/{reading}"], Request(Options(2, seed=1)))
+    plan = Plan([f"/dev/fd/{reading}"], Request(Design.of(2, seed=1)))
     assert not isinstance(passes.first(plan, Destination("out/")), passes.Pass)
     os.close(reading)
 
 
 def test_workers_may_have_another_working_folder(here, monkeypatch):
     to = Destination("out/")
-    step = passes.first(Plan([inputs("csv")], Request(Options(600, seed=1))), to)
+    step = passes.first(Plan([inputs("csv")], Request(Design.of(600, seed=1))), to)
     while isinstance(step, passes.Pass):
         with monkeypatch.context() as patch:
             patch.chdir(here / "in")

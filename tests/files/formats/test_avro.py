@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import Plan, Reading, Request, run_locally
 from shardsample.files.run import scan
 from tests.command import attempt, ids_in, job, one_line, refusal, write
@@ -83,7 +83,7 @@ def test_records_and_schema_come_out_unchanged(codec):
     write("a.avro", avro(RICH, [ORDER, {**ORDER, "payer": "cash", "parent": ORDER}], codec=codec))
     job("a.avro", "-k", 5, "-o", "out.avro")
     assert read("out.avro", return_record_name=True) == read("a.avro", return_record_name=True)
-    records = run_locally(Plan(["a.avro"], Request(Options(5))), 1).records()
+    records = run_locally(Plan(["a.avro"], Request(Design.of(5))), 1).records()
     assert sorted(records, key=repr) == sorted(read("a.avro")[1], key=repr)
 
 
@@ -166,7 +166,7 @@ def test_splits_of_any_size_read_each_record_once():
 def test_subsets_are_uniform_over_unequal_splits(monkeypatch):
     write("in/a.avro", avro("string", ["a"]))
     write("in/b.avro", avro("string", ["b" * 200] * 4, sync_interval=1))
-    plan = Plan(["in"], Request(Options(9, 0), reading=Reading(split_size=600)))
+    plan = Plan(["in"], Request(Design.of(9, 0), reading=Reading(split_size=600)))
     whole = run_locally(plan, 1)
     places = list(
         zip(whole.selection.held.file.tolist(), whole.selection.held.position.tolist(), strict=True)
@@ -175,7 +175,7 @@ def test_subsets_are_uniform_over_unequal_splits(monkeypatch):
 
     def trials():
         for seed in range(300):
-            held = selected(Request(Options(2, seed)), plan.splits).held
+            held = selected(Request(Design.of(2, seed)), plan.splits).held
             yield list(zip(held.file.tolist(), held.position.tolist(), strict=True))
 
     assert_uniform(trials(), places, 2)

@@ -8,7 +8,7 @@ from shardsample.tallies.strata import Strata
 
 
 def scanned(request, splits=()):
-    return Scan(request, partial(Strata, request.options)).add(splits)
+    return Scan(request, partial(Strata, request.design)).add(splits)
 
 
 def selected(request, splits):

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 
 from shardsample import Percent, PriorityReservoir
 from shardsample.core import priorities
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import Plan, Reading, Request, run_locally
 from shardsample.files.run import passes
 from shardsample.tallies.strata import Strata
@@ -69,7 +69,7 @@ def test_a_percentage_of_unequal_groups_is_the_proportional_sample(flags, share,
 
 def test_a_percentage_of_many_groups_holds_little_more_than_the_sample():
     write("a.csv", numbered(range(5000), groups=50))
-    plan = Plan(["a.csv"], Request(Options(Percent(10), grouped=True), by=("group",)))
+    plan = Plan(["a.csv"], Request(Design.of(Percent(10), grouped=True), by=("group",)))
     step = second_pass(plan)
     assert 500 <= len(step.start().add(plan.splits).tally.held().group) <= 500 + 50
 
@@ -88,7 +88,7 @@ def test_counting_first_for_a_large_k_changes_no_byte(monkeypatch, flags):
 
 def test_after_a_count_little_more_than_the_sample_is_copied():
     write("a.csv", numbered(range(50_000)))
-    plan = Plan(["a.csv"], Request(Options(Percent(10)), reading=Reading(split_size=50_000)))
+    plan = Plan(["a.csv"], Request(Design.of(Percent(10)), reading=Reading(split_size=50_000)))
     scans = [second_pass(plan).start().add([split]) for split in plan.splits]
     assert 5000 <= sum(len(scan.tally.held().group) for scan in scans) < 6500
 
@@ -126,7 +126,7 @@ def test_units_of_very_different_sizes_are_equally_likely():
     write("a.csv", visits(range(1, 32)))  # 16, 8, 4, 2 and 1 rows
 
     def users(seed, **options):
-        plan = Plan(["a.csv"], Request(Options(2, seed, **options)))
+        plan = Plan(["a.csv"], Request(Design.of(2, seed, **options)))
         return {line.split(",")[1] for line in run_locally(plan, 1).records()}
 
     def of_rows(seed):

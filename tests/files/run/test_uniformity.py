@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample import Proportional
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import splits, storage
 from shardsample.files.formats.query import Reading
 from shardsample.files.run import scan
@@ -29,7 +29,7 @@ def places(folder, trials, split_size):
     """The (file, position) of each chosen record, for each seed."""
     planned = splits.cut(storage.find([str(folder)]), split_size)
     for seed in range(trials):
-        held = selected(Request(Options(2, seed), reading=Reading()), planned).held
+        held = selected(Request(Design.of(2, seed), reading=Reading()), planned).held
         yield list(zip(held.file.tolist(), held.position.tolist(), strict=True))
 
 
@@ -99,7 +99,7 @@ def test_a_proportional_tie_favours_no_group_and_no_record(here):
     planned = splits.cut(storage.find([str(write("a.csv", numbered(range(6))))]), 999)
 
     def draw(seed):
-        request = Request(Options(Proportional(1), seed, grouped=True), ("group",))
+        request = Request(Design.of(Proportional(1), seed, grouped=True), ("group",))
         return selected(request, planned).held.position.tolist()
 
     assert_uniform(map(draw, range(400)), range(6), 1)
@@ -107,7 +107,7 @@ def test_a_proportional_tie_favours_no_group_and_no_record(here):
 
 def test_parts_merge_to_the_same_sample_in_any_order(here):
     write("a.csv", numbered(range(3000)))
-    request = Request(Options(20, 1, grouped=True), ("group",))
+    request = Request(Design.of(20, 1, grouped=True), ("group",))
     planned = splits.cut(storage.find(["a.csv"]), 2000)
     random.Random(0).shuffle(planned)
     merged = scanned(request)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from deltalake import DeltaTable
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import Plan, Reading, Request, run_locally, storage, tables
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Query
@@ -168,7 +168,7 @@ def test_manifests_with_many_entries_in_a_block(here, codec):
 def trials(table, count):
     """The ids that a plain sample of two draws, by the route that the command takes."""
     for seed in range(count):
-        yield ids_in(run_locally(Plan([table], Request(Options(2, seed))), 1).write(None))
+        yield ids_in(run_locally(Plan([table], Request(Design.of(2, seed))), 1).write(None))
 
 
 @pytest.mark.deployment

@@ -15,7 +15,7 @@ from apache_beam.testing.util import assert_that, equal_to
 from deltalake import write_deltalake
 
 from shardsample.beam import SampleFiles
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import Plan, Request, run_locally
 from shardsample.files.run import scan
 from tests.command import ROOT, ids_in, job, process, refusal, write
@@ -44,13 +44,13 @@ def trials(table, count):
 
     For so large a k the plan draws nothing from the log, and each file has draws of its own.
     """
-    plan = Plan([table], Request(Options(10**6, 0)))
+    plan = Plan([table], Request(Design.of(10**6, 0)))
     whole = run_locally(plan, 1)
     held = whole.selection.held
     places = zip(held.file.tolist(), held.position.tolist(), strict=True)
     ids = dict(zip(places, ids_in(whole.write(None)), strict=True))
     for seed in range(count):
-        held = selected(Request(Options(2, seed)), plan.splits).held
+        held = selected(Request(Design.of(2, seed)), plan.splits).held
         yield [ids[place] for place in zip(held.file, held.position, strict=True)]
 
 
@@ -105,7 +105,7 @@ def test_sample_files_reads_the_log_before_the_pipeline_runs():
 
 
 def test_workers_need_neither_library_nor_the_log(table):
-    write("plan", pickle.dumps(Plan([table], Request(Options(100, 1)))))
+    write("plan", pickle.dumps(Plan([table], Request(Design.of(100, 1)))))
     worker = (
         "import pickle, sys\n"
         "sys.modules.update(dict.fromkeys(['deltalake', 'pyiceberg', 'pyroaring']))\n"
@@ -121,7 +121,7 @@ def test_workers_need_neither_library_nor_the_log(table):
 
 def test_a_commit_during_the_run_changes_nothing():
     write_deltalake("t", pa.table({"id": range(10)}))
-    plan = Plan(["t"], Request(Options(100, 1)))
+    plan = Plan(["t"], Request(Design.of(100, 1)))
     write_deltalake("t", pa.table({"id": [99]}), mode="overwrite")
     assert ids_in(run_locally(plan, 1).write(None)) == list(range(10))
 

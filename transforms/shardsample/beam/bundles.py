@@ -15,8 +15,7 @@ from apache_beam.transforms.window import GlobalWindows
 
 from shardsample.beam.keys import KeyCoder
 from shardsample.core.reservoir import Reservoir
-from shardsample.design.design import AnyReservoir, Options
-from shardsample.design.reservoirs import Intake
+from shardsample.design.reservoirs import AnyReservoir, Filler, Intake
 
 # (group name, one of its keys as bytes, a reservoir or a list of records that none has seen yet)
 Partial: TypeAlias = tuple[str, bytes, AnyReservoir | list[Any]]
@@ -35,12 +34,12 @@ _NO_OUTPUT = None
 _IN_GLOBAL_WINDOW = GlobalWindows.windowed_value(None).with_value
 
 
-def fill(pcoll: beam.PCollection, options: Options, keys: KeyCoder | None) -> beam.PCollection:
+def fill(pcoll: beam.PCollection, filler: Filler, keys: KeyCoder | None) -> beam.PCollection:
     """Partial samples of records or, given `keys`, of (key, record) pairs."""
     if not pcoll.windowing.is_default():
         step = beam.Map(_alone, keys)
     else:
-        step = beam.ParDo(_FillOne(options) if keys is None else _FillKeys(options, keys))
+        step = beam.ParDo(_FillOne(filler) if keys is None else _FillKeys(filler, keys))
     return pcoll | "Fill" >> step.with_output_types(PARTIALS)
 
 
@@ -52,19 +51,19 @@ def _alone(element: Any, keys: Any) -> Any:
 
 
 class _FillOne(beam.DoFn):
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, filler: Filler) -> None:
+        self._filler = filler
 
     def start_bundle(self) -> None:
         # Made here, so that a bundle that is retried starts from nothing.
-        self._intake = Intake(self._options.reservoir())
+        self._intake = Intake(self._filler.reservoir())
         self._waits = repeat(None, 0)
 
     def process(self, record: Any) -> Any:
         for _ in self._waits:  # Counts the wait down in C, which is quicker than `-= 1`.
             return _NO_OUTPUT
         intake = self._intake
-        intake.take(record, self._options)
+        intake.take(record, self._filler)
         if intake.wait:
             self._waits = repeat(None, intake.wait)
         return _NO_OUTPUT
@@ -80,8 +79,8 @@ class _FillOne(beam.DoFn):
 class _FillKeys(beam.DoFn):
     """Keeps a reservoir for each group, and hands them all on when they pass `MAX_BYTES`."""
 
-    def __init__(self, options: Options, keys: KeyCoder) -> None:
-        self._options, self._keys = options, keys
+    def __init__(self, filler: Filler, keys: KeyCoder) -> None:
+        self._filler, self._keys = filler, keys
 
     def start_bundle(self) -> None:
         self._by_name: dict[str, tuple[Any, Intake]] = {}
@@ -96,7 +95,7 @@ class _FillKeys(beam.DoFn):
             intake = self._find(key)
         if intake.wait:
             intake.wait -= 1
-        elif intake.take(record, self._options):
+        elif intake.take(record, self._filler):
             if self._held % _MEASURE_EVERY == 0:
                 self._bytes += _MEASURE_EVERY * (_RECORD_BYTES + _SIZER.estimate_size(record))
             self._held += 1
@@ -106,7 +105,7 @@ class _FillKeys(beam.DoFn):
 
     def _find(self, key: Any) -> Intake:
         if (name := self._keys.name(key)) not in self._by_name:
-            self._by_name[name] = key, (intake := Intake(self._options.reservoir(0, name)))
+            self._by_name[name] = key, (intake := Intake(self._filler.reservoir(0, name)))
             self._bytes += _RESERVOIR_BYTES + len(name)
             with suppress(TypeError):  # A key that cannot be hashed is named every time.
                 self._by_key[key] = intake

@@ -10,7 +10,8 @@ import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.typehints.schemas import named_fields_from_element_type
 
-from shardsample.design.design import AnyReservoir, Options
+from shardsample.design.design import Design
+from shardsample.design.reservoirs import AnyReservoir
 
 # A function of the element, the name of one of its fields, or the names of several.
 Field: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None
@@ -19,12 +20,12 @@ _NUMBERS = ("weight", "cost")  # The options that take one field only.
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    options: Options
+    design: Design
     as_reservoir: bool = False
 
     def __post_init__(self) -> None:
-        self.options_for(None)
-        if self.as_reservoir and self.options.replace:
+        self.design_for(None)
+        if self.as_reservoir and self.design.replace:
             raise ValueError(
                 "replace cannot be combined with as_reservoir: "
                 "call sample(replace=True) on the reservoir instead"
@@ -32,19 +33,20 @@ class Call:
 
     @property
     def seed_alone(self) -> bool:
-        options = self.options
-        return options.seed is not None and options.row_id is None and options.unit is None
+        design = self.design
+        return design.seed is not None and not design.draws.by_id
 
-    def options_for(self, record_type: Any) -> Options:
+    def design_for(self, record_type: Any) -> Design:
         """The options with functions in place of field names."""
-        fields = {name: getter(name, field, record_type) for name, field in self._fields().items()}
-        return dataclasses.replace(self.options, **fields)
+        draws, measure = self.design.draws, self.design.measure
+        amount = getter(measure.option, measure.named, record_type)
+        return self.design.naming(getter(draws.option, draws.named, record_type), amount)
 
     def output(self, reservoir: AnyReservoir) -> Any:
         if self.as_reservoir:
             # A copy, because Beam goes on adding to an accumulator after it has been read.
             return reservoir.shrink(reservoir.k)
-        return reservoir.sample(self.options.replace)
+        return reservoir.sample(self.design.replace)
 
     def output_type(self, record_type: Any) -> Any:
         return typehints.Any if self.as_reservoir else typehints.List[record_type]
@@ -53,16 +55,16 @@ class Call:
         return f"{type(owner).__name__}({self.display_data()['k']})"
 
     def display_data(self) -> dict[str, Any]:
-        k = self.options.k
+        k = self.design.size.given
         # A label names a step's state, so it must not change for an option that was not given.
         size = k if type(k) is int else repr(k).replace(", at_least=0", "")
         shown = {
             "k": f"{len(k)} sizes" if isinstance(k, Mapping) else size,
-            "seed": self.options.seed,
-            "replace": self.options.replace or None,
+            "seed": self.design.seed,
+            "replace": self.design.replace or None,
             "as_reservoir": self.as_reservoir or None,
-            "rounding": None if self.options.rounding == "largest" else self.options.rounding,
-            "stable": self.options.stable or None,
+            "rounding": None if self.design.rounding == "largest" else self.design.rounding,
+            "stable": self.design.stable or None,
         }
         for name, field in self._fields().items():
             unnamed = type(field).__name__ if callable(field) else str(field)
@@ -70,8 +72,7 @@ class Call:
         return {name: value for name, value in shown.items() if value is not None}
 
     def _fields(self) -> dict[str, Any]:
-        fields = {name: getattr(self.options, name) for name in (*_NUMBERS, "row_id", "unit")}
-        return {name: field for name, field in fields.items() if field is not None}
+        return {name: field for name, field in self.design.named().items() if field is not None}
 
 
 class Sampler(beam.PTransform):
@@ -88,13 +89,13 @@ class Sampler(beam.PTransform):
         return self._call.display_data()
 
     def _warn_if_seed_is_reused(self, pcoll: beam.PCollection) -> None:
-        seed = self._call.options.seed
+        seed = self._call.design.seed
         steps, seen = [pcoll.producer], {None}
         while steps and seed is not None:
             if (step := steps.pop()) in seen:
                 continue
             seen.add(step)
-            if isinstance(step.transform, Sampler) and step.transform._call.options.seed == seed:
+            if isinstance(step.transform, Sampler) and step.transform._call.design.seed == seed:
                 warnings.warn(
                     f"this input comes from {step.full_label}, which also used seed {seed}; the "
                     "two draws are not independent, so give each step a seed of its own",
@@ -107,7 +108,7 @@ class Sampler(beam.PTransform):
             steps.append(step.parent)
 
 
-def getter(option: str, field: Field, record_type: Any) -> Any:
+def getter(option: str, field: object, record_type: Any) -> Any:
     """`field` as a function. Names are checked against `record_type`, unless that is None."""
     if field is None or callable(field):
         return field

@@ -7,8 +7,8 @@ import apache_beam as beam
 from apache_beam import typehints
 
 from shardsample.beam.call import Call, Field
-from shardsample.design.design import Options
-from shardsample.design.reservoirs import Intake
+from shardsample.design.design import Design
+from shardsample.design.reservoirs import Filler, Intake
 
 
 class ReservoirCombineFn(beam.CombineFn):
@@ -36,9 +36,9 @@ class ReservoirCombineFn(beam.CombineFn):
         as_reservoir: bool = False,
     ) -> None:
         super().__init__()
-        options = Options(k, seed, weight, row_id, replace).require_no_count("ReservoirCombineFn")
-        self._call = Call(options, as_reservoir)
-        self._options = self._call.options_for(None)
+        design = Design.of(k, seed, weight, row_id, replace).require_no_count("ReservoirCombineFn")
+        self._call = Call(design, as_reservoir)
+        self._filler = Filler(self._call.design_for(None))
         if self._call.seed_alone:
             raise ValueError(
                 "ReservoirCombineFn takes a seed only with row_id: Beam copies it to every worker, "
@@ -49,17 +49,17 @@ class ReservoirCombineFn(beam.CombineFn):
         self.with_input_types(record).with_output_types(self._call.output_type(record))
 
     def create_accumulator(self) -> Intake:
-        return Intake(self._options.reservoir())
+        return Intake(self._filler.reservoir())
 
     def add_input(self, intake: Intake, record: Any) -> Intake:
         if intake.wait:
             intake.wait -= 1
         else:
-            intake.take(record, self._options)
+            intake.take(record, self._filler)
         return intake
 
     def add_inputs(self, intake: Intake, records: Iterable[Any]) -> Intake:
-        self._options.extend(intake.open(), records)
+        self._filler.extend(intake.open(), records)
         return intake
 
     def merge_accumulators(self, intakes: Iterable[Intake]) -> Intake:

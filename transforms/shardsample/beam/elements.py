@@ -9,7 +9,7 @@ from apache_beam import typehints
 from shardsample.beam.call import Call, Field, Sampler, getter
 from shardsample.beam.cutting import cut
 from shardsample.beam.windows import require_whole_windows
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts, PartSizes
 from shardsample.design.sizes import Percent, Sizes, check_size
 
@@ -17,13 +17,13 @@ _T = typehints.TypeVariable("T")
 
 
 class _Elements(Sampler):
-    def __init__(self, k: Sizes | Parts, seed: int | None, by: Field, **options: Any) -> None:
-        super().__init__(Call(Options(k, seed, grouped=by is not None, **options)))
+    def __init__(self, k: Sizes | Parts, seed: int | None, by: Field, **design: Any) -> None:
+        super().__init__(Call(Design.of(k, seed, grouped=by is not None, **design)))
         getter("by", by, None)
         self._by = by
 
     def _parts(self, pcoll: beam.PCollection, what: str, way_out: str) -> list[beam.PCollection]:
-        if not self._call.options.stable:
+        if not self._call.design.stable:
             require_whole_windows(pcoll, what, way_out)
         self._warn_if_seed_is_reused(pcoll)
         return cut(pcoll, self._call, self._by)
@@ -74,10 +74,10 @@ class SampleElements(_Elements):
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
         what, way_out = "SampleElements", "use SampleGlobally and flatten its lists"
-        if isinstance(self._call.options.k, Percent):
+        if self._call.design.size.is_percent:
             what += " with a Percent"
             way_out = "give stable=True, or give k as a number to SampleGlobally"
-        elif self._call.options.cost is not None:
+        elif self._call.design.measure.is_cost:
             what, way_out = f"{what} with a cost", "put the elements in other windows first"
         return self._parts(pcoll, what, way_out)[0]
 
@@ -111,8 +111,8 @@ class SplitElements(_Elements):
         stable: bool = False,
     ) -> None:
         self._given, self._sizes = sizes, Parts(sizes, rest)
-        options = {"row_id": row_id, "unit": unit, "rounding": rounding, "stable": stable}
-        super().__init__(self._sizes, seed, by, **options)
+        design = {"row_id": row_id, "unit": unit, "rounding": rounding, "stable": stable}
+        super().__init__(self._sizes, seed, by, **design)
 
     def default_label(self) -> str:
         return f"SplitElements({', '.join(self._sizes.names)})"

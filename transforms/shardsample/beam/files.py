@@ -80,13 +80,13 @@ class SampleFiles(beam.PTransform):
         return first | "Sample" >> RunPasses(passes.most(request, False)) | "Records" >> records
 
     def default_label(self) -> str:
-        k = self._request.options.k
+        k = self._request.design.size.given
         return f"SampleFiles({k if isinstance(k, int) else type(k).__name__})"
 
     def display_data(self) -> dict[str, Any]:
-        options = self._request.options
-        seed = {} if options.seed is None else {"seed": options.seed}
-        k = options.k if isinstance(options.k, int) else str(options.k)
+        design = self._request.design
+        seed = {} if design.seed is None else {"seed": design.seed}
+        k = str(design.size.given) if design.size.number is None else design.size.number
         return {"pattern": ", ".join(map(storage.shown, self._patterns)), "k": k, **seed}
 
 
@@ -158,7 +158,7 @@ def first_on_a_worker(plan: Plan, to: files.Destination | None) -> Any:
     for pipe in plan.pipes:
         if not storage.is_remote(pipe.source.path):
             raise InputError(f"{pipe.source.name}: workers cannot read a pipe; save it to a file")
-        if plan.splits and passes.reads_again(plan.request.options, to):
+        if plan.splits and passes.reads_again(plan.request.design, to):
             raise InputError(
                 f"{pipe.source.name}: this server sends no ranges, so workers cannot read the file "
                 "twice; save it to a store"

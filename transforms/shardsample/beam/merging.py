@@ -12,8 +12,7 @@ from apache_beam.transforms.trigger import AccumulationMode
 from shardsample.beam.bundles import PARTIALS, Partial
 from shardsample.core.checks import check_count
 from shardsample.core.draws import UNSEEDED
-from shardsample.design.design import Options
-from shardsample.design.reservoirs import Intake
+from shardsample.design.reservoirs import Filler, Intake
 
 Fanout: TypeAlias = int | Callable[[Any], int] | None
 # Like a partial sample, but open to more. It is None until the first one tells it its group.
@@ -23,16 +22,16 @@ _Group: TypeAlias = tuple[str, bytes, Intake] | None
 class Merge(beam.CombineFn):
     """One partial sample from many, or None for a pane that has none."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, filler: Filler) -> None:
         super().__init__()
-        self._options = options
+        self._filler = filler
 
     def create_accumulator(self) -> _Group:
         return None
 
     def add_input(self, group: _Group, partial: Partial) -> _Group:
         name, key, contents = partial
-        group = group or (name, key, Intake(self._options.reservoir(0, name)))
+        group = group or (name, key, Intake(self._filler.reservoir(0, name)))
         intake: Any = group[2]
         if not isinstance(contents, list):
             intake.open().merge(contents)
@@ -41,7 +40,7 @@ class Merge(beam.CombineFn):
             if intake.wait:
                 intake.wait -= 1
             else:
-                intake.take(record, self._options)
+                intake.take(record, self._filler)
         return group
 
     def merge_accumulators(self, groups: Iterable[_Group]) -> _Group:
@@ -53,12 +52,12 @@ class Merge(beam.CombineFn):
         return group and (group[0], group[1], group[2].read())
 
 
-def merge(partials: beam.PCollection, options: Options, label: str = "Merge") -> beam.PCollection:
+def merge(partials: beam.PCollection, filler: Filler, label: str = "Merge") -> beam.PCollection:
     """One partial sample for each key and pane."""
     if not partials.windowing.is_default():
-        return partials | label >> beam.CombinePerKey(Merge(options))
+        return partials | label >> beam.CombinePerKey(Merge(filler))
     # These were combined in their bundle. Lifting would hold them all again, in a table of its own.
-    step = beam.Map(_merge_group, Merge(options)).with_output_types(partials.element_type)
+    step = beam.Map(_merge_group, Merge(filler)).with_output_types(partials.element_type)
     return partials | f"GroupFor{label}" >> beam.GroupByKey() | label >> step
 
 
@@ -70,7 +69,7 @@ def check_fanout(fanout: Fanout) -> Fanout:
     return fanout if fanout is None or callable(fanout) else check_count(fanout, "fanout")
 
 
-def premerge(partials: beam.PCollection, options: Options, fanout: Fanout) -> beam.PCollection:
+def premerge(partials: beam.PCollection, filler: Filler, fanout: Fanout) -> beam.PCollection:
     """At most `fanout` partial samples for each group and pane. A function gets the key's bytes.
 
     Beam's own fanout assigns windows again, which forgets allowed lateness and, in older releases,
@@ -88,7 +87,7 @@ def premerge(partials: beam.PCollection, options: Options, fanout: Fanout) -> be
     spread._windowing = copy.copy(windowing)
     spread._windowing.accumulation_mode = AccumulationMode.DISCARDING
     gather = beam.FlatMap(_gather).with_output_types(PARTIALS)
-    gathered = merge(spread, options, "Premerge") | "Gather" >> gather
+    gathered = merge(spread, filler, "Premerge") | "Gather" >> gather
     gathered._windowing = windowing
     return gathered
 

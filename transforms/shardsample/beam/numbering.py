@@ -15,14 +15,14 @@ from shardsample.beam.fingerprints import fingerprint
 from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.windows import require_one_firing
 from shardsample.core.priority_reservoir import PriorityReservoir
-from shardsample.design.design import AnyReservoir, Options
+from shardsample.design.reservoirs import AnyReservoir, Filler
 
 
-class NumberedOptions(Options):
-    """Options for records that come as (row id, record)."""
+class NumberedFiller(Filler):
+    """A filler for records that come as (row id, record)."""
 
     def reservoir(self, shard: int = 0, group: str | None = None) -> AnyReservoir:
-        return PriorityReservoir(self.capacity(group), seed=self.seed)
+        return PriorityReservoir(self.design.size.capacity(group or ""), seed=self.design.seed)
 
     def add(self, reservoir: Any, item: Any) -> Any:
         row_id, record = item

@@ -6,6 +6,7 @@ Weight 0 gives an infinite priority. With `cost`, the last item is (cost, elemen
 
 import math
 import reprlib
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,65 +16,66 @@ from apache_beam import typehints
 from shardsample.beam.keys import KeyCoder
 from shardsample.beam.numbering import number
 from shardsample.core import priorities
-from shardsample.core.checks import MAX_COUNT
 from shardsample.core.draws import UNSEEDED
+from shardsample.design.allocations import unlisted_warning
 from shardsample.design.budgets import bad_cost
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import UNIT_IN_TWO_GROUPS
-from shardsample.design.sizes import Percent
 from shardsample.tallies.buckets import Cutoff
 
 MAX_CUTOFFS = 100_000
 _SHUFFLE_BITS = 14
 
 
-def rank(pcoll: beam.PCollection, options: Options, by: Any, prunes: bool) -> beam.PCollection:
+def rank(pcoll: beam.PCollection, design: Design, by: Any, prunes: bool) -> beam.PCollection:
     """A row for each element. `prunes` does the work of `prune` as well, in half the time."""
     element = pcoll.element_type or typehints.Any
-    carried = element if options.cost is None else typehints.Tuple[float, element]
+    carried = typehints.Tuple[float, element] if design.measure.is_cost else element
     row_type = typehints.Tuple[str, float, int, carried]
-    if numbered := options.seed is not None and options.row_id is None and options.unit is None:
+    if numbered := design.seed is not None and not design.draws.by_id:
         pcoll = number(pcoll)
-    ranker = _Ranker(options, by, numbered)
-    step = beam.ParDo(_Prune(options, ranker)) if prunes else beam.Map(ranker.row)
+    ranker = _Ranker(design, by, numbered)
+    step = beam.ParDo(_Prune(design, ranker)) if prunes else beam.Map(ranker.row)
     return pcoll | "Rank" >> step.with_output_types(row_type)
 
 
 class _Ranker:
-    def __init__(self, options: Options, by: Any, numbered: bool) -> None:
-        self._options, self._by, self._numbered = options, by, numbered
+    def __init__(self, design: Design, by: Any, numbered: bool) -> None:
+        self._design, self._by, self._numbered = design, by, numbered
         self._keys = KeyCoder(typehints.Any)
-        self._may_warn = options.listed is not None
+        self._may_warn = design.size.listed is not None
 
     # Asking for the window makes Beam call this once for each, so that sliding ones draw apart.
     def row(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Any:
-        options = self._options
-        if options.seed is None:
+        design = self._design
+        if design.seed is None:
             draw = UNSEEDED.getrandbits(64) - 2**63
         elif self._numbered:
-            draw, element = priorities.id_draw(options.seed, element[0]), element[1]
+            draw, element = priorities.id_draw(design.seed, element[0]), element[1]
         else:
-            draw = draw_by_id(element, options)
+            draw = draw_by_id(element, design)
         group = ""
         if self._by is not None:
             group = self._keys.label(key := self._by(element))[0]
             # One example is enough: there may be millions of unlisted groups.
-            if self._may_warn and group not in (options.listed or ()):
+            if self._may_warn and design.size.is_unlisted(group):
                 self._may_warn = False
-                options.warn_if_unlisted(group, key)
-        weight = 1.0 if options.weight is None else priorities.check_weight(options.weight(element))
-        if options.cost is not None:
-            element = _checked_cost(options.cost(element), element), element
+                warnings.warn(unlisted_warning(key), stacklevel=1)
+        weight = (
+            1.0
+            if not design.measure.is_weight
+            else priorities.check_weight(design.measure.function(element))
+        )
+        if design.measure.is_cost:
+            element = _checked_cost(design.measure.function(element), element), element
         return group, priorities.priority(draw, weight) if weight else math.inf, draw, element
 
 
-def draw_by_id(element: Any, options: Any) -> int:
+def draw_by_id(element: Any, design: Any) -> int:
     """The hash of an element's row id or unit, under the seed."""
-    if options.unit is None:
-        return priorities.id_draw(options.seed, options.row_id(element))
-    if (unit := options.unit(element)) is None:
-        raise ValueError("a unit cannot be null")
-    return priorities.id_draw(options.seed, unit, is_unit=True)
+    if (value := design.draws.function(element)) is None:
+        raise ValueError(design.draws.null_rule)
+    return priorities.id_draw(design.seed, value, design.draws.by_unit)
 
 
 def _checked_cost(cost: Any, element: Any) -> float:
@@ -85,14 +87,14 @@ def _checked_cost(cost: Any, element: Any) -> float:
         raise ValueError(f"element {brief.repr(element)}: {bad_cost(cost)}") from None
 
 
-def prune(rows: beam.PCollection, options: Options) -> beam.PCollection:
+def prune(rows: beam.PCollection, design: Design) -> beam.PCollection:
     """Drop the rows of weight 0, and those that enough others in their bundle have beaten."""
-    return rows | "Prune" >> beam.ParDo(_Prune(options)).with_output_types(rows.element_type)
+    return rows | "Prune" >> beam.ParDo(_Prune(design)).with_output_types(rows.element_type)
 
 
 class _Prune(beam.DoFn):
-    def __init__(self, options: Options, ranker: _Ranker | None = None) -> None:
-        self._options, self._ranker = options, ranker
+    def __init__(self, design: Design, ranker: _Ranker | None = None) -> None:
+        self._design, self._ranker = design, ranker
 
     def start_bundle(self) -> None:
         self._cutoffs: dict[Any, Cutoff] = {}
@@ -105,8 +107,7 @@ class _Prune(beam.DoFn):
         if (cutoff := self._cutoffs.get((window, row[0]))) is None:
             if len(self._cutoffs) == MAX_CUTOFFS:
                 self._cutoffs.clear()  # Forgetting lets more through, and changes no result.
-            uncounted = isinstance(self._options.k, Percent)
-            cutoff = Cutoff(MAX_COUNT if uncounted else self._options.capacity(row[0]))
+            cutoff = Cutoff(self._design.size.capacity(row[0]))
             self._cutoffs[window, row[0]] = cutoff
         return [row] if cutoff.admits(row[1]) else []
 

@@ -1,6 +1,7 @@
 """The transforms that give a sample as one list: of each window, or of each key and window."""
 
 import copy
+import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -13,17 +14,19 @@ from shardsample.beam.bundles import fill
 from shardsample.beam.call import Call, Field, Sampler
 from shardsample.beam.keys import KeyCoder, Pairs
 from shardsample.beam.merging import Fanout, Merge, check_fanout, merge, premerge
-from shardsample.beam.numbering import NumberedOptions, number
+from shardsample.beam.numbering import NumberedFiller, number
 from shardsample.beam.windows import require_one_firing, require_whole_windows, with_own_side_inputs
-from shardsample.design.design import Options
+from shardsample.design.allocations import unlisted_warning
+from shardsample.design.design import Design
+from shardsample.design.reservoirs import Filler, population
 from shardsample.design.sizes import Sizes
 
 _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 
 
 class _Sample(Sampler):
-    def __init__(self, options: Options, as_reservoir: bool) -> None:
-        super().__init__(Call(options.require_no_count(type(self).__name__), as_reservoir))
+    def __init__(self, design: Design, as_reservoir: bool) -> None:
+        super().__init__(Call(design.require_no_count(type(self).__name__), as_reservoir))
         self._fanout: Fanout = None
 
     def _with(self, **attributes: Any) -> Self:
@@ -33,15 +36,13 @@ class _Sample(Sampler):
 
     def _partials(
         self, pcoll: beam.PCollection, record_type: Any, keys: Any, fanout: Fanout
-    ) -> tuple[beam.PCollection, Options]:
-        """The partial samples, and the options with which to merge them."""
+    ) -> tuple[beam.PCollection, Filler]:
+        """The partial samples, and the filler with which to merge them."""
         self._warn_if_seed_is_reused(pcoll)
-        options = self._call.options_for(record_type)
+        filler = Filler(self._call.design_for(record_type))
         if self._call.seed_alone:
-            pcoll = number(pcoll, keys)
-            fields = (options.k, options.seed, options.weight, None, options.replace)
-            options = NumberedOptions(*fields, options.grouped)
-        return premerge(fill(pcoll, options, keys), options, fanout), options
+            pcoll, filler = number(pcoll, keys), NumberedFiller(filler.design)
+        return premerge(fill(pcoll, filler, keys), filler, fanout), filler
 
 
 class SampleGlobally(_Sample):
@@ -69,7 +70,7 @@ class SampleGlobally(_Sample):
         replace: bool = False,
         as_reservoir: bool = False,
     ) -> None:
-        super().__init__(Options(k, seed, weight, row_id, replace), as_reservoir)
+        super().__init__(Design.of(k, seed, weight, row_id, replace), as_reservoir)
         self.has_defaults = True
         self.with_input_types(_T).with_output_types(self._call.output_type(_T))
 
@@ -95,17 +96,17 @@ class SampleGlobally(_Sample):
                 )
             require_one_firing(pcoll, "SampleGlobally's default for an empty input", way_out)
         record_type = pcoll.element_type or typehints.Any
-        partials, options = self._partials(pcoll, record_type, None, self._fanout)
+        partials, filler = self._partials(pcoll, record_type, None, self._fanout)
         if self.has_defaults:
-            whole = partials | beam.Values() | "Merge" >> beam.CombineGlobally(Merge(options))
+            whole = partials | beam.Values() | "Merge" >> beam.CombineGlobally(Merge(filler))
         else:
-            whole = merge(partials, options) | beam.Values()
-        draw = beam.Map(_draw, self._call, options)
+            whole = merge(partials, filler) | beam.Values()
+        draw = beam.Map(_draw, self._call, filler)
         return whole | "Draw" >> draw.with_output_types(self._call.output_type(record_type))
 
 
-def _draw(partial: Any, call: Any, options: Any) -> Any:
-    return call.output(options.reservoir() if partial is None else partial[2])
+def _draw(partial: Any, call: Any, filler: Any) -> Any:
+    return call.output(filler.reservoir() if partial is None else partial[2])
 
 
 class SamplePerKey(_Sample):
@@ -135,8 +136,8 @@ class SamplePerKey(_Sample):
         as_reservoir: bool = False,
         rounding: str = "largest",
     ) -> None:
-        options = Options(k, seed, weight, row_id, replace, grouped=True, rounding=rounding)
-        super().__init__(options, as_reservoir)
+        design = Design.of(k, seed, weight, row_id, replace, grouped=True, rounding=rounding)
+        super().__init__(design, as_reservoir)
         self.with_input_types(typehints.KV[_K, _T])
         self.with_output_types(typehints.KV[_K, self._call.output_type(_T)])
 
@@ -145,28 +146,30 @@ class SamplePerKey(_Sample):
         return self._with(_fanout=check_fanout(fanout))
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        if (asked := self._call.options).needs_populations:
-            require_whole_windows(pcoll, type(asked.k).__name__, "give k as a number or mapping")
+        if (asked := self._call.design.size).needs_populations:
+            require_whole_windows(
+                pcoll, type(asked.given).__name__, "give k as a number or mapping"
+            )
         key_type, value_type = key_value_types(pcoll.element_type or typehints.Any)
         pcoll.element_type = Pairs((key_type, value_type))
         keys, given = KeyCoder(key_type), self._fanout
         fanout = (lambda key: given(keys.decode(key))) if callable(given) else given
-        partials, options = self._partials(pcoll, value_type, keys, fanout)
-        groups = merge(partials, options)
-        warn_of_unmatched_keys(groups, options)
-        if options.needs_populations:
+        partials, filler = self._partials(pcoll, value_type, keys, fanout)
+        groups, design = merge(partials, filler), filler.design
+        warn_of_unmatched_keys(groups, design)
+        if design.size.needs_populations:
             groups = with_own_side_inputs(groups)
-            census = groups | "Census" >> beam.Map(_census, options).with_output_types(Any)
+            census = groups | "Census" >> beam.Map(_census, design).with_output_types(Any)
             groups |= "Shrink" >> beam.Map(_shrink, allocate(census, self._call))
         samples = groups | "Draw" >> beam.ParDo(_DrawPerKey(self._call, keys))
         samples.element_type = Pairs((key_type, self._call.output_type(value_type)))
         return samples
 
 
-def _census(group: Any, options: Any) -> Any:
+def _census(group: Any, design: Any) -> Any:
     name, _, reservoir = group[1]
-    lot, _, population = options.census(name, reservoir)
-    return name, (lot, population, reservoir.seen)
+    lot, _, drawable = population(design, name, reservoir)
+    return name, (lot, drawable, reservoir.seen)
 
 
 def _shrink(group: Any, ends: Any) -> Any:
@@ -177,7 +180,7 @@ def _shrink(group: Any, ends: Any) -> Any:
 class _DrawPerKey(beam.DoFn):
     def __init__(self, call: Call, keys: KeyCoder) -> None:
         self._call, self._keys = call, keys
-        self._may_warn = call.options.listed is not None
+        self._may_warn = call.design.size.listed is not None
 
     def process(self, group: Any) -> Iterator[Any]:
         if group[1] is None:  # An empty pane has no key to give.
@@ -185,7 +188,7 @@ class _DrawPerKey(beam.DoFn):
         name, encoded, reservoir = group[1]
         key = self._keys.decode(encoded)
         # One example is enough: there may be millions of unlisted groups.
-        if self._may_warn and name not in (self._call.options.listed or ()):
+        if self._may_warn and self._call.design.size.is_unlisted(name):
             self._may_warn = False
-            self._call.options.warn_if_unlisted(name, key)
+            warnings.warn(unlisted_warning(key), stacklevel=1)
         yield key, self._call.output(reservoir)

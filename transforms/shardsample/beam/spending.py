@@ -19,7 +19,7 @@ from apache_beam.pvalue import AsDict
 from shardsample.beam.ranking import MAX_CUTOFFS
 from shardsample.core.priorities import REPEATED_ID
 from shardsample.design import budgets
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.tallies.buckets import bucket
 
 _NAMED = typehints.KV[str, Any]
@@ -28,9 +28,9 @@ _NO_STOP = (math.inf, 0)  # This rank is after that of every row.
 _SLACK = 1 + 2**-20  # Sums of up to 2^32 floats, in any two orders, differ by less than this.
 
 
-def prune(rows: beam.PCollection, options: Options) -> beam.PCollection:
+def prune(rows: beam.PCollection, design: Design) -> beam.PCollection:
     """Drop the rows that come after others in their bundle have passed the budget."""
-    pruned = rows | "Prune" >> beam.ParDo(_Prune(options)).with_outputs("dear")
+    pruned = rows | "Prune" >> beam.ParDo(_Prune(design)).with_outputs("dear")
     pruned.dear.element_type = int
     dear = pruned.dear | "CountTooDear" >> beam.CombineGlobally(sum).without_defaults()
     _ = dear | "TooDear" >> beam.Map(
@@ -41,20 +41,20 @@ def prune(rows: beam.PCollection, options: Options) -> beam.PCollection:
 
 
 class _Prune(beam.DoFn):
-    def __init__(self, options: Options) -> None:
-        self._options = options
+    def __init__(self, design: Design) -> None:
+        self._design = design
 
     def start_bundle(self) -> None:
         self._cutoffs: dict[Any, _Cutoff] = {}
 
     def process(self, row: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         name, priority, _, (cost, _) = row
-        if not self._options.capacity(name):  # Its budget is 0, or the sizes do not list it.
+        if not self._design.size.capacity(name):  # Its budget is 0, or the sizes do not list it.
             return
         if (cutoff := self._cutoffs.get((window, name))) is None:
             if len(self._cutoffs) == MAX_CUTOFFS:
                 self._cutoffs.clear()  # Forgetting lets more through, and changes no result.
-            cutoff = self._cutoffs[window, name] = _Cutoff(self._options.capacity(name))
+            cutoff = self._cutoffs[window, name] = _Cutoff(self._design.size.capacity(name))
         if cost > cutoff.budget:
             yield beam.pvalue.TaggedOutput("dear", 1)
         if cutoff.admits(priority, cost):
@@ -88,7 +88,7 @@ def _runs_out(costs: Mapping[int, float], budget: float) -> float:
     return next((place for place, total in totals if total > budget), math.inf)
 
 
-def spend(rows: beam.PCollection, options: Options, by: Any) -> beam.PCollection:
+def spend(rows: beam.PCollection, design: Design, by: Any) -> beam.PCollection:
     """(0, element) for the rows that fit, as `deal` gives for the first part."""
     keyed = beam.Map(lambda row: ((row[0], bucket(row[1])), (row[3][0], row[3][0].is_integer())))
     by_group = beam.MapTuple(lambda place, total: (place[0], (place[1], *total)))
@@ -98,16 +98,16 @@ def spend(rows: beam.PCollection, options: Options, by: Any) -> beam.PCollection
         | "AddBuckets" >> beam.CombinePerKey(_add)
         | "Regroup" >> by_group.with_output_types(_NAMED)
         | "GroupCosts" >> beam.GroupByKey()
-        | "FindSpans" >> beam.Map(_span, options).with_output_types(_NAMED)
+        | "FindSpans" >> beam.Map(_span, design).with_output_types(_NAMED)
     )
     stops = AsDict(
         rows
         | "InSpans" >> beam.FlatMap(_in_span, spans).with_output_types(_NAMED)
         | "GroupSpans" >> beam.GroupByKey()
-        | "Walk" >> beam.FlatMap(_walk, spans, options).with_output_types(_NAMED)
+        | "Walk" >> beam.FlatMap(_walk, spans, design).with_output_types(_NAMED)
     )
     placed = typehints.Tuple[int, rows.element_type.tuple_types[3].tuple_types[1]]
-    return rows | "Spend" >> beam.ParDo(_Spend(options, by), spans, stops).with_output_types(placed)
+    return rows | "Spend" >> beam.ParDo(_Spend(design, by), spans, stops).with_output_types(placed)
 
 
 def _add(totals: Iterable[Any]) -> Any:
@@ -118,10 +118,10 @@ def _add(totals: Iterable[Any]) -> Any:
     return total, all_whole
 
 
-def _span(group: Any, options: Any) -> Any:
+def _span(group: Any, design: Any) -> Any:
     """(the first bucket to walk through, the last, the cost before the first, the whole cost)"""
     name, buckets = group[0], list(group[1])
-    costs, budget = {place: cost for place, cost, _ in buckets}, options.capacity(name)
+    costs, budget = {place: cost for place, cost, _ in buckets}, design.size.capacity(name)
     if budget >= 2**53 or not all(whole for _, _, whole in buckets):
         return name, (-math.inf, _runs_out(costs, budget * _SLACK), 0.0, sum(costs.values()))
     last = _runs_out(costs, budget)
@@ -136,12 +136,12 @@ def _in_span(row: Any, spans: Any) -> Iterator[Any]:
         yield name, (priority, draw, cost)
 
 
-def _walk(group: Any, spans: Any, options: Any) -> Iterator[Any]:
+def _walk(group: Any, spans: Any, design: Any) -> Iterator[Any]:
     """The rank of the first row that does not fit, if there is one, and what is spent before it."""
     name, ranks = group[0], np.sort(np.fromiter(group[1], _RANK))
     if (ranks["draw"][1:] == ranks["draw"][:-1]).any():
         warnings.warn(REPEATED_ID, stacklevel=1)
-    spent, budget = spans[name][2], options.capacity(name)
+    spent, budget = spans[name][2], design.size.capacity(name)
     for priority, draw, cost in map(np.void.item, ranks):
         if spent + cost > budget:
             yield name, ((priority, draw), spent)
@@ -152,8 +152,8 @@ def _walk(group: Any, spans: Any, options: Any) -> Iterator[Any]:
 class _Spend(beam.DoFn):
     """Keeps the rows before each group's stop, and warns of a few budgets that are not spent."""
 
-    def __init__(self, options: Options, by: Any) -> None:
-        self._options, self._by = options, by
+    def __init__(self, design: Design, by: Any) -> None:
+        self._design, self._by = design, by
         self._named: set[str] = set()  # The groups that this worker has warned of.
 
     def process(self, row: Any, spans: Any, stops: Any) -> Iterator[Any]:
@@ -162,7 +162,7 @@ class _Spend(beam.DoFn):
         if (priority, draw) < stop:
             yield 0, element
         if name not in self._named and len(self._named) < budgets.MOST_NAMED:
-            budget = self._options.capacity(name)
+            budget = self._design.size.capacity(name)
             if budget - spent > budgets.UNSPENT * budget:
                 self._named.add(name)
                 key = [self._by(element)] if self._by else []

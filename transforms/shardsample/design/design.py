@@ -1,31 +1,34 @@
-"""The options of a sample as one value, checked once, and the rules that every adapter follows."""
+"""A `Design` says what to draw. Every call, engine and flag is parsed into one, and checked once.
+
+It has three parts, each of which answers for itself:
+
+- a `Size` (in `allocations`) says how many records each group gets;
+- the `Draws` say what gives a record its random bits: its place, its row id or its unit;
+- a `Measure` says what a record counts for: one, its weight or its cost.
+"""
 
 import dataclasses
-import warnings
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from itertools import tee
-from typing import Any, Self, TypeAlias
+from itertools import pairwise
+from typing import Any, ClassVar, Self
 
 from shardsample.core import priorities
-from shardsample.core.checks import check_count, check_seed
-from shardsample.core.draws import UNSEEDED, derive, derive_seed, new_seed
-from shardsample.core.priority_reservoir import PriorityReservoir
-from shardsample.core.reservoir import Reservoir
-from shardsample.design import shares
-from shardsample.design.keys import group_name
-from shardsample.design.parts import Allocation, Parts
-from shardsample.design.sizes import (
-    Balanced,
-    Percent,
-    Proportional,
-    Sizes,
-    check_size,
-    unlisted_warning,
-    unmatched_warning,
+from shardsample.core.checks import check_seed
+from shardsample.core.draws import new_seed
+from shardsample.design import budgets, shares
+from shardsample.design.allocations import (
+    Allocation,
+    Each,
+    Equal,
+    Listed,
+    Population,
+    Share,
+    Shared,
+    Size,
 )
-
-AnyReservoir: TypeAlias = Reservoir[Any] | PriorityReservoir[Any]
+from shardsample.design.parts import Parts
+from shardsample.design.sizes import Balanced, Percent, Proportional, Sizes, check_size
 
 _EXACT = "a stable cut is a share of the hashes, which nothing else may move"
 _ALL_ROWS = "a split puts every row in exactly one part, and all are equally likely"
@@ -51,201 +54,192 @@ _CONFLICTS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
-    """`weight`, `row_id`, `unit` and `cost` are functions of a record or, with columns, names.
+class _FromRecords:
+    """A part of a design that may need a value from each record.
 
-    For a split, `k` is its `Parts`. Groups are given by their `group_name` throughout.
+    `named` is what the caller gave for the keyword `option`, or None if no value is needed. Each
+    adapter checks that it is of its own kind: column names, Spark's columns or a function.
     """
 
-    k: Sizes | Parts
-    seed: int | None = None
-    weight: Any = None
-    row_id: Any = None
-    replace: bool = False
-    grouped: bool = False
-    unit: Any = None
-    rounding: str = "largest"
-    stable: bool = False
-    cost: Any = None
+    named: object = None
+    option: ClassVar[str] = ""
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "k", self._checked_k())
-        object.__setattr__(self, "seed", check_seed(self.seed))
-        shares.check_rounding(self.rounding)
-        given = {
-            name: getattr(self, name) is not None for name in ("weight", "row_id", "unit", "cost")
-        }
-        given |= {"replace": self.replace, "stable": self.stable, "by": self.grouped}
-        given |= {"split": self.parts is not None, "at_least": self.has_floors}
+    @cached_property
+    def function(self) -> Callable[[Any], Any]:
+        """What gives a record's value, for the adapters that have records and not columns."""
+        if not callable(self.named):
+            raise TypeError(f"{self.option} must be a function of the record, not {self.named!r}")
+        return self.named
+
+
+class Draws(_FromRecords):
+    """The way to draw. By default a record's draw is random, and follows its place in the input."""
+
+    by_id = by_row_id = by_unit = False
+    null_rule = priorities.NULL_ID
+
+
+class ByRowId(Draws):
+    """A record's draw is the hash of its row id, so a seed picks the same rows in any layout."""
+
+    option = "row_id"
+    by_id = by_row_id = True
+
+
+class ByUnit(Draws):
+    """All the rows of a unit share the hash of its id, and the sizes count units."""
+
+    option = "unit"
+    by_id = by_unit = True
+    null_rule = "a unit cannot be null"
+
+
+class Measure(_FromRecords):
+    """What a record counts for. By default all are alike, and each counts as one."""
+
+    is_weight = is_cost = False
+    rule = priorities.WEIGHT_RULE
+
+
+class Weight(Measure):
+    """Records are drawn one after another, each in proportion to its weight."""
+
+    option = "weight"
+    is_weight = True
+
+
+class Cost(Measure):
+    """A size is a budget, of which each record uses its cost. `budgets` has the rule."""
+
+    option = "cost"
+    is_cost = True
+    rule = budgets.COST_RULE
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """What to draw, as one value that travels to every worker. `Design.of` makes one."""
+
+    size: Size
+    seed: int | None
+    draws: Draws
+    measure: Measure
+    grouped: bool
+    replace: bool
+    rounding: str
+    stable: bool
+
+    @classmethod
+    def of(
+        cls,
+        k: Sizes | Parts,
+        seed: int | None = None,
+        weight: object = None,
+        row_id: object = None,
+        replace: bool = False,
+        grouped: bool = False,
+        unit: object = None,
+        rounding: str = "largest",
+        stable: bool = False,
+        cost: object = None,
+    ) -> Self:
+        """Parse a caller's arguments. Raises `TypeError` or `ValueError` if they do not fit.
+
+        >>> design = Design.of("10%", seed=7, unit="user")
+        >>> design.size.is_percent, design.draws.by_unit, design.counted(95).size.capacity()
+        (True, True, 10)
+        """
+        size, seed = _size_of(k, grouped), check_seed(seed)
+        shares.check_rounding(rounding)
+        named = {"weight": weight, "row_id": row_id, "unit": unit, "cost": cost}
+        given = {name: value is not None for name, value in named.items()}
+        given |= {"replace": replace, "stable": stable, "by": grouped}
+        given |= {"split": isinstance(size, Parts), "at_least": size.at_least > 0}
         for name, others in _CONFLICTS.items():
             for other, reason in others.items():
                 if given[name] and given[other]:
                     raise ValueError(f"{name} cannot be combined with {other}: {reason}")
-        if self.has_floors and not self.grouped:
+        draws = ByUnit(unit) if given["unit"] else ByRowId(row_id) if given["row_id"] else Draws()
+        measure = Cost(cost) if given["cost"] else Weight(weight) if given["weight"] else Measure()
+        return cls(size, seed, draws, measure, grouped, replace, rounding, stable)
+
+    def __post_init__(self) -> None:
+        size = self.size
+        if size.at_least and not self.grouped:
             raise ValueError("at_least is a floor for each group, but there are no groups")
-        if given["cost"] and not isinstance(self.k, int | Mapping):
+        if self.measure.is_cost and size.needs_populations:
             raise ValueError(
                 "cost needs a budget that is a number, or a mapping of them, "
-                f"not {type(self.k).__name__}"
+                f"not {type(size.given).__name__}"
             )
-        if self.stable:
-            self._check_stable()
-
-    def _check_stable(self) -> None:
-        sizes = self.parts.sizes.values() if self.parts else [self.k]
-        if not all(isinstance(size, Percent) for size in sizes):
+        if self.stable and not size.can_be_stable:
             raise ValueError("stable needs percentages or folds: an exact count must move rows")
-        if self.seed is None:
+        if self.stable and self.seed is None:
             raise ValueError("stable needs a seed, which is what keeps each row in its part")
-        if self.row_id is None and self.unit is None:
+        if self.stable and not self.draws.by_id:
             raise ValueError("stable needs row_id or unit, by which a row is known again")
 
     @property
     def parts(self) -> Parts | None:
-        return self.k if isinstance(self.k, Parts) else None
+        """The parts, if this is a split and not a sample."""
+        return self.size if isinstance(self.size, Parts) else None
 
-    @property
-    def has_floors(self) -> bool:
-        return any(self.parts.floors) if self.parts else bool(getattr(self.k, "at_least", 0))
+    def named(self) -> dict[str, object]:
+        """Give what the caller named under each of the four keywords, or None."""
+        given = {self.draws.option: self.draws.named, self.measure.option: self.measure.named}
+        return {name: given.get(name) for name in ("weight", "cost", "row_id", "unit")}
+
+    def naming(self, ids: object, amount: object) -> Self:
+        """Give the same design, with the ids and the weights or costs named in another way."""
+        draws = type(self.draws)(ids if self.draws.by_id else None)
+        measure = type(self.measure)(amount if self.measure.option else None)
+        return dataclasses.replace(self, draws=draws, measure=measure)
 
     def stable_cuts(self) -> list[int]:
-        """A row is in the first part whose cut is above its draw. A cut can be 2^63 itself."""
-        k = self.k
-        ends = k.ends() if isinstance(k, Parts) else [(k._share, 0)]  # type: ignore[union-attr]
-        return [int(fraction * 2**64) - 2**63 for fraction, _ in ends]
+        """Give the draws at which the parts of a stable design end.
 
-    def _checked_k(self) -> Sizes | Parts:
-        k = self.k
-        if isinstance(k, Parts):
-            return k
-        if not isinstance(k, Mapping | Proportional | Balanced):
-            return check_size(k)
-        if not self.grouped:
-            name = "a mapping" if isinstance(k, Mapping) else type(k).__name__
-            raise ValueError(f"{name} gives sizes per group, but this sample has no groups")
-        if not isinstance(k, Mapping):
-            return k
-        if len({group_name(key) for key in k}) < len(k):
-            raise ValueError("the sizes list one group twice")
-        return {key: check_count(size) for key, size in k.items()}
+        A row is in the first part whose cut is above its draw. A cut can be 2^63 itself.
+        """
+        return [int(share * 2**64) - 2**63 for share, _ in self.size.ends()]
 
-    def require_functions(self) -> Self:
-        """For the APIs that have records rather than columns."""
-        for name in ("weight", "row_id", "unit", "cost"):
-            if (value := getattr(self, name)) is not None and not callable(value):
-                raise TypeError(f"{name} must be a function of the record, not {value!r}")
-        return self
+    def stable_weights(self) -> list[float]:
+        """Give the sample weight in each part of a stable design, and then in the rest."""
+        edges = [-(2**63), *self.stable_cuts(), 2**63]
+        return [2**64 / (end - start) if end > start else 0.0 for start, end in pairwise(edges)]
 
     def require_no_count(self, where: str) -> Self:
-        """For whatever samples in one pass. `where` names it in the error."""
-        if isinstance(self.k, Percent):
+        """Refuse a size that one pass cannot draw. `where` names the caller in the error."""
+        if self.size.is_percent:
             raise ValueError(
                 f"{where} cannot take a Percent, which needs a count first; give k as a number"
             )
         return self
 
     def counted(self, n: int) -> Self:
-        """These options with a `Percent` worked out. n counts all rows, or else all units."""
-        if not isinstance(self.k, Percent) or self.stable:
+        """Work out a `Percent`, now that there are known to be n rows, or else n units."""
+        if self.stable:
             return self
-        total = self.k.of(n)
-        k = Proportional(total, self.k.at_least) if self.grouped else total
-        return dataclasses.replace(self, k=k)
+        return dataclasses.replace(self, size=self.size.counted(n, self.grouped))
 
     def seeded(self) -> Self:
-        """These options, with a fresh seed if they have none."""
+        """Pick a fresh seed, if there is none."""
         return dataclasses.replace(self, seed=new_seed()) if self.seed is None else self
 
-    @cached_property
-    def listed(self) -> dict[str, int] | None:
-        """The size of each listed group, if k is a mapping."""
-        if not isinstance(self.k, Mapping):
-            return None
-        return {group_name(key): size for key, size in self.k.items()}
+    def allocation(self, census: Iterable[Population]) -> Allocation:
+        """Give each group's size in the sample, or in each part. It is never above its capacity."""
+        return self.size.allocation(census, self.rounding, self.seed, self.replace)
 
-    @property
-    def needs_populations(self) -> bool:
-        """Whether no group's size is known until all groups are counted."""
-        return isinstance(self.k, Proportional | Balanced)
 
-    def capacity(self, group: str | None = None) -> int:
-        """The most records that a group can need, and so the k of its reservoir."""
-        k = self.k
-        if isinstance(k, int):
-            return k
-        if isinstance(k, Proportional):
-            return k.total
-        if isinstance(k, Balanced):
-            return k.k
-        assert isinstance(k, Mapping), "the records are counted before a share of them is drawn"
-        return (self.listed or {}).get(group or "", 0)
-
-    def warn_if_unlisted(self, group: str, key: object) -> None:
-        if self.listed is not None and group not in self.listed:
-            warnings.warn(unlisted_warning(key), stacklevel=2)
-
-    def unmatched_notes(self, groups: Container[str]) -> list[str]:
-        """A warning of any listed keys that are not among these groups, as when one is mistyped."""
-        listed = self.k if isinstance(self.k, Mapping) else ()
-        unmatched = [key for key in listed if group_name(key) not in groups]
-        return [unmatched_warning(unmatched)] if unmatched else []
-
-    def reservoir(self, shard: int = 0, group: str | None = None) -> AnyReservoir:
-        """An empty reservoir. Under one seed, each shard of each group has its own stream."""
-        seed = self.seed
-        if seed is not None and group is not None and self.row_id is None:
-            seed = derive_seed("group", seed, group)
-        kind = Reservoir if self.weight is None and self.row_id is None else PriorityReservoir
-        return kind(self.capacity(group), seed=seed, shard=shard)
-
-    def add(self, reservoir: AnyReservoir, item: Any) -> AnyReservoir:
-        if isinstance(reservoir, Reservoir):
-            return reservoir.add(item)
-        weight = 1.0 if self.weight is None else self.weight(item)
-        row_id = None
-        if self.row_id is not None and (row_id := self.row_id(item)) is None:
-            raise ValueError(priorities.NULL_ID)
-        return reservoir.add(item, weight, row_id)
-
-    def extend(self, reservoir: AnyReservoir, items: Iterable[Any]) -> AnyReservoir:
-        if isinstance(reservoir, Reservoir):
-            return reservoir.extend(items)
-        weights = row_ids = None
-        if self.weight is not None:
-            items, copy = tee(items)
-            weights = map(self.weight, copy)
-        if self.row_id is not None:
-            items, copy = tee(items)
-            row_ids = map(self.row_id, copy)
-        return reservoir.extend(items, weights, row_ids)
-
-    def census(self, group: str, reservoir: AnyReservoir) -> tuple[float, str, int]:
-        """What `allocation` needs to know of a whole group: (its lot, its name, its population).
-
-        The population is what can be drawn, so it leaves out weight 0. The lot breaks ties, which
-        key order would always break the same way. A group's smallest priority is random, says
-        nothing of which records it holds and, with row ids, is the same on every engine.
-        """
-        if isinstance(reservoir, PriorityReservoir):
-            lot = min((entry[0] for entry in reservoir._entries), default=0.0)
-            return lot, group, reservoir._drawable
-        lot = UNSEEDED.random() if self.seed is None else derive("lot", self.seed, group)
-        return lot, group, reservoir.seen
-
-    def allocation(self, census: Iterable[tuple[Any, str, int]]) -> Allocation[str]:
-        """Each group's size in the sample, or in each part. It is never above its capacity."""
-        k = self.k
-        if isinstance(k, Parts):
-            return k.allocation(census, self.rounding, self.seed)
-        counts = {group: count for _, group, count in sorted(census)}
-        if isinstance(k, Proportional):
-            total = k.total if self.replace else min(k.total, sum(counts.values()))
-            start = shares.offset(self.seed) if self.rounding == "random" else None
-            found, notes = k._shared(total, [*counts.values()], start)
-            return Allocation([*counts], [found], notes)
-        asked = k.sizes(counts).values() if isinstance(k, Balanced) else map(self.capacity, counts)
-        sizes = [
-            size if count and self.replace else min(size, count)
-            for size, count in zip(asked, counts.values(), strict=True)
-        ]
-        return Allocation([*counts], [shares.Shares(sizes, sizes)], [])
+def _size_of(k: Sizes | Parts, grouped: bool) -> Size:
+    """Turn any of the ways to give a size into the `Size` that answers for it."""
+    if isinstance(k, Parts):
+        return k
+    if not isinstance(k, Mapping | Proportional | Balanced):
+        size = check_size(k)
+        return Share(size) if isinstance(size, Percent) else Each(size)
+    if not grouped:
+        name = "a mapping" if isinstance(k, Mapping) else type(k).__name__
+        raise ValueError(f"{name} gives sizes per group, but this sample has no groups")
+    if isinstance(k, Mapping):
+        return Listed(k)
+    return Shared(k) if isinstance(k, Proportional) else Equal(k)

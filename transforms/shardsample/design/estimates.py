@@ -23,7 +23,7 @@ from shardsample.design.sample_weights import bias_notes, by_threshold
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-    from shardsample.design.design import Options
+    from shardsample.design.design import Design
 
     Floats = NDArray[np.float64]
     Ints = NDArray[np.int64]
@@ -45,7 +45,7 @@ class _Variance(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Design:
+class Estimator:
     """How a sample was drawn: all that an estimate needs besides the sample's values.
 
     `total` and `mean` take a value for each sampled row, with NaN for null, and give the estimate
@@ -53,7 +53,7 @@ class Design:
     mean.
     """
 
-    options: Options  # As the user gave them, with no `Percent` worked out.
+    design: Design  # As the user gave them, with no `Percent` worked out.
     # For each sampled row:
     groups: Ints
     weights: Floats  # From `sample_weights`.
@@ -101,7 +101,7 @@ class Design:
         if left_out > MAX_LEFT_OUT * self.rows.sum():
             why = f"{self._share(left_out)} of the rows could not be drawn, and they may differ"
             return alone, [*notes, f"no interval: {why} from the rest"]
-        if biased := bias_notes(self.options, self.seen, self.expected):
+        if biased := bias_notes(self.design, self.seen, self.expected):
             return alone, [*notes, f"no interval: {biased[0]}"]
         if not math.isfinite(value):
             return alone, [*notes, "no interval: a value is infinite, or too large to add up"]
@@ -123,7 +123,7 @@ class Design:
         skewness = float(((deviations / math.sqrt(variance)) ** 3).sum())
         is_binary = np.array_equal(np.unique(values[~np.isnan(values)]), [0, 1])
         # With units or `weight`, one draw of a column of 0 and 1 can still be far the largest.
-        counts_rows = is_binary and self.units is None and self.options.weight is None
+        counts_rows = is_binary and self.units is None and not self.design.measure.is_weight
         below, above = reaches(t_quantile(confidence, degrees), skewness, counts_rows)
         tail = (1 - confidence) / 2
         less, more = (self._overlooked(v, groups, tail) / (count or 1) for v in (-values, values))
@@ -151,7 +151,7 @@ class Design:
         levels = np.zeros(groups.max() + 1)
         levels[groups] = values  # Any one value of each group.
         quiet = np.flatnonzero(_sums(groups, abs(values - levels[groups])) == 0)
-        undrawn = _sums(groups, weights if self.options.replace else weights - 1)[quiet]
+        undrawn = _sums(groups, weights if self.design.replace else weights - 1)[quiet]
         hidden = undrawn * (1 - tail ** (1 / np.maximum(np.bincount(drawn)[quiet], 1)))
         # The average of equal values can be rounded to just above them all.
         higher = values[values >= min(values.mean(), values.max())].mean()
@@ -174,7 +174,7 @@ class Design:
         high = max(high, value + float(missed @ (values == 0)) / (count or 1))
         # The rows that were not drawn may be all zeros or all ones. With replacement, the sample
         # may hold one row of each many times.
-        zeros, ones = (1 if self.options.replace else int((values == n).sum()) for n in (0, 1))
+        zeros, ones = (1 if self.design.replace else int((values == n).sum()) for n in (0, 1))
         rows = int(self.rows.sum())
         least, most = (n / (1 if count is None else rows) for n in (ones, rows - zeros))
         # Weights that add up only on average can put the estimate itself beyond the possible.
@@ -182,14 +182,16 @@ class Design:
 
     def _left_out(self) -> tuple[int, list[str]]:
         """How many rows had no chance, and a note for each cause."""
-        options, count, notes = self.options, int(self.excluded.sum()), []
+        design, count, notes = self.design, int(self.excluded.sum()), []
         if count:
-            cause = "of weight 0" if options.cost is None else "that cost more than their budget"
+            cause = (
+                "of weight 0" if not design.measure.is_cost else "that cost more than their budget"
+            )
             notes.append(f"the estimate leaves out the rows {cause} ({self._share(count)})")
         # A budget or a stable sample comes out empty by chance, which the weights allow for.
-        if options.cost is None and not options.stable:
+        if not design.measure.is_cost and not design.stable:
             missed = (self.rows - self.excluded)[self.expected == 0]
-            if (rows := int(missed.sum())) and options.grouped:
+            if (rows := int(missed.sum())) and design.grouped:
                 notes.append(
                     f"the estimate leaves out the groups that got no row ({(missed > 0).sum():,}, "
                     f"with {self._share(rows)} of the rows)"
@@ -205,7 +207,7 @@ class Design:
         """Whether the sample holds, once each, all the rows that could be drawn."""
         if len(self.groups) != self.rows.sum() - left_out:
             return False
-        return not len(self.groups) or (not self.options.replace and not (self.weights - 1).any())
+        return not len(self.groups) or (not self.design.replace and not (self.weights - 1).any())
 
     def _variance(self, values: Floats) -> _Variance:
         """The variance of the weighted sum of `values`."""
@@ -215,7 +217,7 @@ class Design:
             groups, weights, values = groups[first], weights[first], _sums(unit, values)
         if len(values) < 2:
             return _Variance(np.zeros(0), np.zeros(0), groups[:0], 0)
-        if self.options.stable or by_threshold(self.options):
+        if self.design.stable or by_threshold(self.design):
             # No two weighted values are correlated, so each adds its own variance.
             terms = weights * (weights - 1) * values**2
             return _Variance(
@@ -232,7 +234,7 @@ class Design:
         size, seen, expected = sizes[groups], self.seen[groups], self.expected[groups]
         values = values - weights @ values / weights.sum()
         means = _sums(groups, values)[groups] / size
-        undrawn = 1 if self.options.replace else 1 - size / seen
+        undrawn = 1 if self.design.replace else 1 - size / seen
         within = undrawn * size / np.maximum(size - 1, 1) * (values - means) ** 2
         # Random rounding gives a group a little more or less than its share.
         rounding = ((size - expected) * means) ** 2 / size

@@ -6,18 +6,15 @@ part the next smallest, and the rest takes what is left. So every assignment is 
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 from shardsample.core.checks import MAX_PARTS
 from shardsample.design import shares
+from shardsample.design.allocations import Allocation, End, Population, Size
 from shardsample.design.shares import Shares
 from shardsample.design.sizes import Folds, Percent, Proportional, check_size, listed, nearest
 
-if TYPE_CHECKING:
-    from fractions import Fraction
-
 PartSizes: TypeAlias = Mapping[str, int | str | Percent | Proportional] | Folds
-K = TypeVar("K")
 
 UNIT_IN_TWO_GROUPS = (
     "a unit lies in more than one group, so it could end up in two parts; "
@@ -32,26 +29,16 @@ class TornUnit(NamedTuple):
     groups: str  # Two of them, as a message shows them.
 
 
-class Allocation(NamedTuple, Generic[K]):
-    """How many rows each group gives to each part. A sample is one part, with no rest."""
-
-    groups: list[K]  # In the order of their lots.
-    parts: list[Shares]
-    notes: list[str]
-
-    def sizes(self) -> dict[K, list[int]]:
-        """Each group's size in each part."""
-        rows = zip(*(part.sizes for part in self.parts), strict=True)
-        return dict(zip(self.groups, map(list, rows), strict=True))
-
-
-class Parts:
+class Parts(Size):
     """The named sizes, in the order given, and then the part that takes the rest.
 
     `sizes` has all but the last part, and `floors` each one's `at_least`. A last fold is the rest.
     """
 
+    allocate, needs_populations = "proportional", True
+
     def __init__(self, sizes: PartSizes, rest: str = "rest") -> None:
+        self.given = sizes
         self.folds = sizes.n if isinstance(sizes, Folds) else None
         if isinstance(sizes, Folds):
             from fractions import Fraction
@@ -79,13 +66,17 @@ class Parts:
             name: s.total if isinstance(s, Proportional) else check_size(s, f"the size of {name!r}")
             for name, s in sizes.items()
         }
-        self.floors: list[int] = [getattr(size, "at_least", 0) for size in sizes.values()]
+        self.floors = [
+            size.at_least if isinstance(size, Percent | Proportional) else 0
+            for size in sizes.values()
+        ]
+        self.at_least = max(self.floors)
+        self.can_be_stable = all(isinstance(size, Percent) for size in self.sizes.values())
         self._share = sum(s._share for s in self.sizes.values() if isinstance(s, Percent))
         if self._share > 1:
             raise ValueError(f"the percentages add up to {float(100 * self._share):g}, above 100")
 
-    def ends(self) -> list[tuple["Fraction | int", int]]:
-        """Where each part but the last ends: after this share of the rows, and so many more."""
+    def ends(self) -> list[End]:
         sizes = self.sizes.values()
         fractions = accumulate(s._share if isinstance(s, Percent) else 0 for s in sizes)
         counts = accumulate(0 if isinstance(s, Percent) else s for s in sizes)
@@ -125,8 +116,8 @@ class Parts:
         return [note] if empty else []
 
     def allocation(
-        self, census: Iterable[tuple[Any, K, int]], rounding: str, seed: int | None
-    ) -> Allocation[K]:
+        self, census: Iterable[Population], rounding: str, seed: int | None, replace: bool = False
+    ) -> Allocation:
         """From the (lot, name, population) of every group. A group's lot is its smallest draw.
 
         Each part is shared in proportion to what the earlier parts left.
@@ -164,6 +155,14 @@ class Parts:
                 for part, total in zip(parts, totals, strict=True)
             ]
         return Allocation(groups, parts, notes[:1] + self.empty_notes(totals))
+
+    def settings(self) -> dict[str, object]:
+        if self.folds:
+            return {"folds": self.folds}
+        split = {n: f"{s.p}%" if isinstance(s, Percent) else s for n, s in self.sizes.items()}
+        floors = dict(zip(split, self.floors, strict=True))
+        at_least = floors if len({*self.floors}) > 1 else self.at_least or None
+        return {"split": split, "rest": self.names[-1], "at_least": at_least}
 
     def _reserved(self, counts: list[int], totals: list[int]) -> list[list[int]]:
         """For each part, the rows of each group that no other may take. Empty without floors."""

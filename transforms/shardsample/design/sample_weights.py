@@ -8,26 +8,24 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from shardsample.design.sizes import Percent, Proportional
-
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike, NDArray
 
-    from shardsample.design.design import Options
+    from shardsample.design.design import Design
 
 TOLERATED_BIAS = 0.01
 
 
-def by_threshold(options: Options) -> bool:
+def by_threshold(design: Design) -> bool:
     """Whether a row's chance comes from the best priority that was not drawn, not from a count."""
-    if options.unit is not None:
-        return isinstance(options.k, int) and not options.grouped
-    return options.weight is not None or options.cost is not None
+    if design.draws.by_unit:
+        return design.size.number is not None and not design.grouped
+    return design.measure.is_weight or design.measure.is_cost
 
 
 def sample_weights(
-    options: Options,
+    design: Design,
     groups: ArrayLike,
     seen: ArrayLike,
     expected: ArrayLike,
@@ -41,8 +39,8 @@ def sample_weights(
     `next_priority` is the smallest priority that was not drawn, or infinity if all were. That is
     read only `by_threshold`. `weights` has each row's `weight`, if the design has one.
 
-    >>> from shardsample.design.design import Options
-    >>> sample_weights(Options(2, grouped=True), [0, 0, 1], [10, 1], [2, 1], None, None).tolist()
+    >>> from shardsample.design.design import Design
+    >>> sample_weights(Design.of(2, grouped=True), [0, 0, 1], [10, 1], [2, 1], None, None).tolist()
     [5.0, 5.0, 1.0]
     """
     import numpy as np
@@ -50,11 +48,10 @@ def sample_weights(
     group = np.asarray(groups, np.intp)
     if not len(group):
         return np.zeros(0)
-    if options.stable:
-        assert isinstance(options.k, Percent)
-        return np.full(len(group), float(1 / options.k._share))
+    if design.stable:
+        return np.full(len(group), float(1 / design.size.ends()[0][0]))
     size = np.asarray(expected, np.float64)[group]
-    if not by_threshold(options):
+    if not by_threshold(design):
         return np.asarray(seen, np.float64)[group] / size
     # With the other rows held still, a row is drawn if its exponential key is under the next
     # one's, t. That has the chance 1 - exp(-weight * t) (Cohen and Kaplan, 2008; Ting, 2022).
@@ -64,21 +61,21 @@ def sample_weights(
         exponent = exponent + np.log(np.asarray(weights, np.float64))
     with np.errstate(over="ignore"):
         chance: NDArray[np.float64] = -np.expm1(-np.exp(exponent))
-    if options.weight is not None:
+    if design.measure.is_weight:
         # A group whose expected size is under 1 gets a row only that often.
         chance *= np.minimum(size, 1)
     return 1 / chance
 
 
-def bias_notes(options: Options, seen: ArrayLike, expected: ArrayLike) -> list[str]:
+def bias_notes(design: Design, seen: ArrayLike, expected: ArrayLike) -> list[str]:
     """A warning for the one design whose weights can be biased. The arguments are as above.
 
     Of groups with equal remainders, those with the smallest priorities get one more row. That
     favours no row, but it ties a group's size to its next priority, from which `weight` takes its
     weights. In simulations, those of groups with k or k+1 rows are low by up to 0.55 / (k+1)^2.
     """
-    is_shared = options.grouped and isinstance(options.k, Percent | Proportional)
-    if options.weight is None or options.rounding != "largest" or not is_shared:
+    is_shared = design.grouped and design.size.is_shared
+    if not design.measure.is_weight or design.rounding != "largest" or not is_shared:
         return []
     import numpy as np
 

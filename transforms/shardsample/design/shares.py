@@ -38,6 +38,20 @@ def offset(seed: int | None, part: int = 0) -> int:
     return UNSEEDED.getrandbits(126) if seed is None else derive("rounding", seed, part) >> 2
 
 
+def proportional(
+    total: int, counts: Sequence[int], at_least: int, rounding: str, seed: int | None
+) -> tuple[Shares, list[str]]:
+    """Share a sample's total among groups with these counts, and give any warning with it."""
+    fixed = {}
+    if at_least:
+        floors = [min(at_least, count) for count in counts]
+        require_floors(total, sum(floors))
+        fixed = bounded(total, counts, floors)
+    if rounding == "random":
+        return share(total, counts, offset(seed), fixed), []
+    return share(total, counts, None, fixed), distortion_of(total, counts, fixed).notes()
+
+
 def share(
     total: int, counts: Sequence[int], start: int | None, fixed: Mapping[int, int] | None = None
 ) -> Shares:

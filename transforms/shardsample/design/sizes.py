@@ -86,24 +86,11 @@ class Proportional:
         {'a': 67, 'b': 32, 'c': 1}
         """
         counts, seed = _checked(populations), check_seed(seed)
-        start = shares.offset(seed) if shares.check_rounding(rounding) == "random" else None
-        found, notes = self._shared(
-            min(self.total, sum(counts.values())), [*counts.values()], start
-        )
+        total, rounding = min(self.total, sum(counts.values())), shares.check_rounding(rounding)
+        found, notes = shares.proportional(total, [*counts.values()], self.at_least, rounding, seed)
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return dict(zip(counts, found.sizes, strict=True))
-
-    def _shared(
-        self, total: int, counts: Sequence[int], start: int | None
-    ) -> tuple[shares.Shares, list[str]]:
-        fixed = {}
-        if self.at_least:
-            floors = [min(self.at_least, count) for count in counts]
-            shares.require_floors(total, sum(floors))
-            fixed = shares.bounded(total, counts, floors)
-        notes = shares.distortion_of(total, counts, fixed).notes() if start is None else []
-        return shares.share(total, counts, start, fixed), notes
 
 
 @dataclass(frozen=True)
@@ -172,15 +159,6 @@ def nearest(value: "Fraction | int") -> int:
 
 def _checked(populations: Mapping[K, int]) -> dict[K, int]:
     return {key: check_count(count, "a population") for key, count in populations.items()}
-
-
-def unlisted_warning(example: object) -> str:
-    return f"the sizes do not list every group, such as {example!r}; those groups get no records"
-
-
-def unmatched_warning(keys: Sequence[object]) -> str:
-    which = "those keys" if keys[1:] else "that key"
-    return f"the sizes list {listed(keys)}, but no group has {which}"
 
 
 def listed(names: Sequence[object]) -> str:

@@ -8,8 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from shardsample.design import shares
-from shardsample.design.design import Options
-from shardsample.design.sizes import Proportional
+from shardsample.design.design import Design
 
 # A group's population and then, where they apply, its floor and its cap.
 Kind = tuple[int, ...]
@@ -41,12 +40,11 @@ class Quota:
         return shares.distortion(self.everyone - self.total, self._free, fixed)
 
 
-def of_sample(options: Options, populations: Mapping[int, int]) -> Quota:
+def of_sample(design: Design, populations: Mapping[int, int]) -> Quota:
     """`populations` tells how many groups have each. Raises if the floors do not fit."""
-    k = options.k
-    assert isinstance(k, Proportional)
+    k = design.size
     everyone = sum(count * groups for count, groups in populations.items())
-    total = k.total if options.replace else min(k.total, everyone)
+    total = k.capacity() if design.replace else min(k.capacity(), everyone)
     histogram: dict[Kind, int] = {(n, min(k.at_least, n)): m for n, m in populations.items()}
     shares.require_floors(total, sum(floor * groups for (_, floor), groups in histogram.items()))
     return Quota(total, histogram)

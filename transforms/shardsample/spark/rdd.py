@@ -11,9 +11,11 @@ from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 from zlib import crc32
 
-from shardsample.design.design import AnyReservoir, Options
+from shardsample.design.allocations import unlisted_warning
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
-from shardsample.design.sizes import Proportional, Sizes, unlisted_warning
+from shardsample.design.reservoirs import AnyReservoir, Filler, population
+from shardsample.design.sizes import Sizes
 from shardsample.spark import quotas
 
 if TYPE_CHECKING:
@@ -47,16 +49,15 @@ def aggregate(
     >>> aggregate(SparkContext.getOrCreate().range(1000), 10, seed=7)
     Reservoir(k=10, seen=1000)
     """
-    options = Options(k, seed, weight, row_id).require_functions()
-    options.require_no_count("aggregate")
+    design = Design.of(k, seed, weight, row_id)
+    filler = Filler(design if row_id is None else design.seeded())
+    design.require_no_count("aggregate")
     _require_rdd(rdd, "aggregate", "sample(df, k)")
-    if row_id is not None:
-        options = options.seeded()
     count = rdd.getNumPartitions()
     if not count:
-        return options.reservoir()
-    fan_in = max(2, min(_FAN_IN, _MAX_HELD_RECORDS // max(1, options.capacity())))
-    level = rdd.mapPartitionsWithIndex(partial(_fill, options))
+        return filler.reservoir()
+    fan_in = max(2, min(_FAN_IN, _MAX_HELD_RECORDS // max(1, design.size.capacity())))
+    level = rdd.mapPartitionsWithIndex(partial(_fill, filler))
     while count > 1:
         count = -(-count // fan_in)
         level = level.partitionBy(count, lambda shard: shard // fan_in)
@@ -87,40 +88,40 @@ def aggregate_by_key(
     [('a', Reservoir(k=2, seen=3))]
     """
     # Every action merges again, and only a seed makes it come to the same result.
-    options = Options(k, seed, weight, row_id, grouped=True, rounding=rounding)
-    options = options.require_functions().seeded()
-    options.require_no_count("aggregate_by_key")
+    design = Design.of(k, seed, weight, row_id, grouped=True, rounding=rounding).seeded()
+    filler = Filler(design)
+    design.require_no_count("aggregate_by_key")
     _require_rdd(pairs, "aggregate_by_key", "sample(df, k, by=...)")
     count = max(1, pairs.getNumPartitions())
     groups = (
-        pairs.mapPartitionsWithIndex(partial(_fill_groups, options, count))
+        pairs.mapPartitionsWithIndex(partial(_fill_groups, filler, count))
         # This sort spills to disk, so a task need not hold all the reservoirs that it merges.
         .repartitionAndSortWithinPartitions(count, _hash_group)
         .mapPartitions(_merge_groups)
     )
     # What follows goes over `groups` again, which reads the shuffle and not the input.
-    for note in _notes(groups, options):
+    for note in _notes(groups, design):
         warnings.warn(note, stacklevel=2)
-    if not options.needs_populations:
+    if not design.size.needs_populations:
         return groups.values()
-    census = groups.map(lambda group: options.census(group[0], group[1][1]))
+    census = groups.map(lambda group: population(design, group[0], group[1][1]))
     sizes = census.repartition(1).mapPartitions(
-        lambda rows: options.allocation(rows).sizes().items()
+        lambda rows: design.allocation(rows).sizes().items()
     )
     return groups.join(sizes, count).values().map(_shrink)
 
 
-def _notes(groups: RDD[tuple[str, Keyed]], options: Options) -> list[str]:
+def _notes(groups: RDD[tuple[str, Keyed]], design: Design) -> list[str]:
     """Worked out on the driver, since nobody sees a warning that is given on an executor."""
-    if (listed := options.listed) is not None:
+    if (listed := design.size.listed) is not None:
         unlisted = groups.filter(lambda group: group[0] not in listed).values().keys().take(1)
         matched = groups.keys().filter(lambda name: name in listed).collect()
-        return [*map(unlisted_warning, unlisted), *options.unmatched_notes(set(matched))]
-    may_distort = isinstance(options.k, Proportional) and options.rounding == "largest"
-    if not (may_distort or options.has_floors):
+        return [*map(unlisted_warning, unlisted), *design.size.unmatched_notes(set(matched))]
+    may_distort = design.size.is_shared and design.rounding == "largest"
+    if not (may_distort or design.size.at_least):
         return []
-    populations = groups.map(lambda group: options.census(group[0], group[1][1])[2])
-    quota = quotas.of_sample(options, populations.countByValue())
+    populations = groups.map(lambda group: population(design, group[0], group[1][1])[2])
+    quota = quotas.of_sample(design, populations.countByValue())
     return quota.distortion().notes() if may_distort else []
 
 
@@ -132,8 +133,8 @@ def _require_rdd(rdd: object, name: str, instead: str) -> None:
         )
 
 
-def _fill(options: Options, shard: int, records: Iterable[Any]) -> list[tuple[int, AnyReservoir]]:
-    return [(shard, options.extend(options.reservoir(shard), records))]
+def _fill(filler: Filler, shard: int, records: Iterable[Any]) -> list[tuple[int, AnyReservoir]]:
+    return [(shard, filler.extend(filler.reservoir(shard), records))]
 
 
 def _merge_shards(
@@ -148,7 +149,7 @@ def _merge(left: Any, right: Any) -> Any:
 
 
 def _fill_groups(
-    options: Options, partitions: int, shard: int, pairs: Iterable[tuple[Any, Any]]
+    filler: Filler, partitions: int, shard: int, pairs: Iterable[tuple[Any, Any]]
 ) -> Iterator[tuple[tuple[str, int], Keyed]]:
     groups: dict[str, Keyed] = {}
     held = 0
@@ -158,15 +159,15 @@ def _fill_groups(
         for key, value in batch:
             name = group_name(key)
             if name not in groups:
-                groups[name] = key, options.reservoir(shard, name)
+                groups[name] = key, filler.reservoir(shard, name)
             runs[name].append(value)
         for name, values in runs.items():
             reservoir = groups[name][1]
             held += min(len(values), max(0, reservoir.k - reservoir.seen))
             if len(values) >= _LONG_RUN:
-                options.extend(reservoir, values)
+                filler.extend(reservoir, values)
             else:
-                reduce(options.add, values, reservoir)
+                reduce(filler.add, values, reservoir)
         if len(groups) >= _MAX_HELD_KEYS or held >= _MAX_HELD_RECORDS:
             yield from (((name, shard), group) for name, group in groups.items())
             # A key may come again, and then needs a stream that no partition has used.

@@ -15,8 +15,7 @@ import numpy as np
 
 from shardsample.core.checks import MAX_COUNT
 from shardsample.core.priorities import REPEATED_ID
-from shardsample.design.design import Options
-from shardsample.design.sizes import Percent
+from shardsample.design.design import Design
 from shardsample.tallies.counts import Floats, Groups, Ints, Key, Offer, grown, of_each, starts
 from shardsample.tallies.cuts import AFTER_ALL, BEFORE_ALL, Cuts
 
@@ -28,13 +27,9 @@ _SIGMAS = 7
 class Brackets(Groups):
     takes_counts = False
 
-    def __init__(self, options: Options, known: Known | None = None) -> None:
-        super().__init__(options)
-        self._known, k = known, options.k
-        if options.parts:
-            self._ends = np.array(options.parts.ends(), float)
-        else:
-            self._ends = np.array([(k._share, 0) if isinstance(k, Percent) else (0, np.inf)], float)
+    def __init__(self, design: Design, known: Known | None = None) -> None:
+        super().__init__(design)
+        self._known, self._ends = known, np.array(design.size.ends(), float)
         self._edges = np.zeros((2, len(self._ends), 0))  # Low or high, cut, group.
         self._below = np.zeros((len(self._ends), 0), np.int64)
         self._lots = np.zeros(0, np.int64)
@@ -64,7 +59,7 @@ class Brackets(Groups):
         """The cuts or, if one was missed, the brackets for another pass. A third cannot miss."""
         held = self._narrowed()
         held = held[:, np.lexsort(held)]
-        allotment = self.allot(self.options.counted(int(self.seen.sum())), self._lots, self.seen)
+        allotment = self.allot(self.design.counted(int(self.seen.sum())), self._lots, self.seen)
         ends = np.cumsum(allotment.sizes, axis=0)[: len(self._ends)]
         firsts = starts(held[3], len(self.numbers))
         ranks = ends - self._below  # Among the records that are held, from 1.
@@ -78,7 +73,7 @@ class Brackets(Groups):
             if self._known is not None:  # Ids repeat, so the draws are far from uniform.
                 edges = np.where(missed, np.reshape([0, 1], (2, 1, 1)), self._edges)
             return dict(zip(self.numbers, edges.transpose(2, 0, 1), strict=True))
-        if self.options.row_id and (np.diff(held[2:]) == 0).all(axis=0).any():
+        if self.design.draws.by_row_id and (np.diff(held[2:]) == 0).all(axis=0).any():
             allotment.notes.append(REPEATED_ID)
         return Cuts([*self.numbers], lasts, self.seen, allotment)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.tallies.smallest import Band
 
@@ -48,8 +48,8 @@ class Groups:
 
     takes_counts = True  # Whether `add_count` will do for records of which no column is needed.
 
-    def __init__(self, options: Options) -> None:
-        self.options = options
+    def __init__(self, design: Design) -> None:
+        self.design = design
         self.numbers: dict[Key, int] = {}
         self.seen: Ints = np.zeros(0, np.int64)
         self.drawable: Ints = np.zeros(0, np.int64)
@@ -89,10 +89,10 @@ class Groups:
         self.drawable[numbers] += other.drawable
         return numbers
 
-    def allot(self, options: Options, lots: NDArray[Any], populations: Ints) -> Allotment:
+    def allot(self, design: Design, lots: NDArray[Any], populations: Ints) -> Allotment:
         names = [group_name(key) for key in self.numbers]
         try:
-            found = options.allocation(zip(lots.tolist(), names, populations.tolist(), strict=True))
+            found = design.allocation(zip(lots.tolist(), names, populations.tolist(), strict=True))
         except ValueError as error:
             raise TallyError(str(error)) from None
         places = {name: place for place, name in enumerate(found.groups)}

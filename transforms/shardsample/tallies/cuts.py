@@ -2,13 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from itertools import pairwise
 
 import numpy as np
 
 from shardsample.core import priorities
 from shardsample.core.checks import MAX_COUNT
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.sample_weights import sample_weights
 from shardsample.tallies.counts import Allotment, Floats, Ints, Key, Offer, of_each
 
@@ -28,8 +27,8 @@ class Cuts:
     following: int | None = None  # For k units of all, the draw of the next one, if there is one.
 
     @classmethod
-    def stable(cls, options: Options) -> "Cuts":
-        cuts = options.stable_cuts()
+    def stable(cls, design: Design) -> "Cuts":
+        cuts = design.stable_cuts()
         lasts = [(cut - 1, *AFTER_ALL[1:]) if cut > BEFORE_ALL[0] else BEFORE_ALL for cut in cuts]
         return cls([()], np.array(lasts, np.int64)[:, None])
 
@@ -51,11 +50,10 @@ class Cuts:
         lasts = zip(self.keys, self.lasts[0].tolist(), strict=True)
         return {key: draw for key, (draw, file, _) in lasts if file >= 0}
 
-    def weights(self, options: Options) -> Floats:
+    def weights(self, design: Design) -> Floats:
         """The sample weight in each part and group."""
         if self.allotment is None:
-            edges = [BEFORE_ALL[0], *options.stable_cuts(), 2**63]
-            return np.array([[2**64 / (b - a) if b > a else 0.0] for a, b in pairwise(edges)])
+            return np.array(design.stable_weights())[:, None]
         every, following = np.arange(len(self.keys)), np.full(len(self.keys), np.inf)
         if self.following is not None:
             following[:] = priorities.priority(self.following, 1)
@@ -63,7 +61,7 @@ class Cuts:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.array(
                 [
-                    sample_weights(options, every, self.population, expected, following, None)
+                    sample_weights(design, every, self.population, expected, following, None)
                     for expected in self.allotment.expected
                 ]
             )

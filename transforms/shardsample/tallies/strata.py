@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from shardsample.core import priorities
 from shardsample.core.checks import MAX_COUNT, MAX_DRAWS, TOO_MANY_DRAWS
-from shardsample.design.design import Options
+from shardsample.design.allocations import Equal
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
-from shardsample.design.sizes import Balanced
 from shardsample.tallies.counts import (
     Allotment,
     Floats,
@@ -60,11 +60,11 @@ class Strata(Groups):
     and its priority tells the others' chances. With units, or if stable, `Limits.lasts` decides.
     """
 
-    def __init__(self, options: Options, limits: Limits | None = None) -> None:
-        super().__init__(options)
+    def __init__(self, design: Design, limits: Limits | None = None) -> None:
+        super().__init__(design)
         self._limits = limits or Limits()
-        self._is_cut = options.unit is not None or options.stable
-        self._spare = int(options.weight is not None or options.cost is not None)
+        self._is_cut = design.draws.by_unit or design.stable
+        self._spare = int(design.measure.is_weight or design.measure.is_cost)
         none = np.zeros(0, np.int64)
         self.capacity: Ints = none
         self._lasts: Ints = none
@@ -77,7 +77,7 @@ class Strata(Groups):
         """Count a block of records. `offer.cut` is asked for the few to hold."""
         super().add(offer)
         groups, draws, amounts = offer[:3]
-        if self.options.weight is None or amounts is None:
+        if not self.design.measure.is_weight or amounts is None:
             ranks = draws.astype(float)
             passing = ranks <= of_each(self._threshold, groups)
         else:
@@ -125,7 +125,7 @@ class Strata(Groups):
     def is_whole(self) -> bool:
         """Whether every group holds as many records as its count and its capacity call for."""
         counts = np.bincount(self.held().group, minlength=len(self.numbers))
-        if self._is_cut or self.options.cost is not None:
+        if self._is_cut or self.design.measure.is_cost:
             return bool((counts <= self.seen).all())
         enough = counts >= np.minimum(self.capacity, self.drawable)
         return bool((enough & (counts <= self.drawable)).all())
@@ -135,15 +135,15 @@ class Strata(Groups):
         held, count = self.held(), len(self.numbers)
         if self._is_cut:
             sizes = np.bincount(held.group, minlength=count)
-        elif self.options.cost is not None:
+        elif self.design.measure.is_cost:
             order = self._best_first(held)
             fits = self._spent(held, order) <= self.capacity[held.group[order]]
             sizes = np.bincount(held.group[order[fits]], minlength=count)
-        elif self.options.needs_populations:
+        elif self.design.size.needs_populations:
             lots = np.full(count, np.inf)
             np.minimum.at(lots, held.group, held.priority)
-            return self.allot(self.options, np.where(lots == np.inf, 0, lots), self.drawable)
-        elif self.options.replace:
+            return self.allot(self.design, np.where(lots == np.inf, 0, lots), self.drawable)
+        elif self.design.replace:
             sizes = np.where(self.drawable > 0, self.capacity, 0)
         else:
             sizes = np.minimum(self.capacity, self.drawable)
@@ -159,7 +159,7 @@ class Strata(Groups):
         groups = held.group[order]
         room = sizes[groups] - (np.arange(len(order)) - starts(groups, len(sizes))[groups])
         index, following = order[room > 0], order[room == 0]
-        if not self.options.replace or not len(index):
+        if not self.design.replace or not len(index):
             return index, following
         picks: list[int] = []
         for members in np.split(index, np.flatnonzero(np.diff(held.group[index])) + 1):
@@ -173,11 +173,9 @@ class Strata(Groups):
         super()._start(keys)
         capacity, ceiling = self._capacities(keys), self._limits.ceiling
         self.capacity = grown(self.capacity, len(keys), capacity)
-        options = self.options
-        if options.replace and not isinstance(options.k, Balanced):  # Its rows limit that one.
-            draws = (
-                options.capacity() if options.needs_populations else self.capacity.sum(dtype=float)
-            )
+        size = self.design.size
+        if self.design.replace and not isinstance(size, Equal):  # Its rows limit that one.
+            draws = size.capacity() if size.is_shared else self.capacity.sum(dtype=float)
             if draws > MAX_DRAWS:
                 raise TallyError(TOO_MANY_DRAWS)
         if (lasts := self._limits.lasts) is not None:
@@ -191,13 +189,13 @@ class Strata(Groups):
         if self._is_cut:
             return MAX_COUNT if lasts is None else [MAX_COUNT * (key in lasts) for key in keys]
         if sizes is not None:
-            return [sizes.get(key, self.options.capacity()) for key in keys]
-        if self.options.listed is None:
-            return self.options.capacity()
-        return [self.options.capacity(group_name(key)) for key in keys]
+            return [sizes.get(key, self.design.size.capacity()) for key in keys]
+        if self.design.size.listed is None:
+            return self.design.size.capacity()
+        return [self.design.size.capacity(group_name(key)) for key in keys]
 
     def _drawable(self, offer: Offer) -> NDArray[np.bool_] | None:
-        if self.options.cost is None or offer.amounts is None:
+        if not self.design.measure.is_cost or offer.amounts is None:
             return super()._drawable(offer)
         budget = of_each(self.capacity, offer.groups)
         fits: NDArray[np.bool_] = (offer.amounts <= budget) & (budget > 0)
@@ -209,7 +207,7 @@ class Strata(Groups):
         count = len(self._held.group)
         has_room = len(self.numbers) == 1 and count + self._waiting_count < self.capacity[0]
         # Trimming only when the store has grown by half costs O(log k) a record.
-        if self._waiting_count > count // 2 + 64 and (self.options.cost or not has_room):
+        if self._waiting_count > count // 2 + 64 and (self.design.measure.is_cost or not has_room):
             self._trim()
 
     def _trim(self) -> None:
@@ -235,7 +233,7 @@ class Strata(Groups):
         """How much of its group's capacity each record uses, with the better ones."""
         groups = held.group[order]
         firsts = starts(groups, len(self.numbers))
-        if self.options.cost is None:
+        if not self.design.measure.is_cost:
             ranks: Ints = np.arange(1, len(order) + 1) - firsts[groups]
             return ranks
         costs = held.amount[order]

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from shardsample.core.checks import MAX_COUNT
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import UNIT_IN_TWO_GROUPS, TornUnit
 from shardsample.design.sample_weights import by_threshold
 from shardsample.tallies.counts import Groups, Ints, Offer, TallyError, starts
@@ -15,9 +15,9 @@ from shardsample.tallies.cuts import AFTER_ALL, BEFORE_ALL, Cuts
 class Units(Groups):
     """It takes 16 bytes for each unit. For k units of all, it holds only the best k + 1."""
 
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        self._most = options.capacity() + 1 if by_threshold(options) else None
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        self._most = design.size.capacity() + 1 if by_threshold(design) else None
         self._threshold = MAX_COUNT
         self._units: list[Ints] = [np.zeros((2, 0), np.int64)]  # Draws over groups.
         self._waiting = 0
@@ -71,8 +71,8 @@ class Units(Groups):
         order = np.argsort(groups, kind="stable")
         draws, firsts = draws[order], starts(groups, len(self.numbers))
         population = np.diff(firsts, append=len(draws))
-        allotment = self.allot(self.options.counted(len(draws)), draws[firsts], population)
-        ends = np.cumsum(allotment.sizes, axis=0)[: -1 if self.options.parts else None]
+        allotment = self.allot(self.design.counted(len(draws)), draws[firsts], population)
+        ends = np.cumsum(allotment.sizes, axis=0)[: -1 if self.design.parts else None]
         lasts = np.where(ends[..., None] > 0, AFTER_ALL, BEFORE_ALL)
         lasts[ends > 0, 0] = draws[(firsts + ends - 1)[ends > 0]]
         following = self._threshold if len(draws) == self._most else None

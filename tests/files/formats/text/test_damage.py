@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import InputError, Plan, Reading, Request, run_locally, splits, storage
 from shardsample.files.formats.text import heads, quotes, scanner
 from shardsample.files.formats.text.sniffing import sniff
@@ -67,7 +67,7 @@ def capped(seconds=10, megabytes=60):
 def read(path, reading):
     """The sample of all the records, or None if the file is refused."""
     with suppress(InputError):
-        plan = Plan([str(path)], Request(Options(10**6, 1), reading=reading))
+        plan = Plan([str(path)], Request(Design.of(10**6, 1), reading=reading))
         return run_locally(plan, 1)
 
 

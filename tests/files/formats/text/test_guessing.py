@@ -18,7 +18,7 @@ from apache_beam.testing.util import assert_that, equal_to
 
 from shardsample import sample_files
 from shardsample.beam import SampleFiles
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import Plan, Request, storage
 from shardsample.files.formats.text import scanner
 from tests.command import attempt, job, one_line, refusal, write
@@ -162,7 +162,7 @@ def test_the_guess_opens_only_a_few_files(monkeypatch):
         write(f"in/{number}.csv", "id\n7\n")
     opened, real = [], storage.open_content
     monkeypatch.setattr(storage, "open_content", lambda s: opened.append(s) or real(s))
-    assert Plan(["in"], Request(Options(1))).request.guess.columns == ("id",)
+    assert Plan(["in"], Request(Design.of(1))).request.guess.columns == ("id",)
     assert 0 < len(opened) <= 16
 
 

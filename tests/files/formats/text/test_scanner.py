@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import splits, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Reading
@@ -21,7 +21,7 @@ from tests.files.run.scanning import scanned
 
 
 def scan(path, reading, by=(), guess=None):
-    request = Request(Options(10**6, 1, grouped=bool(by)), by, reading, guess)
+    request = Request(Design.of(10**6, 1, grouped=bool(by)), by, reading, guess)
     part = scanned(request)
     for split in splits.cut(storage.find([str(path)]), reading.split_size):
         part.merge(scanned(request, [split]))

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.files import InputError, Plan, Reading, Request, run_locally
 from tests.command import job, refusal, write
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("here")
 
 
 def selected(path, k=1000, **reading):
-    plan = Plan([str(path)], Request(Options(k, seed=1), reading=Reading(**reading)))
+    plan = Plan([str(path)], Request(Design.of(k, seed=1), reading=Reading(**reading)))
     return run_locally(plan, 1).selection
 
 

@@ -15,7 +15,6 @@ import pyarrow as pa
 from shardsample.core import priorities
 from shardsample.core.checks import bad_id_type
 from shardsample.core.xxh64 import Texts
-from shardsample.design import budgets
 from shardsample.design.parts import UNIT_IN_TWO_GROUPS
 from shardsample.files.columns import spelling
 from shardsample.files.columns.fields import Fields, column_at, label, nested_paths, require_columns
@@ -40,10 +39,10 @@ class Values(NamedTuple):
 class Converter:
     def __init__(self, request: Request, fields: Fields, file: str) -> None:
         self._request, self._file, self._decimal_comma = request, file, fields.decimal_comma
-        self._times, sizes = fields.times, request.options.k
+        self._times, sizes = fields.times, request.design.size.by_key
         # For each column of `by`, the labels that a mapping of sizes lists. A text format has no
         # types, so its labels match only as they are spelled.
-        keys = sizes if isinstance(sizes, Mapping) and fields.is_typed else ()
+        keys = sizes if sizes and fields.is_typed else ()
         self._listed = dict(zip(request.by, map(frozenset, zip(*keys, strict=True)), strict=False))
 
     def convert(self, columns: Mapping[str, Any], index: Ints | None) -> Values:
@@ -86,7 +85,7 @@ class Converter:
         return codes, keys
 
     def _amounts(self, name: str, column: Any) -> Floats:
-        noun = "cost" if self._request.options.weight is None else "weight"
+        noun, rule = self._request.design.measure.option, self._request.design.measure.rule
         if (numbers := _numbers(column, name in self._decimal_comma)) is None:
             problem = f"the {noun} {name!r} is of type {column.type}, not a number"
             raise InputError(f"{self._file}: {problem}")
@@ -95,7 +94,6 @@ class Converter:
         except priorities.BadWeightError as error:
             value = column[error.position].as_py()
             shown = f"a missing {noun}" if value is None else f"bad {noun} {value!r}"
-            rule = budgets.COST_RULE if noun == "cost" else priorities.WEIGHT_RULE
             advice = "" if numbers[error.position].is_valid else _advice(value)
             problem = f"{shown} in column {name!r}: {rule}{advice}"
             raise RecordError(error.position, problem) from None
@@ -103,7 +101,7 @@ class Converter:
     def _id_texts(self, name: str, column: Any) -> Texts:
         if column.null_count:
             index = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
-            rule = "a unit cannot be null" if self._request.options.unit else priorities.NULL_ID
+            rule = self._request.design.draws.null_rule
             raise RecordError(index, f"column {name!r} is empty: {rule}")
         kind = column.type
         if pa.types.is_integer(kind):
@@ -111,7 +109,7 @@ class Converter:
         if (pa.types.is_decimal(kind) and kind.scale == 0) or pa.types.is_date32(kind):
             column = column.cast(pa.string())
         elif not (_is_text(kind) or _is_bytes(kind)):
-            problem = bad_id_type(f"{kind} ({name!r})", bool(self._request.options.unit))
+            problem = bad_id_type(f"{kind} ({name!r})", self._request.design.draws.by_unit)
             raise InputError(f"{self._file}: {problem}")
         column = column.cast(pa.large_binary())
         _, offsets, data = column.buffers()

@@ -18,8 +18,7 @@ from typing import Any, Protocol, Self, TypeAlias
 import numpy as np
 
 from shardsample.core.priorities import draw_threshold
-from shardsample.design.design import Options
-from shardsample.design.sizes import Percent
+from shardsample.design.design import Design
 from shardsample.files import formats, splits, storage
 from shardsample.files.commit.destination import Destination
 from shardsample.files.errors import InputError
@@ -81,20 +80,20 @@ def first(
     plan: Plan, to: Destination | None = None, watch: Watch = unwatched, is_local: bool = False
 ) -> Step:
     """With `to`, workers write the records. `is_local` allows a pass that only saves time."""
-    options = plan.request.options
-    if reads_again(options, to):
+    design = plan.request.design
+    if reads_again(design, to):
         plan = plan.rereadable()
-    if options.stable:
+    if design.stable:
         step = _stable(plan, to)
-    elif options.unit:
-        start = partial(Scan, plan.request, partial(Units, options))
+    elif design.draws.by_unit:
+        start = partial(Scan, plan.request, partial(Units, design))
         step = _scan("choosing units", plan, start, partial(_of_units, plan, to))
-    elif to and _has_cuts(options):
+    elif to and _has_cuts(design):
         step = _bracket(plan, to, None, 1)
-    elif isinstance(options.k, Percent) or (is_local and _is_worth_counting(plan)):
+    elif design.size.is_percent or (is_local and _is_worth_counting(plan)):
         step = _count(plan, partial(_counted, plan, to))
     else:
-        step = _hold(plan, to, options)
+        step = _hold(plan, to, design)
     return _ready(step, watch)
 
 
@@ -106,17 +105,17 @@ def run(step: Step, engine: Callable[[Pass, Progress], Result], watch: Watch) ->
     return step
 
 
-def reads_again(options: Options, to: Destination | None) -> bool:
+def reads_again(design: Design, to: Destination | None) -> bool:
     """Whether a pipe must be copied. A writer needs every input's columns before the first row."""
-    return bool(to or (not options.stable and (options.unit or isinstance(options.k, Percent))))
+    return bool(to or (not design.stable and (design.draws.by_unit or design.size.is_percent)))
 
 
 def most(request: Request, is_written: bool) -> int:
     """How many passes there can be, for an engine that must lay them all out beforehand."""
-    options = request.options
-    if options.stable or options.unit:
-        return 2 + (not options.stable and not is_written)
-    return 4 if is_written and _has_cuts(options) else 2 + isinstance(options.k, Percent)
+    design = request.design
+    if design.stable or design.draws.by_unit:
+        return 2 + (not design.stable and not is_written)
+    return 4 if is_written and _has_cuts(design) else 2 + design.size.is_percent
 
 
 def _ready(step: Step, watch: Watch) -> Step:
@@ -131,13 +130,15 @@ def _ready(step: Step, watch: Watch) -> Step:
     return step if step.tasks(1) else dataclasses.replace(step, done=None).after(done, watch)
 
 
-def _has_cuts(options: Options) -> bool:
+def _has_cuts(design: Design) -> bool:
     """Whether to find the cuts, or else to hold the places of the chosen records."""
-    if options.weight is not None or options.cost is not None or options.replace:
+    if design.measure.is_weight or design.measure.is_cost or design.replace:
         return False
-    if options.parts or isinstance(options.k, Percent):
+    if design.parts or design.size.is_percent:
         return True
-    return (sum(options.listed.values()) if options.listed else options.capacity()) > MOST_HELD
+    return (
+        sum(design.size.listed.values()) if design.size.listed else design.size.capacity()
+    ) > MOST_HELD
 
 
 def _is_worth_counting(plan: Plan) -> bool:
@@ -146,7 +147,7 @@ def _is_worth_counting(plan: Plan) -> bool:
     if plan.state_path or plan.pipes or request.named or not request.guess:
         return False
     is_slow = any(storage.is_remote(path) or storage.is_named_as_packed(path) for path in paths)
-    k = request.options.capacity()
+    k = request.design.size.capacity()
     return not is_slow and k >= _LARGE_K and plan.size <= k * _BYTES_PER_COPY
 
 
@@ -159,33 +160,33 @@ def _scan(title: str, plan: Plan, start: Callable[[], Result], then: Callable[[A
 
 
 def _count(plan: Plan, then: Callable[[Any], Step]) -> Pass:
-    start = partial(Scan, plan.request, partial(Groups, plan.request.options))
+    start = partial(Scan, plan.request, partial(Groups, plan.request.design))
     return _scan("counting", plan, start, then)
 
 
 def _counted(plan: Plan, to: Destination | None, scan: Scan[Groups]) -> Step:
     groups, seen = scan.tally, int(scan.tally.seen.sum())
-    options, limits = groups.options.counted(seen), Limits()
-    if options.grouped:  # Or every group would hold up to the whole total.
-        total, everyone = options.capacity(), int(groups.drawable.sum()) or 1
-        floor, counts = getattr(options.k, "at_least", 0), groups.drawable.tolist()
+    design, limits = groups.design.counted(seen), Limits()
+    if design.grouped:  # Or every group would hold up to the whole total.
+        total, everyone = design.size.capacity(), int(groups.drawable.sum()) or 1
+        floor, counts = design.size.at_least, groups.drawable.tolist()
         sizes = [max(floor, total * count // everyone + 1) for count in counts]
         limits = Limits(sizes=dict(zip(groups.numbers, sizes, strict=True)))
     elif not plan.request.drawn_by:
-        limits = Limits(ceiling=draw_threshold(options.capacity(), seen))
-    return _hold(plan, to, options, limits, seen=seen)
+        limits = Limits(ceiling=draw_threshold(design.size.capacity(), seen))
+    return _hold(plan, to, design, limits, seen=seen)
 
 
 def _hold(
     plan: Plan,
     to: Destination | None,
-    options: Options,
+    design: Design,
     limits: Limits | None = None,
     cuts: Cuts | None = None,
     seen: int | None = None,
 ) -> Pass:
     kind = routing.Placing if to else Scan
-    start = partial(kind, plan.request, partial(Strata, options, limits))
+    start = partial(kind, plan.request, partial(Strata, design, limits))
     return _scan("sampling", plan, start, partial(_held, plan, to, start, cuts, seen))
 
 
@@ -222,24 +223,24 @@ def _filled(plan: Plan, selection: Selection, notes: list[str], fetch: fetching.
 
 
 def _stable(plan: Plan, to: Destination | None) -> Step:
-    options, cuts = plan.request.options, Cuts.stable(plan.request.options)
+    design, cuts = plan.request.design, Cuts.stable(plan.request.design)
     if to is None:
-        return _hold(plan, None, options, Limits(lasts=cuts.last_draws()))
+        return _hold(plan, None, design, Limits(lasts=cuts.last_draws()))
     # A writer must know the columns of all the files, and a row's number the rows before it.
     then = partial(_cut, plan, to, cuts)
     if "source_row" in plan.request.add:
         return _count(plan, then)
     return _scan(
-        "opening", plan, partial(routing.Opening, plan.request, partial(Groups, options)), then
+        "opening", plan, partial(routing.Opening, plan.request, partial(Groups, design)), then
     )
 
 
 def _of_units(plan: Plan, to: Destination | None, scan: Scan[Units]) -> Step:
-    units, saved = Units(plan.request.options), plan.saved
+    units, saved = Units(plan.request.design), plan.saved
     units.merge(scan.tally)
     if units.torn:  # Only its draw was kept, so the input is read again for its name.
         request = dataclasses.replace(plan.request, torn=units.torn[0])
-        start = partial(Scan, request, partial(Groups, request.options))
+        start = partial(Scan, request, partial(Groups, request.design))
         return _scan("finding a unit that is in two groups", plan, start, _changed)
     if saved.scan.tally.numbers:
         known = [] if saved.next_unit is None else [saved.next_unit]
@@ -249,7 +250,7 @@ def _of_units(plan: Plan, to: Destination | None, scan: Scan[Units]) -> Step:
     if to:
         return _cut(plan, to, cuts, scan)
     seen = int(scan.tally.seen.sum())
-    return _hold(plan, None, plan.request.options, Limits(lasts=cuts.last_draws()), cuts, seen)
+    return _hold(plan, None, plan.request.design, Limits(lasts=cuts.last_draws()), cuts, seen)
 
 
 def _changed(scan: Scan[Groups]) -> Step:
@@ -258,7 +259,7 @@ def _changed(scan: Scan[Groups]) -> Step:
 
 
 def _bracket(plan: Plan, to: Destination, known: Known | None, number: int) -> Pass:
-    start = partial(Scan, plan.request, partial(Brackets, plan.request.options, known))
+    start = partial(Scan, plan.request, partial(Brackets, plan.request.design, known))
     return _scan("finding the cuts", plan, start, partial(_bracketed, plan, to, number))
 
 

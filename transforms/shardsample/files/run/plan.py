@@ -93,8 +93,8 @@ class Plan:
 
 def _chooser(request: Request) -> tables.Choose | None:
     """For a plain sample, a table's rows are drawn from its log's counts."""
-    k = request.options.k
-    if request.drawn_by or not isinstance(k, int) or k > _MOST_CHOSEN:
+    k = request.design.size.number
+    if request.drawn_by or k is None or k > _MOST_CHOSEN:
         return None
     return partial(_choose, request.seed, k)
 

@@ -6,13 +6,7 @@ from itertools import compress
 from typing import Any
 
 from shardsample.core import VERSION
-from shardsample.design.sizes import (
-    Balanced,
-    Percent,
-    Proportional,
-    unlisted_warning,
-    unmatched_warning,
-)
+from shardsample.design.allocations import unlisted_warning, unmatched_warning
 from shardsample.files import storage
 from shardsample.files.columns.names import loose
 from shardsample.files.errors import InputError
@@ -47,7 +41,7 @@ class Report:
     def line(self) -> str:
         request, seen, groups = self.request, sum(self.seen), sum(self._merged())
         within = f" in {_counted(groups, 'group')}" if request.by else ""
-        if request.options.parts:
+        if request.design.parts:
             parts = (f"{name} {_described(counts)}" for name, counts in self.parts().items())
             line = f"split {seen:,} records{within} into {', '.join(parts)}"
         else:
@@ -65,25 +59,28 @@ class Report:
 
     def summary(self, settings: Mapping[str, Any]) -> dict[str, Any]:
         """`settings` are those that a request does not have, such as the input."""
-        request, options = self.request, self.request.options
+        request, design = self.request, self.request.design
         document: dict[str, Any] = {
             "k": self._k(),
             "seen": sum(self.seen),
             "sampled": sum(map(sum, self.rows)),
-            "seed": options.seed,
+            "seed": design.seed,
             "by": [*request.by],
-            "allocate": request.allocation if request.by else None,
-            "weight": options.weight,
-            "row_id": [*(options.row_id or ())],
-            "replace": options.replace,
+            "allocate": request.design.size.allocate if request.by else None,
+            "weight": design.named()["weight"],
+            "row_id": [*request.ids] if design.draws.by_row_id else [],
+            "replace": design.replace,
         }
-        if options.unit:
-            document |= {"unit": [*options.unit], "units": self.units and sum(map(sum, self.units))}
+        if design.draws.by_unit:
+            document |= {
+                "unit": [*request.ids],
+                "units": self.units and sum(map(sum, self.units)),
+            }
         if self.spent is not None:
             document["spent"] = sum(self.spent)
         if self.snapshots:
             document["snapshot"] = self.snapshot
-        if options.parts:
+        if design.parts:
             document["parts"] = self.parts()
         else:
             document["without_rows"] = self._without_rows(self.rows[0])
@@ -97,9 +94,9 @@ class Report:
 
     def notes(self) -> Iterator[str]:
         """Warn of empty parts, and of keys that may have been mistyped."""
-        if parts := self.request.options.parts:
+        if parts := self.request.design.parts:
             yield from parts.empty_notes(map(sum, self.rows))
-        if isinstance(sizes := self.request.options.k, Mapping):
+        if (sizes := self.request.design.size.by_key) is not None:
             if unlisted := [key for key in self.keys if key not in sizes]:
                 yield unlisted_warning(bare(unlisted[0]))
             if unmatched := self._unmatched(sizes):
@@ -120,22 +117,28 @@ class Report:
 
     def shortfall(self) -> str | None:
         """In what a sample is smaller than was asked for, if it is. A budget is if rows ran out."""
-        options, k = self.request.options, self.request.options.k
+        design, k = self.request.design, self.request.design.size.by_key
         taken: Sequence[float] = self.spent or (self.units or self.rows)[0]
         got = dict(zip(self.keys, taken, strict=True))
         asked: Mapping[Key, int]
-        if isinstance(k, Mapping):
+        if k is not None:
             unmatched = {*self._unmatched(k)}
             asked = {g: n for g, n in k.items() if g in got or g in unmatched}
-        elif isinstance(k, Percent | Proportional) or not got:
+        elif design.size.is_shared or not got:
             got, asked = {(): sum(taken)}, {(): self._k() or 0}
         else:
-            asked = dict.fromkeys(got, k.k if isinstance(k, Balanced) else options.capacity())
+            asked = dict.fromkeys(got, design.size.capacity())
         ended = {g for g, a, b in zip(self.keys, self.rows[0], self.seen, strict=True) if a < b}
         for key, size in asked.items():
-            if got.get(key, 0) < size and not (options.cost and key in ended):
+            if got.get(key, 0) < size and not (design.measure.is_cost and key in ended):
                 whose = f"the group {bare(key)!r}" if key else "the sample"
-                what = "cost" if options.cost else "units" if options.unit else "records"
+                what = (
+                    "cost"
+                    if design.measure.is_cost
+                    else "units"
+                    if design.draws.by_unit
+                    else "records"
+                )
                 return f"{whose} has {got.get(key, 0):,.15g} of the {size:,} {what} asked for"
         return None
 
@@ -148,17 +151,17 @@ class Report:
         return [key for plain, key in firsts.items() if plain not in found]
 
     def _k(self) -> int | None:
-        options = self.request.options
-        if options.parts or options.stable or isinstance(options.k, Mapping):
+        design = self.request.design
+        if design.parts or design.stable or design.size.listed is not None:
             return None
-        if isinstance(options.k, Percent) and self.units is not None:
+        if design.size.is_percent and self.units is not None:
             return sum(self.units[0])
-        return options.counted(sum(self.seen)).capacity()
+        return design.counted(sum(self.seen)).size.capacity()
 
     def parts(self) -> dict[str, dict[str, Any]]:
-        assert self.request.options.parts
+        assert self.request.design.parts
         parts: dict[str, dict[str, Any]] = {}
-        for number, name in enumerate(self.request.options.parts.names):
+        for number, name in enumerate(self.request.design.parts.names):
             parts[name] = {"rows": sum(rows := self.rows[number])}
             if self.units is not None:
                 parts[name]["units"] = sum(self.units[number])
@@ -177,7 +180,7 @@ class Report:
         return self.merged or [1] * len(self.keys)
 
     def _groups(self) -> Iterator[dict[str, Any]]:
-        parts = self.request.options.parts
+        parts = self.request.design.parts
         for key, seen, *rows in zip(self.keys, self.seen, *self.rows, strict=True):
             group = {"key": dict(zip(self.request.by, key, strict=True)), "seen": seen}
             group["sampled"] = sum(rows)

@@ -3,16 +3,16 @@
 From keywords to a `Request`, and from that to the settings that would give it again.
 """
 
-import dataclasses
+import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts, TornUnit
-from shardsample.design.sizes import Percent, Sizes
+from shardsample.design.sizes import Sizes
 from shardsample.files import where
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.interface import Layout
@@ -27,7 +27,7 @@ ADDED = {"sample_weight": float, "source_file": str, "source_row": int}
 class Request:
     """`options.weight` and `cost` are column names, and `row_id` and `unit` are tuples of them."""
 
-    options: Options
+    design: Design
     by: tuple[str, ...] = ()
     reading: Reading = field(default_factory=Reading)
     guess: Layout | None = None  # How to read every file, where the user has not said.
@@ -49,8 +49,8 @@ class Request:
         for name in self.add:
             if name not in ADDED:
                 raise ValueError(f"add takes {', '.join(ADDED)}, not {name!r}")
-        options = self.options
-        is_chained = options.parts and options.has_floors and options.rounding == "random"
+        design = self.design
+        is_chained = design.parts and design.size.at_least and design.rounding == "random"
         if is_chained and "sample_weight" in self.add:
             raise ValueError(
                 "a split with at_least and random rounding has no sample_weight: "
@@ -60,13 +60,12 @@ class Request:
     @property
     def ids(self) -> tuple[str, ...]:
         """The columns whose hash is a record's draw."""
-        return tuple(self.options.row_id or self.options.unit or ())
+        return cast("tuple[str, ...]", self.design.draws.named or ())
 
     @property
     def amount(self) -> str | None:
         """The column of the weights, or of the costs."""
-        name: str | None = self.options.cost if self.options.weight is None else self.options.weight
-        return name
+        return cast("str | None", self.design.measure.named)
 
     @property
     def drawn_by(self) -> tuple[str, ...]:
@@ -121,13 +120,6 @@ class Request:
             needs_columns=bool(self.named or self.columns or self.add),
         )
 
-    @property
-    def allocation(self) -> str:
-        options = self.options
-        if options.parts or isinstance(options.k, Percent):
-            return "proportional"
-        return type(options.k).__name__.lower() if options.needs_populations else "each"
-
     def guided_by(self, layout: Layout | None) -> "Request":
         """With this as the guess, if there is none yet and the format needs one."""
         if self.guess or layout is None or FORMATS[layout.format].is_typed:
@@ -135,12 +127,12 @@ class Request:
         return replace(self, guess=layout)
 
     def seeded(self) -> "Request":
-        return replace(self, options=self.options.seeded())
+        return replace(self, design=self.design.seeded())
 
     @property
     def seed(self) -> int:
-        assert self.options.seed is not None, "a seed is picked before any split is read"
-        return self.options.seed
+        assert self.design.seed is not None, "a seed is picked before any split is read"
+        return self.design.seed
 
 
 Inputs: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -179,47 +171,28 @@ def request_of(k: Sizes | Parts, arguments: Mapping[str, Any]) -> Request:
         raise ValueError("a date format says how a condition reads dates; give --where too")
     if (by := given.get("by")) and isinstance(k, Mapping):
         k = {text: size for key, size in k.items() for text in _as_text(key, by)}
-    reading, options, request = (
-        {field.name: given[field.name] for field in dataclasses.fields(kind) if field.name in given}
-        for kind in (Reading, Options, Request)
+    reading, design, request = (
+        {name: given[name] for name in inspect.signature(make).parameters if name in given}
+        for make in (Reading, Design.of, Request)
     )
-    return Request(Options(k, grouped=bool(by), **options), reading=Reading(**reading), **request)
+    return Request(Design.of(k, grouped=bool(by), **design), reading=Reading(**reading), **request)
 
 
 def settings_of(request: Request) -> dict[str, Any]:
     """The draw and the reading under the keys of a config file, as values that JSON holds."""
-    settings = _sizes(request)
+    design = request.design
+    settings = dict.fromkeys(("k", "allocate", "at_least", "split", "rest", "folds"))
+    settings |= design.size.settings() | ({} if request.by else {"allocate": None})
+    values: dict[str, Any] = vars(request.reading) | vars(design) | design.named() | vars(request)
+    values["date_format"] = request.date_format
     for keyword, flag in _KEYWORDS.items():
-        owner = next(o for o in (request, request.options, request.reading) if hasattr(o, keyword))
-        value = getattr(owner, keyword)
+        value = values[keyword]
         if isinstance(value, tuple):
             value = list(value) or None
         elif int in flag.types and value is not None:
             value = int(value)  # It may be NumPy's.
         settings[flag.key] = not value if flag.key.startswith("no_") else value
     return settings | {"where": request.where and request.where.text}
-
-
-def _sizes(request: Request) -> dict[str, Any]:
-    options, k = request.options, request.options.k
-    sizes: dict[str, Any] = dict.fromkeys(("k", "allocate", "at_least", "split", "rest", "folds"))
-    if isinstance(k, Parts):
-        if k.folds:
-            return sizes | {"folds": k.folds}
-        split = {name: _spelled(size) for name, size in k.sizes.items()}
-        floors = dict(zip(split, k.floors, strict=True))
-        at_least = floors if len({*k.floors}) > 1 else k.floors[0] or None
-        return sizes | {"split": split, "rest": k.names[-1], "at_least": at_least}
-    if isinstance(k, Mapping):  # As pairs, since a key may be null.
-        sizes["k"] = sorted(([list(key), size] for key, size in k.items()), key=repr)
-    else:
-        sizes["k"] = _spelled(k) if isinstance(k, Percent) else options.capacity()
-    allocate = request.allocation if request.by else None
-    return sizes | {"allocate": allocate, "at_least": getattr(k, "at_least", 0) or None}
-
-
-def _spelled(size: int | Percent) -> int | str:
-    return f"{size.p}%" if isinstance(size, Percent) else size
 
 
 def _names(given: Names, option: str) -> tuple[str, ...]:

@@ -69,14 +69,12 @@ class Router(Groups):
     takes_counts = False
 
     def __init__(self, route: Route) -> None:
-        super().__init__(options := route.request.options)
+        super().__init__(design := route.request.design)
         self._route, self._numbers = route, {key: n for n, key in enumerate(route.cuts.keys)}
         self.own = np.zeros(0, np.int64)  # Each group's number in the cuts.
-        self._weights = (
-            route.cuts.weights(options) if "sample_weight" in route.request.add else None
-        )
+        self._weights = route.cuts.weights(design) if "sample_weight" in route.request.add else None
         self.rows = np.zeros((len(route.to.paths), 0), np.int64)
-        self.units = Units(options) if options.stable and options.unit else None
+        self.units = Units(design) if design.stable and design.draws.by_unit else None
         self.outlets: Outlets | None = None
 
     def add(self, offer: Offer) -> None:
@@ -161,7 +159,10 @@ class Routing(Scan[Router]):
             return
         if dict(zip(router.numbers, router.seen.tolist(), strict=True)) != self._route.seen:
             raise InputError(CHANGED)
-        if not router.options.unit and (router.rows != cuts.allotment.sizes[:, router.own]).any():
+        if (
+            not router.design.draws.by_unit
+            and (router.rows != cuts.allotment.sizes[:, router.own]).any()
+        ):
             raise InputError(CHANGED)
 
     def _cut(self, split: FileSplit, reader: Reader, batch: Batch) -> Callable[[Ints], Any]:

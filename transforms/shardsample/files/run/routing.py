@@ -94,7 +94,7 @@ def _routed(plan: Plan, route: Route, notes: list[str], routing: Routing) -> Wri
     units = None
     if (counted := router.units_by_part()) is not None:
         units = counted.tolist()
-    elif router.options.unit and cuts.allotment:
+    elif router.design.draws.by_unit and cuts.allotment:
         units = cuts.allotment.sizes[:, router.own[order]].tolist()
     report = Report(
         plan.request,

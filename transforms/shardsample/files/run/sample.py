@@ -86,22 +86,22 @@ class Sample:
         self, what: str, column: str, confidence: float = 0.95
     ) -> tuple["Estimate", list[str]]:
         """The "mean" or the "total" of a column in the population, and the notes on it."""
-        from shardsample.design.estimates import Design
+        from shardsample.design.estimates import Estimator
         from shardsample.files.columns.values import numbers_of
 
-        selection, options = self.selection, self.request.options
-        if by_threshold(options):
+        selection, design = self.selection, self.request.design
+        if by_threshold(design):
             state.require_recent(self.plan.saved, self.plan.state_path, "an estimate")
         values = np.zeros(0)
         if self.layout and (len(self._items) or self.layout.columns):
             values = numbers_of(self.layout, self._items, column)
-        units = selection.held.draw[selection.chosen] if options.unit else None
-        design = Design(
-            *(options, selection.groups, selection.weights(), units),
+        units = selection.held.draw[selection.chosen] if design.draws.by_unit else None
+        estimator = Estimator(
+            *(design, selection.groups, selection.weights(), units),
             *(selection.population, selection.expected),
             *(selection.seen, selection.seen - selection.drawable),
         )
-        found, notes = (design.mean if what == "mean" else design.total)(values, confidence)
+        found, notes = (estimator.mean if what == "mean" else estimator.total)(values, confidence)
         return found, [*self.decoding_notes, *notes]
 
     def new_state(self) -> bytes:
@@ -111,11 +111,11 @@ class Sample:
 
 
 def report_of(plan: Plan, selection: Selection) -> Report:
-    options = selection.request.options
+    design = selection.request.design
     return Report(
         *(selection.request, selection.keys, selection.seen.tolist(), [selection.sizes.tolist()]),
-        units=[selection.units().tolist()] if options.unit else None,
-        spent=None if options.cost is None else selection.spent().tolist(),
+        units=[selection.units().tolist()] if design.draws.by_unit else None,
+        spent=None if not design.measure.is_cost else selection.spent().tolist(),
         inputs=plan.inputs,
         snapshots={table.name: table.number for table in plan.snapshots},
     )

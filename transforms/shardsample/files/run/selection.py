@@ -110,8 +110,8 @@ class Selection:
             self.notes = [*cuts.allotment.notes]
             if cuts.following is not None:
                 self.following[:] = priorities.priority(cuts.following, 1)
-        elif by_threshold(self.request.options):
-            weights = held.amount[following] if strata.options.cost is None else np.ones(1)
+        elif by_threshold(self.request.design):
+            weights = np.ones(1) if strata.design.measure.is_cost else held.amount[following]
             self.following[held.group[following]] = priorities.priorities(
                 held.draw[following], weights
             )
@@ -144,10 +144,10 @@ class Selection:
         )
 
     def weights(self) -> Floats:
-        options = self.request.options
-        own = None if options.weight is None else self.held.amount[self.chosen]
+        design = self.request.design
+        own = self.held.amount[self.chosen] if design.measure.is_weight else None
         return sample_weights(
-            options, self.groups, self.population, self.expected, self.following, own
+            design, self.groups, self.population, self.expected, self.following, own
         )
 
     def added(self, names: list[str]) -> dict[str, Any]:
@@ -190,15 +190,15 @@ class Selection:
         return items
 
     def _notes(self, budget: Ints) -> Iterator[str]:
-        options = self.request.options
-        if options.row_id:
+        design = self.request.design
+        if design.draws.by_row_id:
             draws, groups = self.held.draw[self.chosen], self.groups
             order = np.lexsort((draws, groups))
             if ((np.diff(draws[order]) == 0) & (np.diff(groups[order]) == 0)).any():
                 yield priorities.REPEATED_ID
         if "sample_weight" in self.request.add:
-            yield from bias_notes(options, self.population, self.expected)
-        if options.cost is not None:
+            yield from bias_notes(design, self.population, self.expected)
+        if design.measure.is_cost:
             spent = self.spent()
             is_short, ran_out = budget - spent > budgets.UNSPENT * budget, self.sizes == self.seen
             # As on Spark, the groups that leave the most of their budgets are the ones named.

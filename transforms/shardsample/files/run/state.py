@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shardsample.design.sample_weights import by_threshold
-from shardsample.design.sizes import Percent
 from shardsample.files import storage
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats import FORMATS
@@ -38,15 +37,15 @@ class State(NamedTuple):
 
 def check(request: Request) -> None:
     """Refuse what a state cannot follow."""
-    options = request.options
-    if options.parts:
+    design = request.design
+    if design.parts:
         raise ValueError("--state cannot be combined with a split; to keep parts, give --stable")
-    if isinstance(options.k, Percent):
+    if design.size.is_percent:
         raise ValueError(
             "--state cannot be combined with a percentage: the sample would have to grow, "
             "and the old files are not read again"
         )
-    if options.unit and options.grouped:
+    if design.draws.by_unit and design.grouped:
         raise ValueError("--state cannot be combined with --unit and --by together")
 
 
@@ -131,13 +130,13 @@ def load(path: str | None, request: Request) -> State:
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
     for name in request.add:
-        if name != "sample_weight" or by_threshold(request.options):
+        if name != "sample_weight" or by_threshold(request.design):
             require_recent(state, path, name)
     return state
 
 
 def _empty(request: Request) -> Scan[Strata]:
-    return Scan(request, partial(Strata, request.options))
+    return Scan(request, partial(Strata, request.design))
 
 
 def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> State:
@@ -186,15 +185,15 @@ def _settings(request: Request) -> dict[str, Any]:
     """What must not change from run to run."""
     fixed = {key: value for key, value in settings_of(request).items() if FLAGS[key].is_fixed}
     return fixed | {
-        "allocate": request.allocation,
+        "allocate": request.design.size.allocate,
         "where": request.where and request.where.meaning,
     }
 
 
 def _same_request(request: Request, before: dict[str, Any]) -> Request:
-    if request.options.seed is None:
-        options = dataclasses.replace(request.options, seed=int(before["seed"]))
-        request = dataclasses.replace(request, options=options)
+    if request.design.seed is None:
+        design = dataclasses.replace(request.design, seed=int(before["seed"]))
+        request = dataclasses.replace(request, design=design)
     for name, value in _settings(request).items():
         # A setting that is newer than the state was not given.
         if (old := None if before.get(name) == [] else before.get(name)) != value:

@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.core.priorities import REPEATED_ID
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts, PartSizes
 from shardsample.design.sizes import Sizes
 from shardsample.spark.dataframe import budgets, files, sampling, splitting, units
@@ -60,10 +60,10 @@ def sample(
     >>> sample(numbers, 10, seed=7).count()
     10
     """
-    options = Options(
+    design = Design.of(
         k, seed, weight, row_id, replace, by is not None, unit, rounding, stable, cost
     )
-    dataset = Dataset(df, options, by, add)
+    dataset = Dataset(df, design, by, add)
     if df.isStreaming:
         return _of_stream(dataset, store)[0]
     return _run(_sample, dataset, store)
@@ -100,35 +100,35 @@ def split(
     {'test': 100, 'train': 900}
     """
     parts, grouped = Parts(sizes, rest), by is not None
-    options = Options(
+    design = Design.of(
         parts, seed, row_id=row_id, grouped=grouped, unit=unit, rounding=rounding, stable=stable
     )
-    dataset = Dataset(df, options, by)
+    dataset = Dataset(df, design, by)
     found = _of_stream(dataset, store) if df.isStreaming else _run(_split, dataset, store)
     return dict(zip(parts.names, found, strict=True))
 
 
-def draw(df: DataFrame, options: Options, by: Columns | None, add: list[str]) -> list[DataFrame]:
+def draw(df: DataFrame, design: Design, by: Columns | None, add: list[str]) -> list[DataFrame]:
     """For the job, whose options are already one value: a split's parts, or a sample alone."""
-    dataset = Dataset(df, options, by, add)
-    return _run(_split, dataset, None) if options.parts else [_run(_sample, dataset, None)]
+    dataset = Dataset(df, design, by, add)
+    return _run(_split, dataset, None) if design.parts else [_run(_sample, dataset, None)]
 
 
 def _sample(dataset: Dataset, storage: Storage) -> DataFrame:
-    options, df = dataset.options, dataset.df
+    design, df = dataset.design, dataset.df
     if dataset.adds_weight:
         df = df.withColumn(c.SAMPLE_WEIGHT, F.lit(1.0))
-    if options.cost is not None:
+    if design.measure.is_cost:
         rows, size = budgets.draw(dataset, storage)
-    elif options.k == 0:
+    elif design.size.number == 0:
         return df.limit(0)
-    elif options.stable:
+    elif design.stable:
         rows, size = stable_cuts.draw(dataset, storage)
-    elif options.unit is not None:
+    elif design.draws.by_unit:
         rows, size = units.draw(dataset, storage)
     else:
         rows, size = files.draw(dataset, storage) or sampling.draw(dataset, dataset.rows(), storage)
-    if size and options.row_id is not None:
+    if size and design.draws.by_row_id:
         is_repeated = rows.select(*dataset.keys, c.DRAW).distinct().count() < size
         dataset.notes += [REPEATED_ID] * is_repeated
     result = storage.guard(c.strip(rows), size)
@@ -136,7 +136,7 @@ def _sample(dataset: Dataset, storage: Storage) -> DataFrame:
 
 
 def _split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
-    parts = (stable_cuts if dataset.options.stable else splitting).split(dataset, storage)
+    parts = (stable_cuts if dataset.design.stable else splitting).split(dataset, storage)
     return [dataset.lineage.hand_over(part, dataset.df, storage.is_folder) for part in parts]
 
 

@@ -28,7 +28,7 @@ def draw(dataset: Dataset, storage: Storage) -> Sample:
     rows = _with_budgets(dataset, listed)
     census = storage.materialize(_count(rows, keys, listed), lazily=True)
     groups, too_dear, *mistakes = census.agg(
-        F.count("*"), F.sum(_TOO_DEAR), F.max(c.INVALID), *listing.findings(keys, dataset.options)
+        F.count("*"), F.sum(_TOO_DEAR), F.max(c.INVALID), *listing.findings(keys, dataset.design)
     ).collect()[0]
     if mistakes.pop(0):
         dataset.require_valid(rows)
@@ -63,7 +63,7 @@ def _with_budgets(dataset: Dataset, listed: DataFrame | None) -> DataFrame:
     rows = dataset.rows()
     if listed is not None:
         rows = c.join(rows, listed.select(*dataset.keys, c.LISTED), dataset.keys, True, "left")
-    budget = sizes.asked(dataset.options).cast("double")
+    budget = sizes.asked(dataset.design).cast("double")
     return rows.withColumn(_BUDGET, F.when(budget > 0, budget)).drop(c.LISTED)
 
 

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 from shardsample.core import priorities
 from shardsample.core.checks import bad_id_type
 from shardsample.design import budgets
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import determinism
 from shardsample.spark.dataframe.lineage import Lineage
@@ -31,8 +31,8 @@ class Dataset:
     `notes` gathers the warnings of a call, which are given once it has succeeded.
     """
 
-    def __init__(self, df: DataFrame, options: Options, by: Any, add: Any = None) -> None:
-        _require_frame(df, options)
+    def __init__(self, df: DataFrame, design: Design, by: Any, add: Any = None) -> None:
+        _require_frame(df, design)
         self.df = df
         self.adds_weight = _wants_weight(df, add)
         self.notes: list[str] = []
@@ -43,19 +43,18 @@ class Dataset:
                 raise TypeError(f"cannot group by {_describe(field)}; convert it to text first")
         self.keys = [f"{c.KEY}{n}" for n in range(len(self.key_fields) or 1)]
 
-        fields = self._add(c.ID, "row_id", options.row_id) + self._add(c.ID, "unit", options.unit)
+        fields = self._add(c.ID, design.draws.option, design.draws.named)
         self.ids = [f"{c.ID}{n}" for n in range(len(fields))]
         for name, field in zip(self.ids, fields, strict=True):
-            self._named[name] = _as_bytes(self._named[name], field, options.unit is not None)
+            self._named[name] = _as_bytes(self._named[name], field, design.draws.by_unit)
 
         self._named[c.WEIGHT] = F.lit(1.0)
-        if options.weight is not None:
-            self._named[c.WEIGHT] = _amount(df, "weight", options.weight, priorities.WEIGHT_RULE)
-        if options.cost is not None:
-            self._named[c.COST] = _amount(df, "cost", options.cost, budgets.COST_RULE)
+        if (measure := design.measure).named is not None:
+            name = c.COST if measure.is_cost else c.WEIGHT
+            self._named[name] = _amount(df, measure.option, measure.named, measure.rule)
 
         self.lineage = Lineage(df.withColumns(self._named))
-        self.options = self.lineage.take_seed(options, has_ids=bool(self.ids))
+        self.design = self.lineage.take_seed(design, has_ids=bool(self.ids))
 
     def rows(self, df: DataFrame | None = None) -> DataFrame:
         """The input, or a `df` made from it, with keys, weight, position, draw and validity."""
@@ -70,7 +69,7 @@ class Dataset:
         amount = F.col(c.COST if c.COST in self._named else c.WEIGHT)
         # NaN is above infinity in Spark's order.
         is_bad_amount = ~F.coalesce((amount >= 0) & (amount < math.inf), F.lit(False))
-        invalid, seed = reduce(or_, map(F.isnull, self.ids), is_bad_amount), self.options.seed or 0
+        invalid, seed = reduce(or_, map(F.isnull, self.ids), is_bad_amount), self.design.seed or 0
         if self.ids:
             draw = c.seeded_hash(seed, *self.ids)
         else:
@@ -84,7 +83,7 @@ class Dataset:
 
     @property
     def null_id(self) -> str:
-        if self.options.unit is None:
+        if not self.design.draws.by_unit:
             return priorities.NULL_ID
         return "a unit cannot be null; filter out the rows that have none"
 
@@ -95,10 +94,10 @@ class Dataset:
     def refuse_invalid(self, rows: DataFrame) -> None:
         """Raise what the core would for an invalid row."""
         invalid = rows.filter(c.INVALID)
-        if self.options.weight is not None:
+        if self.design.measure.is_weight:
             for (weight,) in invalid.select(c.WEIGHT).take(1):
                 priorities.check_weight(weight)
-        for row in invalid.take(1) if self.options.cost is not None else ():
+        for row in invalid.take(1) if self.design.measure.is_cost else ():
             if (cost := row[c.COST]) is None or not 0 <= cost < math.inf:
                 raise ValueError(f"{self._name(row)}: {budgets.bad_cost(cost)}")
         raise ValueError(self.null_id)
@@ -123,7 +122,7 @@ class Dataset:
         return [field for _, field in found]
 
 
-def _require_frame(df: DataFrame, options: Options) -> None:
+def _require_frame(df: DataFrame, design: Design) -> None:
     kind = type(df)
     # By attribute, because before Spark 4 the DataFrame of Spark Connect is an unrelated class.
     if not hasattr(kind, "isStreaming"):
@@ -132,7 +131,7 @@ def _require_frame(df: DataFrame, options: Options) -> None:
             advice = "call to_spark() on it first"
         name = f"{kind.__module__}.{kind.__name__}"
         raise TypeError(f"this takes a Spark DataFrame, not a {name}; {advice}")
-    if df.isStreaming and not options.stable:
+    if df.isStreaming and not design.stable:
         raise ValueError(
             "cannot sample a streaming DataFrame, which has no end; give stable=True, "
             "or sample each batch in foreachBatch, or the table that the stream writes"

@@ -27,9 +27,9 @@ _MAX_ROWS = 5000
 
 def draw(dataset: Dataset, storage: Storage) -> sampling.Sample | None:
     """None if it would gain little, or cannot be done."""
-    k, lineage, df = dataset.options.k, dataset.lineage, dataset.df
+    k, lineage, df = dataset.design.size.number, dataset.lineage, dataset.df
     scan = _LONE_SCAN.fullmatch(lineage.physical)
-    if not (scan and isinstance(k, int) and sampling.is_plain(dataset) and storage.is_firm):
+    if not (scan and k is not None and sampling.is_plain(dataset) and storage.is_firm):
         return None
     if k > _MAX_ROWS or k * _FILES_PER_ROW > lineage.files() or not dataset.is_deterministic():
         return None
@@ -65,7 +65,7 @@ def draw(dataset: Dataset, storage: Storage) -> sampling.Sample | None:
 
 def _pick_again(dataset: Dataset, hit: DataFrame, counts: Counter[str]) -> list[tuple[str, int]]:
     """Spark cannot number the rows of an ORC file. So draw anew, as many from each as before."""
-    draw = c.random_bits(dataset.options.seed, "file", c.INDEX)
+    draw = c.random_bits(dataset.design.seed, "file", c.INDEX)
     rows = hit.select(c.FILE, c.INDEX).withColumns(dict.fromkeys(c.ORDER, draw))
     wanted = F.create_map(*map(F.lit, chain(*counts.items())))[F.col(c.FILE)]
     rank = F.col(c.RANK)

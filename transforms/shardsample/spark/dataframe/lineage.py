@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.core.draws import derive_seed
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 
 _MARK = re.compile(r"shardsample:(-?\d+:[a-z]+):(\d+)")
 
@@ -46,30 +46,30 @@ class Lineage:
                 return int(self._df._jdf.queryExecution().toRdd().getNumPartitions())
         return max(200, self.files())
 
-    def take_seed(self, options: Options, has_ids: bool) -> Options:
+    def take_seed(self, design: Design, has_ids: bool) -> Design:
         """The options with the seed to draw by, which is not theirs if that was used before.
 
         One seed gives the same draw to the same position, so a second step would follow the first.
         """
-        if options.seed is None:
-            return options.seeded()
-        use = f"{options.seed}:{'ids' if has_ids else 'positions'}"
+        if design.seed is None:
+            return design.seeded()
+        use = f"{design.seed}:{'ids' if has_ids else 'positions'}"
         earlier = self._uses.get(use, 0)
         self._uses[use] = earlier + 1
         if has_ids:
             if earlier:
                 warnings.warn(
-                    f"seed {options.seed} already chose some of these rows by their ids, and it "
+                    f"seed {design.seed} already chose some of these rows by their ids, and it "
                     "favours the same ids again; give each step a seed of its own",
                     stacklevel=4,
                 )
-            return options
+            return design
         batch = None
         with suppress(Exception):  # Spark Connect has no context.
             batch = self._df.sparkSession.sparkContext.getLocalProperty("streaming.sql.batchId")
         if not earlier and batch is None:
-            return options
-        return dataclasses.replace(options, seed=derive_seed("again", options.seed, earlier, batch))
+            return design
+        return dataclasses.replace(design, seed=derive_seed("again", design.seed, earlier, batch))
 
     def hand_over(self, result: DataFrame, df: DataFrame, has_new_columns: bool) -> DataFrame:
         """Make `df.amount` resolve on the result, and mark its plan with the seeds it has used."""

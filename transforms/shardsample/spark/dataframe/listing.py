@@ -2,7 +2,6 @@
 
 import datetime
 import struct
-from collections.abc import Mapping
 from decimal import Context, Decimal
 from fractions import Fraction
 from typing import Any
@@ -11,9 +10,9 @@ from pyspark.sql import Column, DataFrame, Row
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from shardsample.design.design import Options
+from shardsample.design.allocations import unlisted_warning
+from shardsample.design.design import Design
 from shardsample.design.keys import group_name
-from shardsample.design.sizes import unlisted_warning
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe.dataset import Dataset
 
@@ -30,8 +29,8 @@ _PYTHON_TYPES: dict[type, type] = {
 
 def table(dataset: Dataset) -> DataFrame | None:
     """If k is a mapping, the keys and the size of each listed group that a row could be in."""
-    sizes, fields = dataset.options.k, dataset.key_fields
-    if not isinstance(sizes, Mapping):
+    sizes, fields = dataset.design.size.by_key, dataset.key_fields
+    if sizes is None:
         return None
     kinds = zip(dataset.keys, fields, strict=True)
     schema = T.StructType([T.StructField(name, field.dataType) for name, field in kinds])
@@ -64,9 +63,9 @@ def totals() -> list[Column]:
     return [F.max(c.LISTED).alias(c.LISTED), F.max(c.ENTRY).alias(c.ENTRY), twice]
 
 
-def findings(keys: list[str], options: Options) -> list[Column]:
+def findings(keys: list[str], design: Design) -> list[Column]:
     """Aggregates over the groups, which are the arguments of `check`."""
-    if options.listed is None:
+    if design.size.listed is None:
         # Reading no more of the census lets Spark reuse it on a platform that cannot store it.
         return [F.lit(False), F.lit(None), F.array()]
     return [
@@ -82,8 +81,8 @@ def check(dataset: Dataset, twice: bool, unlisted: Row | None, matched: list[int
         raise ValueError("the sizes list one group twice")
     if unlisted is not None:
         dataset.notes.append(unlisted_warning(unlisted[0] if len(unlisted) == 1 else (*unlisted,)))
-    names = list(dataset.options.listed or ())
-    dataset.notes += dataset.options.unmatched_notes({names[entry] for entry in matched})
+    names = list(dataset.design.size.listed or ())
+    dataset.notes += dataset.design.size.unmatched_notes({names[entry] for entry in matched})
 
 
 def _convert(value: Any, kind: T.DataType) -> Any:

@@ -5,7 +5,7 @@ from itertools import accumulate
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from shardsample.design.shares import offset, require_floors
 from shardsample.spark.dataframe import columns as c
@@ -15,19 +15,19 @@ from shardsample.spark.quotas import Quota
 
 
 def ends(
-    groups: DataFrame, keys: list[str], everyone: int, options: Options, storage: Storage
+    groups: DataFrame, keys: list[str], everyone: int, design: Design, storage: Storage
 ) -> tuple[DataFrame, list[str]]:
     """One row for each group, with the end of each part but the last; and any warning."""
-    parts = options.parts
+    parts = design.parts
     assert parts is not None
     names = [ranks.end(number) for number in range(len(parts.sizes))]
     notes: list[str] = []
     if folds := parts.folds:
-        groups = _dealt(groups, keys, folds, start := offset(options.seed) % folds)
+        groups = _dealt(groups, keys, folds, start := offset(design.seed) % folds)
         totals = [len(range((fold - start) % folds, everyone, folds)) for fold in range(folds)]
-    elif options.grouped:
+    elif design.grouped:
         totals = parts.totals(everyone)
-        groups, notes = _shared(groups, keys, parts, totals, options, storage)
+        groups, notes = _shared(groups, keys, parts, totals, design, storage)
     else:
         totals = parts.totals(everyone)
         lasts = map(F.lit, accumulate(totals[:-1]))
@@ -40,7 +40,7 @@ def _shared(
     keys: list[str],
     parts: Parts,
     totals: list[int],
-    options: Options,
+    design: Design,
     storage: Storage,
 ) -> tuple[DataFrame, list[str]]:
     """Each part is shared in proportion to what the earlier ones left."""
@@ -54,12 +54,12 @@ def _shared(
             floor, *later = _reserved(parts, totals)[number:]
             kind += [floor, kind[0] - sum(later)]
         quota = Quota(total, shares.histogram(groups, kind))
-        if options.rounding == "largest":
+        if design.rounding == "largest":
             notes += quota.distortion().notes(parts.names[number])
-        groups = shares.share(groups, keys, kind, quota, options, number)
+        groups = shares.share(groups, keys, kind, quota, design, number)
         groups = groups.withColumn(ranks.end(number), taken + F.col(c.SIZE))
         taken = F.col(ranks.end(number))
-    if options.rounding == "largest":
+    if design.rounding == "largest":
         notes += quota.distortion_of_rest().notes(parts.names[-1])
     return groups, notes[:1]
 

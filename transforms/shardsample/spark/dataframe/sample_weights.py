@@ -5,7 +5,7 @@ from collections import Counter
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.sample_weights import bias_notes, by_threshold
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import ranks, shares
@@ -16,13 +16,13 @@ def with_weights(
     candidates: DataFrame,
     groups: DataFrame,
     keys: list[str],
-    options: Options,
+    design: Design,
     few: bool,
 ) -> DataFrame:
     """Add the sample weight. `by_threshold`, the candidates hold each group's first loser too."""
     expected, table = F.col(c.EXPECTED), groups.select(*keys, c.POPULATION, c.EXPECTED)
     rows = c.join(chosen, table, keys, few)
-    if not by_threshold(options):
+    if not by_threshold(design):
         return rows.withColumn(c.SAMPLE_WEIGHT, F.col(c.POPULATION) / expected)
     ends = groups.select(*keys, (F.col(c.SIZE) + 1).alias(ranks.end(0)))
     losers = ranks.cuts(candidates, ranks.slices(candidates, keys), ends, keys, 1, few)
@@ -32,12 +32,12 @@ def with_weights(
     return c.join(rows, losers, keys, few, "left").withColumn(c.SAMPLE_WEIGHT, weight)
 
 
-def notes(groups: DataFrame, options: Options) -> list[str]:
+def notes(groups: DataFrame, design: Design) -> list[str]:
     """Any warning that the weights are biased. The driver lists two numbers for each group."""
-    if options.weight is None or options.rounding != "largest" or not options.grouped:
+    if not design.measure.is_weight or design.rounding != "largest" or not design.grouped:
         return []
     kinds = Counter(shares.histogram(groups, [F.col(c.POPULATION), F.coalesce(c.SIZE, F.lit(0))]))
-    return bias_notes(options, *zip(*kinds.elements(), strict=True)) if kinds else []
+    return bias_notes(design, *zip(*kinds.elements(), strict=True)) if kinds else []
 
 
 def of_threshold(next_priority: Column) -> Column:

@@ -17,9 +17,8 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from shardsample.core.priorities import enough
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.sample_weights import by_threshold
-from shardsample.design.sizes import Percent
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe import listing, ranks, sample_weights, sizes
 from shardsample.spark.dataframe.dataset import Dataset
@@ -33,26 +32,26 @@ class Sample(NamedTuple):
 
 
 def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
-    options, keys = dataset.options, dataset.keys
-    if isinstance(options.k, int) and is_plain(dataset) and _fits_one_task(options.k, dataset):
-        return Sample(storage.materialize(c.strip(_in_one_pass(rows, options.k))), None)
+    design, keys = dataset.design, dataset.keys
+    if (k := design.size.number) is not None and is_plain(dataset) and _fits_one_task(k, dataset):
+        return Sample(storage.materialize(c.strip(_in_one_pass(rows, k))), None)
 
     census = _count(rows, dataset)
-    if isinstance(options.k, Percent):
+    if design.size.is_percent:
         census = storage.materialize(census, lazily=True)
-        options = options.counted(census.agg(F.sum(c.SEEN)).collect()[0][0] or 0)
+        design = design.counted(census.agg(F.sum(c.SEEN)).collect()[0][0] or 0)
 
     # A weight that comes from the best row that was not drawn needs that row too.
-    spare = int(dataset.adds_weight and by_threshold(dataset.options))
+    spare = int(dataset.adds_weight and by_threshold(dataset.design))
     slack = 1.0
     while True:
-        thresholds = storage.materialize(_thresholds(census, keys, options, slack), lazily=True)
-        candidates = _under(rows.drop(*dataset.ids), thresholds, keys, options)
+        thresholds = storage.materialize(_thresholds(census, keys, design, slack), lazily=True)
+        candidates = _under(rows.drop(*dataset.ids), thresholds, keys, design)
         candidates = storage.materialize(storage.settle(candidates), lazily=True)
         groups = _tally(candidates, thresholds, keys)
-        groups, notes = sizes.with_sizes(groups, keys, options, storage)
+        groups, notes = sizes.with_sizes(groups, keys, design, storage)
         groups = storage.materialize(groups, lazily=True)
-        totals = _totals(groups, keys, options, spare)
+        totals = _totals(groups, keys, design, spare)
         if totals.invalid:
             dataset.refuse_invalid(candidates)
         if not totals.short:
@@ -63,10 +62,10 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
     dataset.notes += notes
 
     is_stored = False
-    if options.replace:
-        chosen = with_replacement(candidates, groups, keys, totals, options.seed, storage)
+    if design.replace:
+        chosen = with_replacement(candidates, groups, keys, totals, design.seed, storage)
     elif totals.largest <= ranks.MODEST or not storage.holds:
-        chosen = _best_by_rank(candidates, groups, keys, totals, options)
+        chosen = _best_by_rank(candidates, groups, keys, totals, design)
     else:
         chosen = _best_by_cut(candidates, groups, keys, totals, storage)
         if totals.lopsided:
@@ -74,9 +73,9 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
         is_stored = storage.is_firm and not totals.lopsided
     if dataset.adds_weight:
         chosen = sample_weights.with_weights(
-            chosen, candidates, groups, keys, dataset.options, totals.are_few
+            chosen, candidates, groups, keys, dataset.design, totals.are_few
         )
-        dataset.notes += sample_weights.notes(groups, dataset.options) if totals.are_few else []
+        dataset.notes += sample_weights.notes(groups, dataset.design) if totals.are_few else []
     elif is_stored:
         return Sample(chosen, totals.size)
     if totals.size <= ranks.MODEST and storage.is_firm:
@@ -87,9 +86,9 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
 
 def is_plain(dataset: Dataset) -> bool:
     """Whether the sample is the k smallest draws, and those depend on positions alone."""
-    options = dataset.options
-    has_columns = options.grouped or options.weight is not None or dataset.ids
-    return not (has_columns or options.replace or dataset.adds_weight)
+    design = dataset.design
+    has_columns = design.grouped or design.measure.is_weight or dataset.ids
+    return not (has_columns or design.replace or dataset.adds_weight)
 
 
 def _fits_one_task(k: int, dataset: Dataset) -> bool:
@@ -112,7 +111,7 @@ def _count(rows: DataFrame, dataset: Dataset) -> DataFrame:
         F.count(drawable).alias(c.POPULATION),
         *listing.totals(),
     )
-    if dataset.options.weight is None:
+    if not dataset.design.measure.is_weight:
         level = F.struct(c.POPULATION, F.lit(1.0).alias(c.WEIGHT))
         return rows.groupBy(*keys).agg(*counts).withColumn(c.LEVELS, F.array(level))
     heavier = Window.partitionBy(*keys).orderBy(F.desc(c.WEIGHT))
@@ -129,13 +128,13 @@ def _count(rows: DataFrame, dataset: Dataset) -> DataFrame:
     )
 
 
-def _thresholds(census: DataFrame, keys: list[str], options: Options, slack: float) -> DataFrame:
+def _thresholds(census: DataFrame, keys: list[str], design: Design, slack: float) -> DataFrame:
     """The thresholds of the largest groups. Any other group is kept whole.
 
     Each level of weight gives a threshold that its rows would fill even if all had its least
     weight, and the lowest is taken. The total weight would mislead when a few rows hold most of it.
     """
-    census = census.withColumn(c.SIZE, sizes.unrounded(options))
+    census = census.withColumn(c.SIZE, sizes.unrounded(design))
     wanted = enough(F.col(c.SIZE).cast("double") + 1) * slack
 
     def of_level(level: Column) -> Column:
@@ -144,21 +143,21 @@ def _thresholds(census: DataFrame, keys: list[str], options: Options, slack: flo
 
     threshold = F.array_min(F.transform(c.LEVELS, of_level)).alias(c.THRESHOLD)
     table = census.select(*keys, c.SEEN, c.POPULATION, c.LISTED, c.ENTRY, c.TWICE, threshold)
-    if options.listed is None:
+    if design.size.listed is None:
         table = table.filter(F.col(c.THRESHOLD).isNotNull())
         return table.orderBy(F.desc(c.POPULATION)).limit(c.MAX_BROADCAST)
     # Every listed group, and one of the others, to be named in a warning.
     table = table.filter(F.col(c.LISTED).isNotNull() | (F.col(c.POPULATION) > 0))
-    return table.orderBy(F.desc_nulls_last(c.LISTED)).limit(len(options.listed) + 1)
+    return table.orderBy(F.desc_nulls_last(c.LISTED)).limit(len(design.size.listed) + 1)
 
 
-def _under(rows: DataFrame, thresholds: DataFrame, keys: list[str], options: Options) -> DataFrame:
+def _under(rows: DataFrame, thresholds: DataFrame, keys: list[str], design: Design) -> DataFrame:
     """The candidates: the rows under their threshold, and invalid ones, which get no priority."""
     weight, threshold, invalid = F.col(c.WEIGHT), F.col(c.THRESHOLD), F.col(c.INVALID)
     # exp(threshold) can be beyond the range of a double, so it is applied in two halves.
     half = F.col(c.HALF)
     table = thresholds.select(*keys, c.LISTED, threshold, F.exp(threshold / 2).alias(c.HALF))
-    if options.listed is None:
+    if design.size.listed is None:
         rows = c.join(rows, table, keys, small=True, how="left")
     else:
         rows = c.join(rows, table.filter(F.col(c.LISTED).isNotNull()), keys, small=True)
@@ -192,7 +191,7 @@ def _tally(candidates: DataFrame, thresholds: DataFrame, keys: list[str]) -> Dat
     )
 
 
-def _totals(groups: DataFrame, keys: list[str], options: Options, spare: int) -> ranks.Totals:
+def _totals(groups: DataFrame, keys: list[str], design: Design, spare: int) -> ranks.Totals:
     size = F.col(c.SIZE)
     # Even a group that gets no rows needs one candidate, or its lot would not be known.
     needed = F.least(c.POPULATION, F.greatest(size + spare, F.lit(1)))
@@ -203,7 +202,7 @@ def _totals(groups: DataFrame, keys: list[str], options: Options, spare: int) ->
         F.max(c.INDEX) > 0.6 * F.sum(c.POPULATION),
         F.max(F.col(c.COUNT) < needed),
         F.max(c.INVALID),
-        F.struct(*listing.findings(keys, options)),
+        F.struct(*listing.findings(keys, design)),
     )
     return ranks.Totals(*found.collect()[0])
 
@@ -213,13 +212,13 @@ def _best_by_rank(
     groups: DataFrame,
     keys: list[str],
     totals: ranks.Totals,
-    options: Options,
+    design: Design,
 ) -> DataFrame:
     """Each group's candidates go to one task, which sorts them."""
-    if options.needs_populations:
+    if design.size.needs_populations:
         candidates = c.join(candidates, groups.select(*keys, c.SIZE), keys, totals.are_few)
     else:
-        candidates = candidates.withColumn(c.SIZE, sizes.asked(options))
+        candidates = candidates.withColumn(c.SIZE, sizes.asked(design))
     rank = F.col(c.RANK)
     # Given a constant limit too, Spark drops rows before the shuffle.
     return ranks.by_group(candidates, keys).filter(

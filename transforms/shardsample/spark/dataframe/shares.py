@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from shardsample.design.design import Options
+from shardsample.design.design import Design
 from shardsample.design.shares import offset
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.quotas import Kind, Quota
@@ -23,7 +23,7 @@ def share(
     keys: list[str],
     kind: Sequence[Column],
     quota: Quota,
-    options: Options,
+    design: Design,
     part: int = 0,
 ) -> DataFrame:
     """Add the size and the expected size. `kind` has the columns of the quota's histogram."""
@@ -32,8 +32,8 @@ def share(
     groups = groups.coalesce(1).withColumn(c.COUNTED, count)
     count, total, size = F.col(c.COUNTED), _wide(F.lit(quota.total)), F.col(c.SIZE)
 
-    if options.rounding == "random":
-        start = offset(options.seed, part) % everyone
+    if design.rounding == "random":
+        start = offset(design.seed, part) % everyone
         after = running_total(count, keys)
         ends = [div(total * _wide(rows) + start, everyone) for rows in (after - count, after)]
         groups = groups.withColumn(c.SIZE, ends[1] - ends[0])

@@ -35,9 +35,9 @@ def _split(
     dataset: Dataset, rows: DataFrame, storage: Storage, is_held: bool
 ) -> list[DataFrame] | None:
     """The parts. None if the rows turn out to need holding."""
-    keys, options = dataset.keys, dataset.options
-    assert options.parts is not None
-    count, has_units = len(options.parts.sizes), options.unit is not None
+    keys, design = dataset.keys, dataset.design
+    assert design.parts is not None
+    count, has_units = len(design.parts.sizes), design.draws.by_unit
     # The shift keeps the sum from overflowing.
     members = rows.withColumn(c.CHECKSUM, F.shiftright(F.xxhash64(c.DRAW, *keys), 40))
     checksum = F.sum(c.CHECKSUM).alias(c.CHECKSUM)
@@ -55,7 +55,7 @@ def _split(
         dataset.refuse_invalid(rows)
 
     are_few = totals[0] * count <= c.MAX_BROADCAST
-    ends, notes = parts.ends(groups, keys, totals[1] or 0, options, storage)
+    ends, notes = parts.ends(groups, keys, totals[1] or 0, design, storage)
     cuts = storage.materialize(ranks.cuts(members, slices, ends, keys, count, are_few))
     is_tied = not has_units and not cuts.filter(c.TIED).isEmpty()
     if not is_held and (is_tied or reread.collect()[0][0] != totals[c.CHECKSUM]):

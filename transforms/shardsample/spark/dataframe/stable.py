@@ -6,7 +6,6 @@ from itertools import pairwise
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.design.sizes import Percent
 from shardsample.spark.dataframe import columns as c
 from shardsample.spark.dataframe.dataset import Dataset
 from shardsample.spark.dataframe.sampling import Sample
@@ -34,13 +33,13 @@ def split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
     invalid, *totals = rows.agg(F.max(c.INVALID), *map(F.count_if, _tests(dataset))).collect()[0]
     if invalid:
         dataset.refuse_invalid(rows)
-    dataset.notes += dataset.options.parts.empty_notes(totals) if dataset.options.parts else []
+    dataset.notes += dataset.design.parts.empty_notes(totals) if dataset.design.parts else []
     return [c.strip(rows.filter(test)) for test in _tests(dataset)]
 
 
 def of_stream(dataset: Dataset) -> list[DataFrame]:
     """The parts. A sample is the first. A null id fails the query that meets it."""
-    if dataset.options.parts and not dataset.is_deterministic():
+    if dataset.design.parts and not dataset.is_deterministic():
         warnings.warn(_RESTLESS_STREAM, stacklevel=4)
     # Spark moves no test that reads the partition, so this one sees only this stream's rows.
     is_null = F.col(c.INVALID) & (F.spark_partition_id() >= 0)
@@ -51,7 +50,7 @@ def of_stream(dataset: Dataset) -> list[DataFrame]:
 def _tests(dataset: Dataset) -> list[Column]:
     """For each part and then the rest, whether a row is in it."""
     # The cut at 100% is beyond the largest long.
-    cuts = dataset.options.stable_cuts()
+    cuts = dataset.design.stable_cuts()
     under = [F.col(c.DRAW) < cut if cut < 2**63 else F.lit(True) for cut in cuts]
     return [end & ~start for start, end in pairwise([F.lit(False), *under, F.lit(True)])]
 
@@ -59,6 +58,5 @@ def _tests(dataset: Dataset) -> list[Column]:
 def _weighted(rows: DataFrame, dataset: Dataset) -> DataFrame:
     if not dataset.adds_weight:
         return rows
-    k = dataset.options.k
-    assert isinstance(k, Percent)
-    return rows.withColumn(c.SAMPLE_WEIGHT, F.lit(float(1 / (k._share or 1))))
+    [(share, _)] = dataset.design.size.ends()
+    return rows.withColumn(c.SAMPLE_WEIGHT, F.lit(float(1 / (share or 1))))
