@@ -20,6 +20,7 @@ from shardsample.beam.keys import KeyCoder
 from shardsample.design.design import Design
 from shardsample.design.reservoirs import Filler
 from tests.beam.pipelines import apply, at, branches, in_bundles, run
+from tests.shrinking import shrink
 
 
 class Colour(enum.Enum):
@@ -140,7 +141,7 @@ def test_unlisted_groups_get_nothing_and_one_warning():
 
 
 def test_a_bundle_hands_on_large_records_early_and_loses_none(monkeypatch):
-    monkeypatch.setattr(bundles, "MAX_BYTES", 100_000)
+    shrink(monkeypatch, bundle_bytes=100_000)
     pairs = [(n % 100, f"{n:1000}") for n in range(500)]
 
     def build(p):

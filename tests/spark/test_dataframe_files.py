@@ -7,6 +7,7 @@ from pyspark.sql import functions as F
 
 from shardsample.spark import sample
 from shardsample.spark.dataframe import files
+from tests.shrinking import shrink
 from tests.spark.frames import ids
 from tests.uniformity import assert_uniform, rejected
 
@@ -48,7 +49,7 @@ def test_parquet_gives_the_rows_of_a_whole_scan(session, folder, pruned, monkeyp
     assert (chosen.schema, chosen.filter(df.twice == 2 * df.id).count()) == (df.schema, 10)
     assert sample(df.filter("id > 3995"), 10).count() == 2
     assert sample(df.filter("id < 0"), 10).count() == 0
-    monkeypatch.setattr(files, "_MAX_ROWS", 0)
+    shrink(monkeypatch, rows_by_file=0)
     assert ids(chosen) == ids(sample(df, 10, seed=1))
     assert pruned == [True, True, True, False]
 
@@ -90,7 +91,7 @@ def test_a_store_gets_the_same_rows_and_outlives_the_input(session, folder, kind
 
 def test_the_rows_of_an_orc_file_are_drawn_evenly(spark, tmp_path, pruned, monkeypatch):
     spark.range(0, 4000, 1, 4).write.orc(str(tmp_path / "table"))
-    monkeypatch.setattr(files, "_FILES_PER_ROW", 0)
+    shrink(monkeypatch, files_per_row=0)
     df = spark.read.orc(str(tmp_path / "table")).filter("id % 1000 < 500 OR id < 1000")
 
     def assert_even():
@@ -131,5 +132,5 @@ def test_a_file_that_is_read_twice_is_still_sampled_exactly(spark, folder, prune
     path = str(folder / "parquet" / "half=0")
     df = spark.read.parquet(path, path)
     chosen = ids(sample(df, 5, seed=1))
-    monkeypatch.setattr(files, "_MAX_ROWS", 0)
+    shrink(monkeypatch, rows_by_file=0)
     assert (len(chosen), chosen) == (5, ids(sample(df, 5, seed=1)))

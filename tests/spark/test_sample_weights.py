@@ -10,7 +10,7 @@ from shardsample.core.priorities import id_draw, priority
 from shardsample.design.design import Design
 from shardsample.design.sample_weights import sample_weights
 from shardsample.spark import sample
-from shardsample.spark.dataframe import ranks
+from tests.shrinking import shrink
 from tests.spark.frames import ids
 from tests.spark.reference import grouped
 
@@ -74,7 +74,7 @@ def test_units(spark, k, by):
 
 @slow
 def test_a_large_sample(spark, monkeypatch):
-    monkeypatch.setattr(ranks, "MODEST", 10)
+    shrink(monkeypatch, modest_rows=10)
     chosen = sample(frame(spark), 500, 1, weight="w", row_id="id", **ADD)
     assert weights_of(chosen) == pytest.approx(expected(Design.of(500, 1, "w")))
 

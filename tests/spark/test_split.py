@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 
 from shardsample import Folds, Percent
 from shardsample.spark import sample, split
-from shardsample.spark.dataframe import columns
+from tests.shrinking import shrink
 from tests.spark.frames import (
     by_group,
     changing,
@@ -73,7 +73,7 @@ def test_parts_by_id_match_the_reference_and_the_sample(session):
     ],
 )
 def test_stratified_parts_and_their_lots_match_the_reference(spark, monkeypatch, key, broadcast):
-    monkeypatch.setattr(columns, "MAX_BROADCAST", broadcast)
+    shrink(monkeypatch, broadcast_groups=broadcast)
     parts = split(spark.range(0, 970, 1, 3), SIZES, seed=4, by=F.expr(key), row_id="id")
     assert ids_of(parts) == reference(grouped(range(970), lambda n: min(n % 97, 40)), SIZES, 4)
 

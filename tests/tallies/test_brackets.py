@@ -11,10 +11,10 @@ from shardsample import Folds, Percent, Proportional
 from shardsample.core.priorities import REPEATED_ID
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts
-from shardsample.tallies import brackets
 from shardsample.tallies.brackets import Brackets
 from shardsample.tallies.counts import TallyError
 from shardsample.tallies.cuts import Cuts
+from tests.shrinking import shrink
 from tests.tallies.blocks import draws_of, offer_of, parts_by, parts_by_sorting, records_of, tallied
 
 SIZES = {
@@ -79,7 +79,7 @@ def test_floors_that_move_the_cuts_take_a_second_pass():
 
 
 def test_numbers_too_large_to_hold_take_a_count_first(monkeypatch):
-    monkeypatch.setattr(brackets, "MOST_HELD", 1000)
+    shrink(monkeypatch, most_in_brackets=1000)
     random = np.random.default_rng(2)
     records = records_of(random, random.integers(0, 3, 9000), draws_of(random, 9000))
     assert check(random, Design.of(Parts({"a": 600, "b": 400}), 1, grouped=True), records)[1] == 1
@@ -106,7 +106,7 @@ def test_ids_that_do_not_repeat_are_not_noted():
 
 
 def test_narrow_brackets_cost_passes_but_are_never_wrong(monkeypatch):
-    monkeypatch.setattr(brackets, "_SIGMAS", 0.2)
+    shrink(monkeypatch, bracket_sigmas=0.2)
     passes = set()
     for seed in range(25):
         random = np.random.default_rng(seed)

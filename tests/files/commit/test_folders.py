@@ -13,6 +13,7 @@ from shardsample.files.commit import output
 from shardsample.files.run import passes, scan
 from tests.command import job, refusal, shell_job, write
 from tests.files.written import ROWS, TEXT, TYPED, contents, encoded, ids, inputs, read
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 DESIGNS = [
@@ -58,7 +59,7 @@ def test_a_folder_has_the_sample_that_one_file_would(format, design):
 def test_a_k_too_large_to_hold_is_drawn_by_cuts(monkeypatch, design):
     flags = [inputs("csv"), *design.split(), *COMMON, "--workers", 1]
     line = job(*flags, "-o", "held/").err
-    monkeypatch.setattr(passes, "MOST_HELD", 10)
+    shrink(monkeypatch, most_places_held=10)
     assert job(*flags, "-o", "cut/").err == line
     assert weighed("cut") == weighed("held")
 

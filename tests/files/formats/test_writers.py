@@ -15,11 +15,11 @@ import pytest
 from pyarrow import orc
 
 from shardsample.files.errors import InputError
-from shardsample.files.formats.arrow import writer
 from shardsample.files.formats.arrow.rows import Rows
 from tests.command import write
 from tests.files.formats.parquet.files import as_bytes, random_table, reader_of
 from tests.files.formats.test_avro import ORDER, RICH, avro, record
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 SPARK = b"org.apache.spark.sql.parquet.row.metadata"
@@ -94,7 +94,7 @@ def two_files(kind):
 @pytest.mark.parametrize("format", READERS)
 @pytest.mark.parametrize("kind", ["parquet", "orc", "avro"])
 def test_batches_of_differing_files_become_one_file(monkeypatch, kind, format):
-    monkeypatch.setattr(writer, "GROUP_BYTES", 3000)
+    shrink(monkeypatch, row_group_bytes=3000)
     expected = two_files(kind)
     layout, (a, b) = opened("a", "b")
     batches = [rows[at : at + 10] for rows in (a, b) for at in range(0, 60, 10)]
@@ -105,7 +105,7 @@ def test_batches_of_differing_files_become_one_file(monkeypatch, kind, format):
 
 @pytest.mark.parametrize("format", READERS)
 def test_rows_leave_before_the_file_is_closed(monkeypatch, format):
-    monkeypatch.setattr(writer, "GROUP_BYTES", 100_000)
+    shrink(monkeypatch, row_group_bytes=100_000)
     monkeypatch.setattr("shardsample.files.formats.orc.encoder._STRIPE_BYTES", 100_000)
     pq.write_table(pa.table({"x": np.random.default_rng(1).random(5000)}), "a")
     layout, [items] = opened("a")
@@ -127,7 +127,7 @@ def test_a_whole_batch_makes_no_object_for_each_row(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_row_groups_and_an_empty_file_have_the_schema_of_the_input(monkeypatch, seed):
-    monkeypatch.setattr(writer, "GROUP_BYTES", 1)
+    shrink(monkeypatch, row_group_bytes=1)
     whole = pq.read_table(write("a", as_bytes(random_table(seed, 60))))
     layout, [items] = opened("a")
     file = pq.ParquetFile(streamed(layout, [items[:7], items[7:30], items[30:]], "parquet"))
@@ -152,7 +152,7 @@ def test_categories_of_many_files_keep_their_narrow_index():
 
 @pytest.mark.parametrize("format", ["parquet", "avro", "csv"])
 def test_a_late_int96_of_the_year_9999(monkeypatch, format):
-    monkeypatch.setattr(writer, "GROUP_BYTES", 1)
+    shrink(monkeypatch, row_group_bytes=1)
     times = [dt.datetime(2001, 2, 3), dt.datetime(9999, 12, 31)]
     layout, [items] = opened(write("a", as_bytes(pa.table({"at": times}), **INT96)))
     file = streamed(layout, [items[:1], items[1:]], format)
@@ -166,7 +166,7 @@ def test_a_late_int96_of_the_year_9999(monkeypatch, format):
 
 
 def test_one_column_of_bytes_is_never_part_text_and_part_hex(monkeypatch):
-    monkeypatch.setattr(writer, "GROUP_BYTES", 1)
+    shrink(monkeypatch, row_group_bytes=1)
     layout, [items] = opened(write("a", as_bytes(pa.table({"x": [None, b"\xff", b"ab"]}))))
     none, raw, text = items[:1], items[1:2], items[2:]
     assert streamed(layout, [none, raw, text], "csv").read() == b'"x"\n\n"ff"\n"6162"\n'

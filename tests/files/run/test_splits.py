@@ -10,11 +10,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample import Folds, Percent, split_files, split_frame
-from shardsample.files.run import router
-from shardsample.tallies import brackets
 from tests.command import job, one_line, refusal, shell_job, write
 from tests.files.tables.building import KINDS, LIVE, with_deletes
 from tests.files.written import ROWS, TEXT, TYPED, contents, encoded, files_of, ids, inputs, read
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 NAMES = ("test", "valid", "train")
@@ -255,7 +254,7 @@ def test_all_four_passes_fit_on_every_engine(engine):
 
 def test_more_passes_do_not_change_the_parts(monkeypatch):
     job(inputs("csv"), *SPLIT, *SMALL, "-o", "first/{part}/")
-    monkeypatch.setattr(brackets, "MOST_HELD", 1)
+    shrink(monkeypatch, most_in_brackets=1)
     job("in", *SPLIT, *SMALL, "-o", OUT)
     assert contents("out") == contents("first")
 
@@ -315,6 +314,6 @@ def test_a_stable_split_counts_its_units_while_they_are_few(monkeypatch):
     for name, count in Counter(part_of(parts(), "user").values()).items():
         assert f"{name} {10 * count} ({count} units)" in line
     assert [row["source_row"] for row in whole(parts())] == [i % 400 for i in range(600)]
-    monkeypatch.setattr(router, "_MOST_UNITS", 59)
+    shrink(monkeypatch, most_units_counted=59)
     assert "unit" not in job(*flags, "-o", "many/{part}/").err
     assert contents("many") == contents("out")

@@ -12,10 +12,10 @@ from pyarrow import csv, orc
 
 from shardsample.files import run_locally
 from shardsample.files.errors import InputError
-from shardsample.files.run import state
 from shardsample_jobs import arguments
 from shardsample_jobs.job import Job
 from tests.command import BIN, ROOT, ids_in, job, numbered, refusal, write
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -97,7 +97,7 @@ def test_changes_are_refused_and_leave_the_state_alone(here, monkeypatch):
     assert "in/1.csv and in/2.csv differ in header" in refusal(*flags)
     add_day(2)
     with monkeypatch.context() as patch:
-        patch.setattr(state, "MAX_SIZE", len(before))
+        shrink(patch, state_bytes=len(before))
         assert "above the limit" in refusal(*flags)
     write("in/1.csv", numbered(range(3)))
     assert "in/1.csv has changed since state counted it" in refusal(*flags)

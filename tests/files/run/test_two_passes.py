@@ -17,6 +17,7 @@ from shardsample.files import Plan, Reading, Request, run_locally
 from shardsample.files.run import passes
 from shardsample.tallies.strata import Strata
 from tests.command import ids_in, job, numbered, refusal, shell_job, write
+from tests.shrinking import shrink
 from tests.uniformity import assert_uniform, rejected
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -79,7 +80,7 @@ def test_counting_first_for_a_large_k_changes_no_byte(monkeypatch, flags):
     write("a.csv", numbered(range(5000)).replace("plain\n", "plain\n\n").rstrip("\n"))
     words = ["a.csv", "-k", 70, "--seed", 1, "--split-size", 9000, *flags.split()]
     in_one_pass = job(*words)
-    monkeypatch.setattr(passes, "_LARGE_K", 1)
+    shrink(monkeypatch, large_k=1)
     assert job(*words) == in_one_pass
     # A threshold that is too low is noticed, and never gives a short sample.
     monkeypatch.setattr(priorities, "enough", lambda k: k / 3)

@@ -16,8 +16,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample.files import InputError, storage
-from shardsample.files.storage import compression, suffixes
+from shardsample.files.storage import suffixes
 from tests.command import numbered, write
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 TEXT = numbered(range(3000)).encode()
@@ -79,7 +80,7 @@ def test_a_pipe_gets_nothing_before_the_commit():
 @pytest.mark.parametrize("data", [TEXT, b""], ids=["text", "empty"])
 @pytest.mark.parametrize("suffix", suffixes.WRITTEN)
 def test_packed_bytes_do_not_depend_on_the_writes(monkeypatch, suffix, data):
-    monkeypatch.setattr(compression, "_PACKED_AT_ONCE", 5000)
+    shrink(monkeypatch, packed_at_once=5000)
     name, rng, rest = f"a.csv{suffix}", random.Random(1), io.BytesIO(data)
     with storage.compressing(packed := io.BytesIO(), name) as stream:
         while piece := rest.read(rng.choice([1, 70, 5000, 12_000])):

@@ -12,10 +12,10 @@ import pytest
 
 from shardsample.design.design import Design
 from shardsample.files import InputError, Plan, Reading, Request, run_locally, splits, storage
-from shardsample.files.formats.text import heads, quotes, scanner
 from shardsample.files.formats.text.sniffing import sniff
 from tests.command import attempt, one_line, write
 from tests.files.formats.text.test_scanner import reference
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -75,7 +75,7 @@ def test_any_bytes_and_flags_give_a_sample_or_one_line(monkeypatch):
     codes = []
     for seed in range(SEEDS):
         rng = random.Random(seed)
-        monkeypatch.setattr(heads, "_SIZE", rng.choice([8, 32, 1 << 16]))
+        shrink(monkeypatch, head_bytes=rng.choice([8, 32, 1 << 16]))
         name = rng.choice(list(WHOLE))
         data = WHOLE[name].encode(rng.choice(ENCODINGS), "replace")
         folder = rng.choice([f"{seed}", f"{seed}/day=1"])
@@ -93,13 +93,13 @@ def test_damaged_csv_is_read_as_its_layout_says_at_any_split_size(monkeypatch):
     compared = 0
     for seed in range(SEEDS):
         rng = random.Random(seed)
-        monkeypatch.setattr(heads, "_SIZE", rng.choice([8, 32, 1 << 16]))
+        shrink(monkeypatch, head_bytes=rng.choice([8, 32, 1 << 16]))
         name = rng.choice(["a.csv", "b.csv", "c.tsv"])
         path = write(name, data := damaged(rng, WHOLE[name].encode()))
         reading = Reading("csv", encoding="latin-1", header=rng.random() < 0.8)
         found = read(path, reading)
         with monkeypatch.context() as patch:
-            patch.setattr(scanner, "BLOCK_SIZE", 64)
+            shrink(patch, block_bytes=64)
             again = read(path, dataclasses.replace(reading, split_size=len(data) // 3 + 1))
         assert (found and found.selection.items()) == (again and again.selection.items()), seed
         layout = found and found.layout
@@ -126,8 +126,8 @@ def test_damaged_csv_is_read_as_its_layout_says_at_any_split_size(monkeypatch):
     "piece", ['"', '\\"', '"\\"\n', "\\", ", ", "1", "1,", "#", "#\n", "#,\n", "\r", "[", "[ "]
 )
 def test_a_flood_of_one_thing(monkeypatch, name, piece):
-    monkeypatch.setattr(quotes, "MAX_RECORD", 1 << 17)
-    monkeypatch.setattr(heads, "_MOST_COMMENTS", 1 << 16)
+    shrink(monkeypatch, record_bytes=1 << 17)
+    shrink(monkeypatch, comment_bytes=1 << 16)
     for start, size in (("", 70_000), ('t,w\n"', 70_000), ("", 400_000)):
         write(
             f"{name}.gz", gzip.compress((start + piece * (size // len(piece)) + "x\n").encode(), 1)

@@ -20,8 +20,8 @@ from shardsample import sample_files
 from shardsample.beam import SampleFiles
 from shardsample.design.design import Design
 from shardsample.files import Plan, Request, storage
-from shardsample.files.formats.text import scanner
 from tests.command import attempt, job, one_line, refusal, write
+from tests.shrinking import shrink
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -198,7 +198,7 @@ def test_a_late_backslash_gives_the_right_count_or_a_stop(monkeypatch, seed):
     rng, stops = random.Random(seed), 0
     values = ["x", "", "a,b", '5"', 'say "hi" now', '"', "a\nb", '"\n', '5"\nx', "C:\\,"]
     for _ in range(12):
-        monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([512, 1 << 20]))
+        shrink(monkeypatch, block_bytes=rng.choice([512, 1 << 20]))
         rows = [[number, rng.choice(values)] for number in range(rng.randint(1, 5))]
         out = io.StringIO()
         options = {"doublequote": False, "escapechar": "\\", "quoting": csv.QUOTE_NONNUMERIC}

@@ -12,12 +12,13 @@ from shardsample.design.design import Design
 from shardsample.files import splits, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Reading
-from shardsample.files.formats.text import bitmaps, csv_cells, quotes, ranks, reader, scanner
+from shardsample.files.formats.text import bitmaps, csv_cells, quotes, ranks, scanner
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.run.request import Request
 from shardsample.files.run.selection import Selection
 from tests.command import write
 from tests.files.run.scanning import scanned
+from tests.shrinking import shrink
 
 
 def scan(path, reading, by=(), guess=None):
@@ -99,9 +100,9 @@ def test_records_and_fields_equal_those_of_the_csv_module(tmp_path, monkeypatch,
         rng = random.Random(seed := f"{name} {number}")
         dialect = {"delimiter": rng.choice(",;\t|"), **DIALECTS[name]}
         data = random_text(rng, **dialect)
-        monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([1, 2, 3, 7, 16, 64, 4096]))
-        monkeypatch.setattr(reader, "_NEAR", rng.choice([1, 5, 1 << 16]))
-        monkeypatch.setattr(quotes, "_FIRST_STEP", rng.choice([1, 2, 9, 4096]))
+        shrink(monkeypatch, block_bytes=rng.choice([1, 2, 3, 7, 16, 64, 4096]))
+        shrink(monkeypatch, near_bytes=rng.choice([1, 5, 1 << 16]))
+        shrink(monkeypatch, first_quote_step=rng.choice([1, 2, 9, 4096]))
         path = write(tmp_path / "a.csv", dialect["delimiter"].join("pq") + "\n" + data)
         size = rng.choice([1, 3, 8, 21, 55, 1000] if len(data) < 100 else [8, 21, 55, 1000])
         by = ("q",) if number % 2 else ()
@@ -139,9 +140,9 @@ def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
     stream = io.StringIO(data, newline="")
     ends = [stream.tell() for _ in csv.reader(iter(stream.readline, ""), **dialect)]
     expected = [data[a:b].encode() for a, b in pairwise(ends) if data[a:b].strip(", \r\n")]
-    monkeypatch.setattr(scanner, "BLOCK_SIZE", rng.choice([64, 200, 1024]))
-    monkeypatch.setattr(scanner, "_REST", 0)
-    monkeypatch.setattr(ranks, "_FEW", rng.choice([0, 200]))
+    shrink(monkeypatch, block_bytes=rng.choice([64, 200, 1024]))
+    shrink(monkeypatch, slow_blocks=0)
+    shrink(monkeypatch, few_bits=rng.choice([0, 200]))
     blocks, real = [], bitmaps.count_records
     monkeypatch.setattr(bitmaps, "count_records", lambda *a: blocks.append(real(*a)) or blocks[-1])
     assert scan_as(write(tmp_path / "a.csv", data), 20_000, **dialect).items() == expected
@@ -173,7 +174,7 @@ def test_cells_that_are_cut_out_equal_those_of_the_csv_module(monkeypatch, escap
 @pytest.mark.parametrize("density", [0.002, 0.1, 0.9, 1])
 @pytest.mark.parametrize("few", [0, 10**6])
 def test_set_bits_are_counted_and_found(monkeypatch, density, few):
-    monkeypatch.setattr(ranks, "_FEW", few)
+    shrink(monkeypatch, few_bits=few)
     flags = np.random.default_rng(1).random(64 * 200) < density
     bits, places = ranks.Ranks(bitmaps.bitmap(flags, 1)), np.flatnonzero(flags)
     assert bits.places(np.arange(len(bits))).tolist() == places.tolist()
@@ -188,7 +189,7 @@ def test_lines_at_any_block_and_split_size(tmp_path, monkeypatch, kind, ending):
     expected = [line for line in lines if line.strip() or kind == "text"]
     for size in (1, 2, 3, 5, 11, 999):
         for block in (1, 4, 4096):
-            monkeypatch.setattr(scanner, "BLOCK_SIZE", block)
+            shrink(monkeypatch, block_bytes=block)
             found = scan(path, Reading(kind, split_size=size)).items()
             assert [record.decode().rstrip("\r\n") for record in found] == expected
 
@@ -207,7 +208,7 @@ def test_splits_deep_inside_a_field_that_looks_like_rows(tmp_path, size):
 
 
 def test_a_file_without_quotes_is_read_about_once(tmp_path, monkeypatch):
-    monkeypatch.setattr(quotes, "MAX_RECORD", 1 << 19)
+    shrink(monkeypatch, record_bytes=1 << 19)
     reaches, real = [], quotes.quoted_at
 
     def watched(file, first, position, *arguments):
@@ -224,7 +225,7 @@ def test_a_file_without_quotes_is_read_about_once(tmp_path, monkeypatch):
 @pytest.mark.parametrize("size", [700, 10**6])
 @pytest.mark.parametrize(("opening", "problem"), [("", "longer than"), ('"', "not closed within")])
 def test_the_record_limit_names_the_line(tmp_path, monkeypatch, opening, problem, size):
-    monkeypatch.setattr(quotes, "MAX_RECORD", 1000)
+    shrink(monkeypatch, record_bytes=1000)
     rows = 'id,note\r\n1,"a\r\nb"\r\n' + "2,x\r\n" * 500
     fits = write(tmp_path / "fits.csv", f"{rows}3,{opening}{'y' * 990}{opening}\r\n4,z\r\n")
     assert scan(fits, Reading(split_size=size)).seen == 503

@@ -1,0 +1,41 @@
+"""The sizes that tests shrink, so that a small input reaches the code for a large one.
+
+A test names a size, and only this table knows where the source keeps it.
+"""
+
+SIZES = {
+    # beam
+    "bundle_bytes": "shardsample.beam.bundles.MAX_BYTES",
+    # files/formats/arrow
+    "row_group_bytes": "shardsample.files.formats.arrow.writer.GROUP_BYTES",
+    # files/formats/text
+    "head_bytes": "shardsample.files.formats.text.heads._SIZE",
+    "comment_bytes": "shardsample.files.formats.text.heads._MOST_COMMENTS",
+    "record_bytes": "shardsample.files.formats.text.quotes.MAX_RECORD",
+    "first_quote_step": "shardsample.files.formats.text.quotes._FIRST_STEP",
+    "few_bits": "shardsample.files.formats.text.ranks._FEW",
+    "near_bytes": "shardsample.files.formats.text.reader._NEAR",
+    "block_bytes": "shardsample.files.formats.text.scanner.BLOCK_SIZE",
+    "slow_blocks": "shardsample.files.formats.text.scanner._REST",
+    # files/run
+    "most_places_held": "shardsample.files.run.passes.MOST_HELD",
+    "large_k": "shardsample.files.run.passes._LARGE_K",
+    "most_units_counted": "shardsample.files.run.router._MOST_UNITS",
+    "state_bytes": "shardsample.files.run.state.MAX_SIZE",
+    # files/storage
+    "packed_at_once": "shardsample.files.storage.compression._PACKED_AT_ONCE",
+    # spark/dataframe
+    "broadcast_groups": "shardsample.spark.dataframe.columns.MAX_BROADCAST",
+    "rows_by_file": "shardsample.spark.dataframe.files._MAX_ROWS",
+    "files_per_row": "shardsample.spark.dataframe.files._FILES_PER_ROW",
+    "modest_rows": "shardsample.spark.dataframe.ranks.MODEST",
+    # tallies
+    "most_in_brackets": "shardsample.tallies.brackets.MOST_HELD",
+    "bracket_sigmas": "shardsample.tallies.brackets._SIGMAS",
+}
+
+
+def shrink(monkeypatch, **sizes):
+    """Set these sizes until the test ends. A size that has moved is an error."""
+    for name, value in sizes.items():
+        monkeypatch.setattr(SIZES[name], value)
