@@ -32,7 +32,7 @@ class Offer(NamedTuple):
     amounts: Floats | None  # The weights, or the costs.
     file: int
     positions: Callable[[Ints], Ints]  # With `file`, a record's place, which breaks ties.
-    cut: Callable[[Ints], Any]  # The records themselves: a list, or one item that stands for all.
+    records: Callable[[Ints], Any]  # A list of them, or one item that stands for all.
 
 
 class Allotment(NamedTuple):
@@ -75,7 +75,7 @@ class Groups:
         self.count(self.drawable, offer.groups if drawable is None else offer.groups[drawable])
 
     def add_count(
-        self, count: int, bands: Iterable[Band], file: int, cut: Callable[[Ints], Any]
+        self, count: int, bands: Iterable[Band], file: int, records: Callable[[Ints], Any]
     ) -> None:
         """`add` all the records of a file, with no groups, weights or ids, by their count alone."""
         self.number([()])

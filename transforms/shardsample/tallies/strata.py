@@ -74,7 +74,7 @@ class Strata(Groups):
         self._waiting_count = 0
 
     def add(self, offer: Offer) -> None:
-        """Count a block of records. `offer.cut` is asked for the few to hold."""
+        """Count a block of records. `offer.records` is asked for the few to hold."""
         super().add(offer)
         groups, draws, amounts = offer[:3]
         if not self.design.measure.is_weight or amounts is None:
@@ -86,19 +86,19 @@ class Strata(Groups):
         if len(index := passing.nonzero()[0]):
             place = np.full(len(index), offer.file), offer.positions(index)
             own = np.ones(len(index)) if amounts is None else amounts[index]
-            items = _column(offer.cut(index), len(index))
+            items = _column(offer.records(index), len(index))
             self._admit(Held(groups[index], ranks[index], draws[index], *place, own, items))
 
     def add_count(
-        self, count: int, bands: Iterable[Band], file: int, cut: Callable[[Ints], Any]
+        self, count: int, bands: Iterable[Band], file: int, records: Callable[[Ints], Any]
     ) -> None:
-        """The cost follows the number that are held. `cut` is given their positions."""
-        super().add_count(count, bands, file, cut)
+        """The cost follows the number that are held. `records` is given their positions."""
+        super().add_count(count, bands, file, records)
         wanted = int(self.capacity[0])
         for positions, draws, end in bands if wanted else ():
             ranks = draws.astype(float)
             if size := len(index := (ranks <= self._threshold[0]).nonzero()[0]):
-                place, items = (np.full(size, file), positions[index]), cut(positions[index])
+                place, items = (np.full(size, file), positions[index]), records(positions[index])
                 best = np.zeros_like(index), ranks[index], draws[index]
                 self._admit(Held(*best, *place, np.ones(size), _column(items, size)))
             wanted -= len(draws)

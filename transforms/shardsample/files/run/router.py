@@ -85,7 +85,7 @@ class Router(Groups):
         for part, counts in enumerate(self.rows):
             if len(index := (parts == part).nonzero()[0]):
                 self.count(counts, offer.groups[index])
-                items, added = offer.cut(index)
+                items, added = offer.records(index)
                 if self._weights is not None:
                     added["sample_weight"] = self._weights[part, groups[index]]
                 self.outlets.write(part, items, {n: added[n] for n in self._route.request.add})
