@@ -2,12 +2,19 @@
 
 A Flex Template's launcher exits once the job is submitted. So on a remote runner the pipeline does
 everything itself, from listing the inputs to writing the output.
+
+What a remote Beam runner needs: paths and packages for its workers, and a job to follow.
 """
 
 import dataclasses
 import logging
+import os
 import pickle
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +22,11 @@ import apache_beam as beam
 from apache_beam.options import pipeline_options
 
 from shardsample.beam.files import RunPasses, Tell, first_on_a_worker
-from shardsample.files import tables
+from shardsample.files import InputError, reason, storage, tables
 from shardsample.files.run import passes
-from shardsample_jobs import beam_remote, engines
-from shardsample_jobs.console import ProgressLog, muted, say
-from shardsample_jobs.job import Job
+from shardsample_jobs import shipping
+from shardsample_jobs.console import ProgressLog, muted, say, watching
+from shardsample_jobs.job import Job, unwrapped
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.usage import UsageError
 
@@ -52,7 +59,7 @@ def options_for(settings: Settings, scratch: Path) -> Any:
             direct.direct_num_workers = settings.workers
             direct.direct_running_mode = "multi_processing"
         return options
-    beam_remote.prepare(settings, options, scratch)
+    prepare(settings, options, scratch)
     return options
 
 
@@ -79,7 +86,7 @@ def _run_here(settings: Settings, options: Any, scratch: Path) -> None:
     job, outcome, log = Job(settings), scratch / "outcome", ProgressLog(scratch / "progress")
     logging.disable(logging.ERROR)  # Beam logs the traceback of an error that it also raises.
     try:
-        with job.running(), engines.unwrapped():
+        with job.running(), unwrapped():
             pipeline = beam.Pipeline(options=options)
             # A worker process has no say over this process's console.
             _ = build(pipeline, settings, job, log.tell) | "HandBack" >> beam.Map(
@@ -97,14 +104,14 @@ def _run_remotely(settings: Settings, options: Any) -> None:
         request = settings.request.seeded()
         settings = dataclasses.replace(settings, request=request)
         say(f"submitting with seed {request.seed}")
-    with beam_remote.failures_as_one_line():
+    with failures_as_one_line():
         pipeline = beam.Pipeline(options=options)
         # A table's log is read here, so that workers need no library for it.
         has_table = tables.are_among(settings.inputs, settings.request.reading)
         _ = build(pipeline, settings, Job(settings) if has_table else None) | "Log" >> beam.Map(
             _log
         )
-        beam_remote.submit(pipeline, options, settings)
+        submit(pipeline, options, settings)
 
 
 def _is_embedded(options: Any) -> bool:
@@ -133,3 +140,110 @@ def _hand_back(outcome: Any, path: Path) -> None:
 def _log(outcome: Any) -> None:
     for line in outcome.lines:
         logging.getLogger("shardsample").info("%s", line)
+
+
+_AZURE = ("azure-storage-blob[aio]", "azure-identity")
+_STORE_CLIENTS = {"gs": ("gcsfs",), "s3": ("s3fs",), "http": ("aiohttp",), "https": ("aiohttp",)}
+_STORE_CLIENTS |= dict.fromkeys(("az", "abfs", "abfss"), _AZURE)  # type: ignore[arg-type]
+# The launcher opens no data file, so workers get each of these that it has itself.
+_READERS = ("fastavro[snappy,zstandard]", "isal")
+
+
+def prepare(settings: Settings, options: Any, scratch: Path) -> None:
+    """Refuse what cannot work remotely, and make sure that the workers get this package."""
+    is_dataflow = "dataflow" in options.view_as(pipeline_options.StandardOptions).runner.lower()
+    _check_paths(settings, is_dataflow)
+    environment = options.view_as(pipeline_options.PortableOptions).environment_type
+    if environment == "LOOPBACK" and _is_detached(options):
+        raise UsageError("--no_wait_until_finish would end the LOOPBACK workers with this process")
+    setup = options.view_as(pipeline_options.SetupOptions)
+    image = options.view_as(pipeline_options.WorkerOptions).sdk_container_image
+    packages = setup.extra_packages or []
+    if not image and not any(Path(path).name.startswith("shardsample-") for path in packages):
+        wheel = scratch / shipping.WHEEL_NAME
+        wheel.write_bytes(shipping.wheel(also_requires=_requirements(settings, is_dataflow)))
+        setup.extra_packages = [*packages, str(wheel)]
+
+
+def submit(pipeline: Any, options: Any, settings: Settings) -> None:
+    """Run the pipeline, say where it is, and wait for it unless the options say otherwise."""
+    with watching():
+        result = pipeline.run()
+    cloud = options.view_as(pipeline_options.GoogleCloudOptions)
+    if cloud.template_location:  # A template starts only once the program that built it has exited.
+        return
+    name, link = describe(result, cloud)
+    try:
+        say(f"submitted {name}{link}")
+        if _is_detached(options):
+            say(f"not waiting for {name}, which writes {settings.output} when it is done")
+            return
+        with watching():
+            state = result.wait_until_finish()
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(_cancel(result, name)) from None
+    if state not in ("DONE", None):  # Dataflow raises nothing for a job that was already cancelled.
+        raise InputError(f"{name} ended as {state}")
+    say(f"{name} is done, and the sample is in {settings.output}")
+
+
+def describe(result: Any, cloud: Any) -> tuple[str, str]:
+    """The job's name, and on Dataflow its page in the console. Beam logs both only as INFO."""
+    if hasattr(result, "job_id"):
+        job = result.job_id()
+        page = f"dataflow/jobs/{cloud.region}/{job}?project={cloud.project}"
+        return f"job {job}", f": https://console.cloud.google.com/{page}"
+    return (f"job {result._job_id}" if hasattr(result, "_job_id") else "the job"), ""
+
+
+@contextmanager
+def failures_as_one_line() -> Iterator[None]:
+    try:
+        with unwrapped():
+            yield
+    except InputError:
+        raise
+    except Exception as error:  # The runner refused the options, or the job failed there.
+        raise InputError(f"the pipeline failed: {reason(error)}") from error
+
+
+def _cancel(result: Any, name: str) -> str:
+    try:
+        result.cancel()
+    except (Exception, KeyboardInterrupt) as error:
+        return f"{name} may go on, since it could not be cancelled: {reason(error)}"
+    return f"the runner was told to cancel {name}"
+
+
+def _is_detached(options: Any) -> bool:
+    return bool(options.view_as(pipeline_options.StandardOptions).no_wait_until_finish)
+
+
+def _paths(settings: Settings) -> list[str]:
+    inputs = () if settings.request.reading.catalog else settings.inputs
+    return list(filter(None, (*inputs, settings.output, settings.state, settings.summary)))
+
+
+def _check_paths(settings: Settings, is_dataflow: bool) -> None:
+    if not settings.output or settings.summary == "-":
+        raise UsageError("a remote runner cannot write to standard output; give -o")
+    for path in _paths(settings):
+        if not storage.is_remote(path) and (is_dataflow or not os.path.isabs(path)):
+            shared = "" if is_dataflow else ", or an absolute path that they share"
+            raise UsageError(
+                f"{path}: the runner's workers need a gs://, s3:// or az:// URL{shared}"
+            )
+
+
+def _requirements(settings: Settings, is_dataflow: bool) -> list[str]:
+    # Unless Beam is named, pip moves protobuf and the like past the versions that Beam allows.
+    needed = [f"apache-beam{'[gcp]' if is_dataflow else ''}=={beam.__version__}"]
+    schemes = set(map(storage.scheme, _paths(settings)))
+    if settings.request.reading.catalog:  # Its tables may be in any store that the launcher reads.
+        modules = {"gs": "gcsfs", "s3": "s3fs", "az": "azure"}
+        schemes |= {scheme for scheme, module in modules.items() if find_spec(module)}
+    needed += sorted({c for scheme in schemes for c in _STORE_CLIENTS.get(scheme or "", ())})
+    for reader in _READERS:
+        with suppress(metadata.PackageNotFoundError):
+            needed.append(f"{reader}=={metadata.version(reader.partition('[')[0])}")
+    return needed

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import atexit
 import gc
+import importlib
 import os
 import signal
 import sys
@@ -83,14 +84,16 @@ def run(argv: Sequence[str], engine: str | None = None, own_process: bool = Fals
     if list(argv[:1]) in (["-h"], ["--help"], ["--version"]):
         parser().parse_args(argv[:1])  # It answers and exits, before NumPy is loaded.
     from shardsample.files import InputError, reason
-    from shardsample_jobs import arguments, engines
+    from shardsample_jobs import arguments
     from shardsample_jobs.console import say
 
     try:
         settings = arguments.parse(argv, engine)
         if own_process and settings.engine == "local":
             sys.meta_path.insert(0, _NoPandas())
-        engines.run(settings)
+        arguments.require(settings.engine)
+        name = "spark_readers.engine" if settings.spark_reads else f"{settings.engine}_engine"
+        importlib.import_module(f"shardsample_jobs.{name}").run(settings)
     except UsageError as error:
         say(f"{error} (see --help)")
         return 2

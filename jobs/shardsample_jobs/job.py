@@ -1,16 +1,35 @@
-"""What a run over files does on the launcher, on any engine: plan first, and publish last."""
+"""What a run over files does on the launcher, on any engine: plan first, and publish last.
 
+The checks on where the job writes, made before any data is read.
+
+What `--estimate` prints, and what it adds to the summary.
+
+Finding an engine, and finding our own error inside an engine's.
+"""
+
+import dataclasses
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
-from shardsample.files import InputError, Plan, Report, Sample, Written, storage
+from shardsample.design.intervals import Estimate, describe
+from shardsample.files import (
+    Destination,
+    InputError,
+    Plan,
+    Report,
+    Sample,
+    Written,
+    check_outside_results,
+    formats,
+    storage,
+)
 from shardsample.files.commit import output
 from shardsample.files.run import passes
-from shardsample_jobs import destinations
-from shardsample_jobs.answers import answers
 from shardsample_jobs.console import Outcome, Progress
 from shardsample_jobs.settings import Settings
 
@@ -18,7 +37,7 @@ from shardsample_jobs.settings import Settings
 class Job:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.to = settings, settings.destination(partial(_summary_file, settings))
-        check = partial(destinations.check, settings, to=self.to)
+        check = partial(check_destinations, settings, to=self.to)
         self.plan = Plan(settings.inputs, settings.request, settings.state, check)
 
     def first(self) -> passes.Step:
@@ -96,3 +115,63 @@ def changes(settings: Settings, inputs: Sequence[Mapping[str, Any]]) -> Iterator
         yield f"the input is not as {name} lists it, so this draw may differ: {listed}"
     elif unknown := [path for path, entry in now.items() if entry.get("version", "") is None]:
         yield f"{unknown[0]} has no version, so whether it has changed cannot be told"
+
+
+def check_destinations(
+    settings: Settings,
+    guard: output.Guard,
+    source: str | None = None,
+    to: Destination | None = None,
+) -> None:
+    """`source` is the format that the input seems to have."""
+    guard = dataclasses.replace(guard, files=[*guard.files, *filter(None, [settings.config])])
+    paths = settings.other_files
+    if to is not None:
+        to.check(guard, source, paths)
+    else:
+        paths = ({"output": settings.output} if settings.output else {}) | paths
+        guard.check(paths)
+    for what, path in paths.items():
+        # Spark writes these with a client of its own, and the output perhaps as a folder.
+        is_sparks = storage.spark_opens(path) or (what == "output" and storage.is_remote(path))
+        if not (settings.spark_reads and is_sparks):
+            output.check_writable(path)
+    if to is None and not settings.spark_reads:
+        name = storage.strip_suffix(settings.output or "")
+        formats.for_output(settings.output, name, source, settings.output_format)
+        check_outside_results([settings.output] if settings.output else [])
+    if not settings.output or settings.summary == "-":
+        guard.check_standard_output()
+
+
+# From "mean" or "total" and a column's name, to the estimate and the notes on it.
+Estimating = Callable[[str, str], tuple[Estimate, list[str]]]
+
+
+def answers(estimator: Estimating, columns: Iterable[str]) -> tuple[dict[str, Any], list[str]]:
+    """What the summary holds; and the notes, then the lines that give the answers."""
+    document: dict[str, Any] = {}
+    notes, lines = [], []
+    for column in columns:
+        for what in ("mean", "total"):
+            estimate, more = estimator(what, column)
+            document.setdefault(column, {})[what] = {
+                key: n if n is not None and math.isfinite(n) else None
+                for key, n in estimate._asdict().items()
+            }
+            notes += more
+            lines.append(describe(f"{what} {column}", estimate))
+    return document, notes + lines
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    """An engine hands back a worker's error as text, inside tracebacks of its own."""
+    try:
+        yield
+    except Exception as error:
+        text = f"{type(error).__name__}: {error}"
+        found = re.search(r"\bInputError: (.*?)( \[while running '.*)?$", text, re.MULTILINE)
+        if found is None:
+            raise
+        raise InputError(found[1]) from error

@@ -14,7 +14,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.sql import SparkSession
 
 from shardsample.files import InputError, storage
-from shardsample_jobs import engines
+from shardsample_jobs import job
 from shardsample_jobs.console import muted
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.usage import UsageError
@@ -54,7 +54,7 @@ def session(settings: Settings) -> Iterator[SparkSession]:
     running = SparkContext._active_spark_context is not None
     spark = SparkSession.builder.getOrCreate() if running else _start(settings)
     try:
-        with engines.unwrapped():
+        with job.unwrapped():
             _check_cluster_mode(spark.sparkContext, settings)
             yield spark
     except InputError as error:

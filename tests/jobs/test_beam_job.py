@@ -25,7 +25,7 @@ from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 from shardsample.files import Reading, formats
 from shardsample.files.run.scan import Scan
 from shardsample.flags import FLAGS
-from shardsample_jobs import arguments, beam_engine, beam_remote, console
+from shardsample_jobs import arguments, beam_engine, console
 from shardsample_jobs.usage import UsageError
 from tests.command import ROOT, job, numbered, one_line, process, refusal, write
 
@@ -182,7 +182,7 @@ def test_ctrl_c_cancels_a_remote_job(runner):
 
 def test_a_dataflow_job_has_a_link_to_the_console():
     cloud = GoogleCloudOptions(DATAFLOW)
-    name, link = beam_remote.describe(SimpleNamespace(job_id=lambda: "2026-01"), cloud)
+    name, link = beam_engine.describe(SimpleNamespace(job_id=lambda: "2026-01"), cloud)
     assert name == "job 2026-01"
     assert link.endswith("/dataflow/jobs/europe-west1/2026-01?project=my-project")
 

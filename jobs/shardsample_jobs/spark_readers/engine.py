@@ -13,8 +13,8 @@ from shardsample.files import InputError, Request, where
 from shardsample.files.commit import output
 from shardsample.spark import dataframe
 from shardsample_jobs import job, spark_session
-from shardsample_jobs.answers import answers
 from shardsample_jobs.console import say, watching
+from shardsample_jobs.job import answers
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.spark_readers import estimates, exact, writing
 from shardsample_jobs.spark_readers.draw import WEIGHT, Draw

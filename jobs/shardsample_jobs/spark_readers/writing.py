@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from shardsample.files import InputError, Reading, formats, storage
 from shardsample.files.commit import output
-from shardsample_jobs import destinations
+from shardsample_jobs import job
 from shardsample_jobs.console import write_standard_output
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.spark_readers.staging import Staging, escaped, other_parts
@@ -38,11 +38,11 @@ def check(settings: Settings, guard: output.Guard) -> None:
     """What can be told of the paths without Spark."""
     to = settings.destination()
     if to is None:
-        destinations.check(settings, guard)
+        job.check_destinations(settings, guard)
     for path in to.paths if to else ():
         is_folder = _is_folder(settings)
         file = f"{path.rstrip('/')}/part-0" if is_folder else path
-        destinations.check(dataclasses.replace(settings, output=file), guard)
+        job.check_destinations(dataclasses.replace(settings, output=file), guard)
         if is_folder and settings.summary and storage.would_list(path, settings.summary):
             raise InputError(
                 f"{settings.summary}: the summary would lie among the rows; write it elsewhere"
