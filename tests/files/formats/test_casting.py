@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.files.formats.arrow import casting, rows
+from shardsample.files.columns import arrays
+from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.arrow.rows import Rows
 from shardsample.files.formats.parquet.layout import ParquetLayout
 
@@ -60,10 +61,10 @@ def test_no_value_changes(seeds):
         column = pa.chunked_array([whole[3:100], whole[100:100], whole[100:]])
         values, table = column.to_pylist(), pa.table({"x": column})
 
-        changed = casting.cast(column, other)
+        changed = arrays.cast(column, other)
         changed.validate(full=True)
         assert (changed.type, changed.to_pylist()) == (other, values), seed
-        same = casting.change_leaves(table, lambda array, _: array)
+        same = arrays.change_leaves(table, lambda array, _: array)
         assert same["x"].to_pylist() == values, seed
 
         parts = []

@@ -87,7 +87,7 @@ class Sample:
     ) -> tuple["Estimate", list[str]]:
         """The "mean" or the "total" of a column in the population, and the notes on it."""
         from shardsample.design.estimates import Estimator
-        from shardsample.files.columns.values import numbers_of
+        from shardsample.files.run.converter import numbers_of
 
         selection, design = self.selection, self.request.design
         if by_threshold(design):

@@ -147,7 +147,7 @@ class Scan(Generic[T]):
         request, (file, piece, position) = self.request, reader.origin
         skipped, sure = self._verdicts(split, reader)
         if request.drawn_by:
-            from shardsample.files.columns.values import Converter
+            from shardsample.files.run.converter import Converter
 
             converter = Converter(request, reader.fields, split.source.name)
         elif sure is None and tally.takes_counts and (counted := reader.counted()):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.formats.arrow.casting import cast
+from shardsample.files.columns.arrays import cast
 from shardsample.files.tables.snapshot import Column
 
 _FIELD_ID = b"PARQUET:field_id"

@@ -4,7 +4,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from shardsample.files.formats.arrow import casting
+from shardsample.files.columns import arrays
 
 
 def frame_of(table: Any) -> Any:
@@ -29,9 +29,9 @@ def frame_of(table: Any) -> Any:
 
 def _fits_floats(column: Any) -> bool:
     """Whether each integer in it, at any depth, is within 2^53 of zero."""
-    kind = casting.with_leaves(column.type, lambda t: pa.float64() if pa.types.is_integer(t) else t)
+    kind = arrays.with_leaves(column.type, lambda t: pa.float64() if pa.types.is_integer(t) else t)
     try:
-        casting.cast(column, kind)
+        arrays.cast(column, kind)
     except pa.ArrowInvalid:
         return False
     return True

@@ -7,7 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from shardsample.files.formats.arrow import casting, rows, writer
+from shardsample.files.columns import arrays
+from shardsample.files.formats.arrow import rows, writer
 
 _AT_ONCE = 1 << 13  # Rows that are Python objects at one time.
 
@@ -46,7 +47,7 @@ class TextEncoder(writer.Encoder):
     def _printable(self, column: Any, index: int, name: str) -> Any:
         kind = column.type
         if isinstance(kind, pa.BaseExtensionType):
-            plain = casting.cast(column, kind.storage_type)
+            plain = arrays.cast(column, kind.storage_type)
             is_uuid = kind.extension_name == "arrow.uuid"
             return uuids(plain) if is_uuid else self._printable(plain, index, name)
         # Arrow quotes every value of a text column, so leave numbers and dates as they are.
@@ -71,8 +72,8 @@ class TextEncoder(writer.Encoder):
             # Python's types hold neither nanoseconds nor years beyond 9999.
             return pa.string() if pa.types.is_temporal(leaf) else leaf
 
-        kind = casting.with_leaves(column.type, as_text)
-        values = casting.cast(column, kind).to_pylist()
+        kind = arrays.with_leaves(column.type, as_text)
+        values = arrays.cast(column, kind).to_pylist()
         return [_with_objects(v, kind) for v in values] if self._maps_as_objects else values
 
 
@@ -92,7 +93,7 @@ def _as_strings(column: Any) -> Any:
     import pyarrow.compute as pc
 
     with suppress(pa.ArrowException):
-        text = casting.cast(column, pa.string())
+        text = arrays.cast(column, pa.string())
         if "binary" not in str(column.type) or not pc.any(pc.match_substring(text, "\0")).as_py():
             return text
     return None

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from shardsample.files.columns.arrays import cast, with_leaves
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats.arrow.casting import cast, with_leaves
 
 
 class Rows(Sequence["Row"]):

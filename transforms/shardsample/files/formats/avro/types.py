@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from shardsample.files.formats.arrow import casting
+from shardsample.files.columns import arrays as casting
 
 Convert = Callable[[Any], Any]
 _TYPES = {

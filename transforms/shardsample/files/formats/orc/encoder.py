@@ -6,7 +6,8 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import orc
 
-from shardsample.files.formats.arrow import casting, rows
+from shardsample.files.columns import arrays
+from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.arrow.writer import Encoder, Outlet
 from shardsample.files.formats.orc import tail
 from shardsample.files.formats.orc.layout import with_local_times
@@ -23,7 +24,7 @@ class OrcEncoder(Encoder):
         self._file = orc.ORCWriter(self._outlet, compression="zlib", stripe_size=_STRIPE_BYTES)
 
     def encode(self, table: Any) -> Iterator[bytes]:
-        table = casting.cast_leaves(table, _writable)
+        table = arrays.cast_leaves(table, _writable)
         if self._schema is None:
             self._schema = with_local_times(table.schema, pa.int64())
         self._file.write(rows.conform(table, self._schema))
@@ -36,6 +37,6 @@ class OrcEncoder(Encoder):
 
 def _writable(kind: Any) -> Any:
     if isinstance(kind, pa.BaseExtensionType):
-        return casting.with_leaves(kind.storage_type, _writable)
+        return arrays.with_leaves(kind.storage_type, _writable)
     kind = rows.workable(kind.value_type if pa.types.is_dictionary(kind) else kind)
     return pa.type_for_alias(_WIDER[str(kind)]) if str(kind) in _WIDER else kind

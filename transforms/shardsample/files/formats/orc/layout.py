@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import pyarrow as pa
 
-from shardsample.files.formats.arrow import casting, rows
+from shardsample.files.columns import arrays
+from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.arrow.schemas import CommonLayout
 
 
@@ -25,6 +26,6 @@ def with_local_times(schema: Any, kind: Any) -> Any:
     def change(field: Any) -> Any:
         is_marked = (field.metadata or {}).get(b"spark.sql.catalyst.type") == b"timestamp_ntz"
         is_time = is_marked and field.type in (pa.int64(), pa.timestamp("us"))
-        return field.with_type(kind if is_time else casting.with_fields(field.type, change))
+        return field.with_type(kind if is_time else arrays.with_fields(field.type, change))
 
     return pa.schema(map(change, schema), schema.metadata)

@@ -7,9 +7,10 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import orc
 
+from shardsample.files.columns import arrays
 from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats.arrow import calendars, casting, rows
+from shardsample.files.formats.arrow import calendars, rows
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.orc import tail
 from shardsample.files.formats.orc.layout import OrcLayout, with_local_times
@@ -58,7 +59,7 @@ class OrcReader(ChunkReader):
         for row in range(0, stripe.num_rows, BATCH):
             batch = stripe.slice(row, BATCH)
             if self._is_julian:
-                batch = casting.change_leaves(batch, _rebased)
+                batch = arrays.change_leaves(batch, _rebased)
             yield from rows.conform(pa.Table.from_batches([batch]), schema).to_batches()
 
     def _refuse_far_times(self, columns: Sequence[str]) -> None:

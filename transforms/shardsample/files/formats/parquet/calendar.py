@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from shardsample.files.columns import arrays
 from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
-from shardsample.files.formats.arrow import calendars, casting
+from shardsample.files.formats.arrow import calendars
 
 _VERSION, _ZONE = b"org.apache.spark.version", b"org.apache.spark.timeZone"
 _OLD_DATES, _OLD_INT96 = b"org.apache.spark.legacyDateTime", b"org.apache.spark.legacyINT96"
@@ -43,7 +44,7 @@ class Calendar(NamedTuple):
             return calendars.rebased(array, self.zone) if self.changes(array.type, path) else array
 
         try:
-            return casting.change_leaves(table, change)
+            return arrays.change_leaves(table, change)
         except LookupError:
             raise InputError(
                 f"{self.file}: it has times before 1900 in the Julian calendar and the unknown "

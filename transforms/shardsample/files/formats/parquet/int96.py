@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.formats.arrow import casting
+from shardsample.files.columns import arrays
 from shardsample.files.formats.parquet import footer
 from shardsample.files.formats.parquet.footer import Column, Node
 from shardsample.files.formats.parquet.thrift import Struct
@@ -73,7 +73,7 @@ def _labels(fine: Any, coarse: Any) -> Any:
 
 def _fits(column: Any, kind: Any) -> bool:
     try:
-        casting.cast(column, kind)
+        arrays.cast(column, kind)
     except pa.ArrowInvalid:
         return False
     return True

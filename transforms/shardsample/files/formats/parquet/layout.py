@@ -6,10 +6,11 @@ from typing import Any, BinaryIO, Self
 
 import pyarrow as pa
 
+from shardsample.files.columns import arrays
 from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
-from shardsample.files.formats.arrow import as_text, casting, rows
+from shardsample.files.formats.arrow import as_text, rows
 from shardsample.files.formats.arrow.layout import encoder_for, rearrange
 from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.arrow.schemas import CommonLayout
@@ -38,7 +39,7 @@ class ParquetLayout(CommonLayout):
         if not self.held_schema:
             return {}
         schemas = (self.item_schema, self.sample_schema)
-        pairs = enumerate(zip(*(casting.leaves(pa.struct(list(s))) for s in schemas), strict=True))
+        pairs = enumerate(zip(*(arrays.leaves(pa.struct(list(s))) for s in schemas), strict=True))
         return {n: path for n, ((path, a), (_, b)) in pairs if a != b and pa.types.is_timestamp(b)}
 
     def join(self, later: Self) -> Self:

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from shardsample.files.columns import arrays
 from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats.arrow import casting
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
 from shardsample.files.formats.interface import Ints
@@ -99,7 +99,7 @@ class ParquetReader(ChunkReader):
         from shardsample.files.formats.parquet import statistics
 
         schema = schema_of(self.file_layout.schema)
-        leaves = casting.leaves(pa.struct(list(schema)))
+        leaves = arrays.leaves(pa.struct(list(schema)))
         julian = {path for path, kind in leaves if self._calendar.changes(kind, path)}
         usable = {name: path for name, path in paths.items() if path not in julian}
         try:

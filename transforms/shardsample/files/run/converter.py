@@ -16,11 +16,11 @@ from shardsample.core import priorities
 from shardsample.core.checks import bad_id_type
 from shardsample.core.xxh64 import Texts
 from shardsample.design.parts import UNIT_IN_TWO_GROUPS
-from shardsample.files.columns import spelling
+from shardsample.files.columns import arrays, spelling
 from shardsample.files.columns.fields import Fields, column_at, label, nested_paths, require_columns
 from shardsample.files.columns.names import match_column
 from shardsample.files.errors import InputError, RecordError, reason
-from shardsample.files.formats.arrow import casting, rows
+from shardsample.files.formats.arrow import rows
 from shardsample.files.formats.interface import Layout
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.run.request import Request
@@ -157,10 +157,10 @@ def _numbers(column: Any, decimal_comma: bool) -> Any:
 def _encoded(column: Any) -> tuple[Any, list[str | None]]:
     """Each record's index among the labels that occur, and those."""
     if pa.types.is_nested(column.type):
-        as_text = casting.with_leaves(
+        as_text = arrays.with_leaves(
             column.type, lambda t: pa.string() if pa.types.is_temporal(t) else t
         )
-        found = casting.cast(column, as_text).to_pylist()
+        found = arrays.cast(column, as_text).to_pylist()
         column = pa.array(
             [value if value is None else label(value) for value in found], pa.string()
         )
@@ -221,7 +221,7 @@ def _plain(column: Any, index: Ints | None) -> Any:
     elif pa.types.is_null(kind):
         column = column.cast(pa.string())
     elif not pa.types.is_dictionary(kind):
-        column = casting.cast(
+        column = arrays.cast(
             column, pa.float32() if pa.types.is_float16(kind) else rows.workable(kind)
         )
     return column if index is None else column.take(index)
