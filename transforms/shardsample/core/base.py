@@ -1,10 +1,10 @@
-"""What both reservoirs share: the counts, the rules on seeds, and saving."""
+"""Both reservoirs share their counts, their rules on seeds and their way of saving."""
 
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar, Self, TypeGuard
 
-from shardsample.core.checks import check_count, check_seed
+from shardsample.core.checks import Codec, check_count, check_seed
 from shardsample.core.draws import UNSEEDED, Generator, derive
 
 # (seed, first shard, last shard). Neighbours are joined, so 100,000 partitions make one span.
@@ -39,7 +39,7 @@ class BaseReservoir:
         """How many records the sample stands for, merged ones included."""
         return self._seen
 
-    def to_bytes(self, codec: Any = None) -> bytes:
+    def to_bytes(self, codec: Codec | None = None) -> bytes:
         """Save the reservoir in a versioned, checksummed format that holds no code.
 
         Numbers, text, bytes, None, containers, dates, decimals and Spark Rows are carried as they
@@ -64,7 +64,7 @@ class BaseReservoir:
         return saved.pack(self._KIND, body)
 
     @classmethod
-    def from_bytes(cls, data: bytes, codec: Any = None) -> Self:
+    def from_bytes(cls, data: bytes, codec: Codec | None = None) -> Self:
         """Load what `to_bytes` saved. Damaged data, or a newer format, raises `ValueError`."""
         from shardsample.core import saved
 
@@ -79,19 +79,23 @@ class BaseReservoir:
     def __repr__(self) -> str:
         return f"{type(self).__name__}(k={self._k}, seen={self._seen})"
 
-    def _save(self, encode: Any) -> dict[str, Any]:
+    def _save(self, encode: Callable[[Any], object]) -> dict[str, object]:
+        """Give the fields that this kind of reservoir adds to the saved body."""
         raise NotImplementedError
 
-    def _load(self, body: dict[str, Any], decode: Any) -> None:
+    def _load(self, body: dict[str, Any], decode: Callable[[object], Any]) -> None:
+        """Take back what `_save` gave, and raise if it does not match the counts."""
         raise NotImplementedError
 
-    def _header(self) -> tuple[Any, ...]:
+    def _header(self) -> tuple[object, ...]:
+        """Give the fields with which every pickle begins. Their order must never change."""
         return self._k, self._seen, self._seed, self._shard, self._state, tuple(self._spans)
 
     def _set_header(self, header: Sequence[Any]) -> None:
         self._k, self._seen, self._seed, self._shard, self._state, self._spans = header
 
     def _generator(self, step: str) -> Generator:
+        """Give the random draws for one step, which no other step of any reservoir shares."""
         if self._state is None:
             return UNSEEDED
         return Generator(derive(step, self._state, self._seen))
@@ -104,6 +108,7 @@ class BaseReservoir:
                 self._add_span(span)
 
     def _check_merge(self, other: "BaseReservoir") -> None:
+        """Raise if merging `other` would give a sample that is not uniform."""
         if not isinstance(other, BaseReservoir) or other._KIND != self._KIND:
             raise TypeError(f"cannot merge a {type(other).__name__} into a {type(self).__name__}")
         if other._k != self._k:
@@ -122,13 +127,14 @@ class BaseReservoir:
                 )
 
     def _inherit_streams(self, other: "BaseReservoir") -> None:
+        """Record that this sample now also depends on all that `other` drew from."""
         for span in other._spans:
             self._add_span(span)
         if self._state is not None:
             self._state = derive("merged", self._state, self._seen, other._state, other._seen)
 
     def _shrunk(self, k: int) -> Self:
-        """A reservoir of size k over the same population, which holds nothing yet."""
+        """Make a reservoir of size k over the same population, which holds nothing yet."""
         smaller = type(self)(k)
         if smaller._k > self._k:
             raise ValueError(f"cannot shrink a reservoir of k={self._k} to the larger k={k}")
@@ -138,6 +144,7 @@ class BaseReservoir:
         return smaller
 
     def _add_span(self, span: Span) -> None:
+        """Add a span to the sorted list, and join it to any neighbours."""
         spans = self._spans if isinstance(self._spans, list) else list(self._spans)
         seed, first, last = span
         low = high = bisect_left(spans, span)
@@ -152,6 +159,7 @@ class BaseReservoir:
 
 
 def _shared_shard(spans: Sequence[Span], span: Span) -> int | None:
+    """Find a shard that is both in `span` and in one of the sorted `spans`."""
     seed, first, last = span
     after = bisect_left(spans, (seed, last + 1))
     if after and spans[after - 1][0] == seed and spans[after - 1][2] >= first:
@@ -160,7 +168,7 @@ def _shared_shard(spans: Sequence[Span], span: Span) -> int | None:
 
 
 def is_indexed(items: object) -> TypeGuard[Sequence[Any]]:
-    """Whether `items[i]` is quick and means position i: not so for a deque or a pandas Series."""
+    """Tell whether `items[i]` is quick and means position i, unlike in a deque or a Series."""
     if isinstance(items, Sequence):
         return not hasattr(items, "appendleft")
     if hasattr(type(items), "columns"):
@@ -172,6 +180,7 @@ def is_indexed(items: object) -> TypeGuard[Sequence[Any]]:
 
 
 def items_at(items: Sequence[Any], positions: Iterable[int]) -> list[Any]:
+    """Take the items at these positions, in a way that keeps no other item in memory."""
     if getattr(items, "ndim", 1) > 1:  # A row of an array is a view, which would pin all of it.
         return [items[position].copy() for position in positions]
     return [items[position] for position in positions]

@@ -1,7 +1,7 @@
-"""The checks on arguments and ids, so that every API refuses them in the same words."""
+"""Arguments and ids are checked here, so that every API refuses them in the same words."""
 
 import operator
-from typing import Any
+from typing import Any, Protocol, SupportsIndex
 
 MAX_COUNT = 2**63 - 1
 MAX_RECORDS = 2**48  # To draw from by a count alone, which adds up gaps as floats.
@@ -12,6 +12,16 @@ TOO_MANY_DRAWS = (
     f"replace makes at most {MAX_DRAWS:,} draws in all, since one process holds them; give a "
     "smaller k, or sample a Spark DataFrame, which has no such limit"
 )
+
+
+class Codec(Protocol):
+    """A codec saves the records whose types the saved format lacks. A Beam coder is one."""
+
+    def encode(self, value: Any, /) -> bytes:
+        """Turn one record, or one value inside a record, into bytes."""
+
+    def decode(self, data: bytes, /) -> Any:
+        """Turn those bytes back into the value."""
 
 
 def check_count(value: object, name: str = "k") -> int:
@@ -30,7 +40,7 @@ def check_count(value: object, name: str = "k") -> int:
 
 
 def check_seed(value: object) -> int | None:
-    """A seed is None or a signed 64-bit integer, which is what Spark can hash."""
+    """Return a seed as None or a signed 64-bit integer, which is what Spark can hash."""
     if value is None:
         return None
     seed = _whole(value, "seed")
@@ -39,11 +49,12 @@ def check_seed(value: object) -> int | None:
     return seed
 
 
-def _whole(value: Any, name: str) -> int:
+def _whole(value: object, name: str) -> int:
+    """Return any kind of integer as a plain one. A boolean is refused."""
     if type(value) is int:
         return value
     # NumPy's boolean is named "bool" or "bool_", and older releases let it pass as an index.
-    if type(value).__name__ not in ("bool", "bool_") and hasattr(value, "__index__"):
+    if type(value).__name__ not in ("bool", "bool_") and isinstance(value, SupportsIndex):
         return operator.index(value)
     if type(value).__name__ == "Percent" or (isinstance(value, str) and value.endswith("%")):
         raise TypeError(f"{name} cannot be a Percent here; give it as a whole number")

@@ -1,4 +1,4 @@
-"""Random draws. Those that decide a merge use integers only, so they are exact at any count."""
+"""All randomness comes from here. A merge draws integers only, so it is exact at any count."""
 
 import hashlib
 import os
@@ -12,10 +12,10 @@ T = TypeVar("T")
 
 
 class Generator(random.Random):
-    """The draws that sampling needs, all built on `below`."""
+    """A generator makes the draws that sampling needs, all of them built on `below`."""
 
     def below(self, n: int) -> int:
-        """One of 0..n-1, each with chance exactly 1/n."""
+        """Draw one of 0..n-1, each with chance exactly 1/n."""
         bits = (n - 1).bit_length()
         value = self.getrandbits(bits)
         while value >= n:
@@ -23,7 +23,7 @@ class Generator(random.Random):
         return value
 
     def hypergeometric(self, marked: int, others: int, taken: int) -> int:
-        """How many marked records are among `taken` drawn without replacement from them all."""
+        """Count the marked records among `taken` that are drawn without replacement from all."""
         total = marked + others
         # The law is symmetric in `marked` and `taken`, so walk the shorter.
         steps, targets = sorted((marked, taken))
@@ -35,7 +35,7 @@ class Generator(random.Random):
         return targets - left
 
     def positions(self, n: int, count: int) -> Sequence[int]:
-        """`count` distinct positions of 0..n-1, every subset equally likely (Floyd's method)."""
+        """Draw `count` distinct positions of 0..n-1, every subset equally likely (Floyd)."""
         if count == n:
             return range(n)
         chosen: dict[int, None] = {}
@@ -45,7 +45,7 @@ class Generator(random.Random):
         return list(chosen)
 
     def shuffled(self, items: Sequence[T]) -> list[T]:
-        """A new list in random order. `random.shuffle` may change between Python versions."""
+        """Make a new list in random order. `random.shuffle` may change between Python versions."""
         result = list(items)
         for last in range(len(result) - 1, 0, -1):
             other = self.below(last + 1)
@@ -53,7 +53,7 @@ class Generator(random.Random):
         return result
 
     def with_replacement(self, held: Sequence[T], seen: int, k: int) -> list[T]:
-        """k independent draws from `seen` records, of which `held` is a uniform min(k, seen).
+        """Make k independent draws from `seen` records, of which `held` is a uniform min(k, seen).
 
         After d distinct records, a draw repeats one of them with chance d/seen. Otherwise it is a
         record not yet drawn, and any unused held record is as good as any other.
@@ -74,12 +74,12 @@ class Generator(random.Random):
 
 
 def derive(*parts: int | str | bytes | None) -> int:
-    """128 bits that depend on every part. Related parts, such as 0 and 1, give unrelated bits."""
+    """Derive 128 bits from all the parts. Related parts, such as 0 and 1, give unrelated bits."""
     return int.from_bytes(hashlib.blake2b(ascii(parts).encode(), digest_size=16).digest())
 
 
 def derive_below(n: int, state: int) -> int:
-    """One of 0..n-1, exactly uniform, at a tenth of the cost of seeding a `Generator`."""
+    """Derive one of 0..n-1, exactly uniform, at a tenth of the cost of seeding a `Generator`."""
     attempt = 0
     while (bits := derive("below", state, n, attempt)) >= 2**128 // n * n:
         attempt += 1
@@ -87,12 +87,12 @@ def derive_below(n: int, state: int) -> int:
 
 
 def derive_seed(*parts: int | str | bytes | None) -> int:
-    """Like `derive`, cut down to a valid seed."""
+    """Derive a valid seed from all the parts."""
     return derive(*parts) >> 65
 
 
 def new_seed() -> int:
-    """A seed for a run that was given none. JSON readers that use floats keep all of its bits."""
+    """Pick a seed for a run that has none. JSON readers that use floats keep all of its bits."""
     return UNSEEDED.getrandbits(53)
 
 

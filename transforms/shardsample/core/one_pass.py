@@ -1,4 +1,4 @@
-"""One call for one stream: `sample`, `choice` and `select`."""
+"""Three calls sample one stream in one pass: `sample`, `choice` and `select`."""
 
 from collections.abc import Iterable, Iterator
 from typing import TypeVar
@@ -51,6 +51,7 @@ def select(items: Iterable[T], k: int, n: int, seed: int | None = None) -> Itera
 
 
 def _select(items: Iterator[T], wanted: int, n: int, generator: Generator) -> Iterator[T]:
+    """Do the work of `select`. It is apart, so that bad arguments raise before the first item."""
     left = n
     for item in items:
         if not left:

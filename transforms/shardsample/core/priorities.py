@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +40,7 @@ WEIGHT_WITH_REPLACE = "replace cannot be combined with weight: draws with replac
 
 
 class BadWeightError(ValueError):
-    """A weight that cannot be used, and its position among the weights that were checked."""
+    """A weight cannot be used. `position` is its place among the weights that were checked."""
 
     def __init__(self, value: object, position: int = 0) -> None:
         super().__init__(value, position)
@@ -51,6 +51,7 @@ class BadWeightError(ValueError):
 
 
 def check_weight(weight: Any, position: int = 0) -> float:
+    """Return a weight or a cost as a float, or raise if it is not a finite number, 0 or more."""
     try:
         value = math.nan if isinstance(weight, str | bytes | bytearray) else float(weight)
     except (TypeError, ValueError, OverflowError):
@@ -62,6 +63,7 @@ def check_weight(weight: Any, position: int = 0) -> float:
 
 
 def check_weights(weights: Any) -> Floats:
+    """Do what `check_weight` does for many values at once."""
     import numpy as np
 
     if hasattr(weights, "filled"):  # A masked weight is a missing one.
@@ -80,7 +82,7 @@ def check_weights(weights: Any) -> Floats:
 
 
 def id_parts(row_id: object, is_unit: bool = False) -> list[bytes]:
-    """The texts that are hashed for an id: an integer is its decimal text, a tuple its parts."""
+    """Give the texts that are hashed for an id: an integer's decimals, or a tuple's parts."""
     if isinstance(row_id, str):
         return [row_id.encode()]
     if isinstance(row_id, int | numbers.Integral) and not isinstance(row_id, bool):
@@ -102,14 +104,15 @@ def id_parts(row_id: object, is_unit: bool = False) -> list[bytes]:
 
 
 @lru_cache(maxsize=64)
-def _hasher(seed: int) -> tuple[Any, int]:
+def _hasher(seed: int) -> tuple[Callable[[bytes, int], int], int]:
+    """Give the hash function, and the state from which this seed starts it."""
     from xxhash import xxh64_intdigest
 
     return xxh64_intdigest, xxh64_intdigest(seed.to_bytes(8, "little", signed=True), 42)
 
 
 def id_draw(seed: int, row_id: object, is_unit: bool = False) -> int:
-    """Equal to Spark's `xxhash64(CAST(seed AS BIGINT), CAST(part AS STRING), ...)`."""
+    """Hash an id as Spark's `xxhash64(CAST(seed AS BIGINT), CAST(part AS STRING), ...)` does."""
     xxh64, bits = _hasher(seed)
     for text in id_parts(row_id, is_unit):
         bits = xxh64(text, bits)
@@ -117,7 +120,7 @@ def id_draw(seed: int, row_id: object, is_unit: bool = False) -> int:
 
 
 def id_draws(seed: int, columns: Sequence[Texts]) -> Draws:
-    """`id_draw` for whole columns of id texts, with no Python code run per record."""
+    """Do what `id_draw` does for whole columns of texts, with no Python code run per record."""
     import numpy as np
 
     from shardsample.core import xxh64
@@ -129,7 +132,7 @@ def id_draws(seed: int, columns: Sequence[Texts]) -> Draws:
 
 
 class DrawStream:
-    """Random draws in bulk. The i-th depends on `state` and i alone, however they are asked for."""
+    """A stream gives draws in bulk. The i-th depends on `state` and i alone, however they come."""
 
     def __init__(self, state: int, start: int = 0) -> None:
         from numpy.random import PCG64
@@ -139,26 +142,28 @@ class DrawStream:
         self.taken = start
 
     def take(self, count: int) -> Draws:
+        """Give the next `count` draws."""
         self.taken += count
         return self._bits.random_raw(count).view("i8")
 
 
 def order_generator(best_draws: Sequence[int]) -> Generator:
-    """For ordering a seeded sample: it depends on the sample alone, not on order or sharding."""
+    """Make the generator that orders a seeded sample. It depends on the sample alone."""
     return Generator(derive("sample", *best_draws[:4]))
 
 
 def _uniform(draws: Any) -> Any:
+    """Map one draw, or an array of them, to numbers between 0 and 1."""
     return ((draws >> 12) + (2**51 + 0.5)) * 2.0**-52
 
 
 def priority(draw: int, weight: float) -> float:
-    """The priority of one record, whose weight is above 0."""
+    """Give the priority of one record, whose weight is above 0."""
     return math.log(-math.log1p(-_uniform(draw))) - math.log(weight)
 
 
 def priorities(draws: Draws, weights: Floats) -> Floats:
-    """`priority` in bulk. Weight 0 gives infinity."""
+    """Give the priorities of many records. Weight 0 gives infinity."""
     import numpy as np
 
     with np.errstate(divide="ignore"):
@@ -167,17 +172,20 @@ def priorities(draws: Draws, weights: Floats) -> Floats:
 
 
 def enough(k: Any) -> Any:
-    """Where this many rows are expected, fewer than k come with chance below 2^-64 (Chernoff)."""
+    """Give a number of rows to expect, so that fewer than k come with a chance below 2^-64.
+
+    The bound is Chernoff's. k is a number or a Spark column.
+    """
     return k + 45 + (k * 90 + 2025) ** 0.5
 
 
 def draw_threshold(k: int, n: int) -> float:
-    """A draw that k of n random ones are all but sure to be under."""
+    """Give a draw that k of n random ones are all but sure to be under."""
     return float(enough(k) / n * 2.0**64 - 2.0**63) if n else math.inf
 
 
 def candidates(draws: Draws, weights: Floats, threshold: float) -> NDArray[np.intp]:
-    """Where priority <= threshold, and a few positions more, found without any logarithm."""
+    """Find where priority <= threshold, and a few positions more, without any logarithm."""
     import numpy as np
 
     if abs(threshold) > 650:  # The factor below would leave the range of normal floats.

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from itertools import islice, zip_longest
 from operator import itemgetter
 from typing import Any, Generic, Self, TypeVar
@@ -141,12 +141,14 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
         return (derive("add", self._state, self._seen) >> 64) - 2**63
 
     def _id_draw(self, row_id: object) -> int:
+        """Hash a row id. Without a seed, the id is only checked, and the draw is random."""
         if self._seed is None:
             priorities.id_parts(row_id)
             return self._random_draw()
         return priorities.id_draw(self._seed, row_id)
 
     def _extend_chunk(self, items: Sequence[T], weights: Any, row_ids: Any, stream: Any) -> None:
+        """Offer a chunk of records. `stream` gives their draws, unless they have row ids."""
         import numpy as np
 
         count = len(items)
@@ -170,6 +172,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
         self._weighted = self._weighted or bool((weights != 1).any())
 
     def _admit(self, entries: Iterable[tuple[float, int, T]]) -> None:
+        """Hold more entries, and trim to the best k once there are twice as many."""
         self._entries.extend(entries)
         if len(self._entries) >= 2 * self._k:
             self._hold(self._best())
@@ -178,21 +181,23 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
         return sorted(self._entries, key=_RANK)[: self._k]
 
     def _hold(self, best: list[tuple[float, int, T]]) -> None:
+        """Hold just these entries, which are in order, and set the threshold by the last."""
         self._entries = best
-        self._threshold = math.inf if len(best) < self._k else best[-1][0] if best else -math.inf
+        worst = best[-1][0] if best else -math.inf
+        self._threshold = worst if len(best) >= self._k else math.inf
 
-    def _save(self, encode: Any) -> dict[str, Any]:
+    def _save(self, encode: Callable[[T], object]) -> dict[str, object]:
         entries = [[priority, draw, encode(item)] for priority, draw, item in self._best()]
         return {"drawable": self._drawable, "weighted": self._weighted, "entries": entries}
 
-    def _load(self, body: dict[str, Any], decode: Any) -> None:
+    def _load(self, body: dict[str, Any], decode: Callable[[object], T]) -> None:
         self._drawable, self._weighted = check_count(body["drawable"]), bool(body["weighted"])
         self._entries = [(float(p), int(draw), decode(item)) for p, draw, item in body["entries"]]
         if len(self._entries) != min(self._k, self._drawable) or self._drawable > self._seen:
             raise ValueError("saved reservoir is damaged: its items do not match its counts")
         self._hold(self._best())
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> tuple[object, ...]:
         return *self._header(), self._drawable, self._weighted, self._best()
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -202,6 +207,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
 
 
 def _chunks(column: Iterable[Any], size: int) -> Iterator[Any]:
+    """Divide a column into runs of this size, without copying an array."""
     if isinstance(column, list | tuple | range) or hasattr(type(column), "__array_finalize__"):
         sliceable: Any = column
         return (sliceable[start : start + size] for start in range(0, len(sliceable), size))
@@ -209,6 +215,6 @@ def _chunks(column: Iterable[Any], size: int) -> Iterator[Any]:
     return iter(lambda: list(islice(values, size)), [])
 
 
-def _check_lengths(columns: dict[str, Any]) -> None:
+def _check_lengths(columns: Mapping[str, Sized]) -> None:
     if len({len(column) for column in columns.values()}) > 1:
         raise ValueError(f"{' and '.join(columns)} must have the same length")

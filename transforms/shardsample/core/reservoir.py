@@ -2,7 +2,7 @@
 
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress, islice, repeat
 from math import exp, log, log1p
 from operator import length_hint
@@ -130,7 +130,7 @@ class Reservoir(BaseReservoir, Generic[T]):
         self._seen += count
 
     def _skip(self, records: Iterator[T], seen: int) -> None:
-        """Algorithm L (Li, 1994), for a reservoir that is full after `seen` records."""
+        """Go on by Algorithm L (Li, 1994), in a reservoir that is full after `seen` records."""
         k, held = self._k, self._items
         generator = self._generator("extend")
         uniform, below = generator.random, generator.below
@@ -143,15 +143,15 @@ class Reservoir(BaseReservoir, Generic[T]):
                 return
             chance *= exp(log(1 - uniform()) / k)
 
-    def _save(self, encode: Any) -> dict[str, Any]:
+    def _save(self, encode: Callable[[T], object]) -> dict[str, object]:
         return {"items": [encode(item) for item in self._items]}
 
-    def _load(self, body: dict[str, Any], decode: Any) -> None:
+    def _load(self, body: dict[str, Any], decode: Callable[[object], T]) -> None:
         self._items = [decode(item) for item in body["items"]]
         if len(self._items) != min(self._k, self._seen):
             raise ValueError("saved reservoir is damaged: its items do not match its counts")
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> tuple[object, ...]:
         return *self._header(), list(self._items)
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -160,7 +160,7 @@ class Reservoir(BaseReservoir, Generic[T]):
 
 
 def threshold(generator: Generator, k: int, seen: int) -> float:
-    """The chance that a full reservoir keeps a coming record, until it next keeps one.
+    """Draw the chance that a full reservoir keeps a coming record, until it next keeps one.
 
     Think of each record as having a uniform key, of which the k smallest are held. The largest
     held key is Beta(k, seen-k+1) whichever records those are, so it need not be kept.
@@ -169,6 +169,6 @@ def threshold(generator: Generator, k: int, seen: int) -> float:
 
 
 def gap(generator: Generator, chance: float) -> int:
-    """How many records go by before one is kept, if each has this chance."""
+    """Draw how many records go by before one is kept, if each has this chance."""
     passed = log(1 - generator.random()) / log1p(-chance) if chance else sys.maxsize
     return int(min(passed, sys.maxsize))

@@ -1,9 +1,8 @@
-"""The envelope of everything that is stored. docs/reference/saved-format.md has the bytes.
+"""Everything that is stored goes through this format. docs/reference/saved-format.md has the bytes.
 
-Records to JSON and back, with their exact types. Loading builds only the types listed here.
-
-None, booleans, text, 64-bit integers and finite floats stand for themselves. Everything else is a
-list that begins with a tag.
+`pack` and `unpack` make and check the envelope: a version, a JSON body, blobs and a checksum.
+`encode` and `decode` turn a record into JSON and back, with its exact types. Loading builds only
+the types that are listed here, so it runs no code from the data.
 """
 
 import base64
@@ -16,12 +15,14 @@ import struct
 import sys
 import uuid
 import zoneinfo
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
 from itertools import accumulate, pairwise
 from typing import Any
+
+from shardsample.core.checks import Codec
 
 MAGIC = b"SHRDSMPL"
 VERSION = 4  # The newest. Each kind is saved under the version that last changed it.
@@ -29,7 +30,10 @@ _HEAD = struct.Struct("<8sIQ")  # magic, version, length of the JSON
 _DIGEST_SIZE = 32
 
 
-def pack(kind: str, body: dict[str, Any], blobs: Sequence[bytes] = (), version: int = 1) -> bytes:
+def pack(
+    kind: str, body: Mapping[str, object], blobs: Sequence[bytes] = (), version: int = 1
+) -> bytes:
+    """Wrap a body and its blobs in the envelope. `kind` names what they are."""
     document = {"kind": kind, "blobs": [len(blob) for blob in blobs], **body}
     text = json.dumps(document, separators=(",", ":"), allow_nan=False).encode("ascii")
     parts = [_HEAD.pack(MAGIC, version, len(text)), text, *blobs]
@@ -78,18 +82,21 @@ def _bytes(text: str) -> bytes:
     return base64.b64decode(text, validate=True)
 
 
-def _moment(value: dt.datetime | dt.time) -> list[Any]:
+def _moment(value: dt.datetime | dt.time) -> list[object]:
+    """Give the fields of a time, with the name of its zone if it has one."""
     zone = value.tzinfo.key if isinstance(value.tzinfo, zoneinfo.ZoneInfo) else None
     return [value.isoformat(), value.fold, zone]
 
 
-def _load_moment(kind: Any, text: str, fold: int, zone: str | None) -> Any:
+def _load_moment(
+    kind: type[dt.datetime | dt.time], text: str, fold: int, zone: str | None
+) -> object:
     value = kind.fromisoformat(text).replace(fold=fold)
     return value if zone is None else value.replace(tzinfo=zoneinfo.ZoneInfo(zone))
 
 
 # type: (tag, value -> fields, fields -> value)
-_SCALARS: dict[type, tuple[str, Callable[[Any], list[Any]], Callable[..., Any]]] = {
+_SCALARS: dict[type, tuple[str, Callable[[Any], list[object]], Callable[..., object]]] = {
     int: ("int", lambda v: [hex(v)], lambda text: int(text, 16)),
     float: ("float", lambda v: [repr(v)], float),
     complex: ("complex", lambda v: [repr(v)], complex),
@@ -107,7 +114,12 @@ _LOADERS = {tag: load for tag, _, load in _SCALARS.values()}
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
 
-def encode(value: Any, codec: Any = None) -> Any:
+def encode(value: Any, codec: Codec | None = None) -> object:
+    """Turn a value into what JSON holds.
+
+    None, booleans, text, 64-bit integers and finite floats stand for themselves. Everything else
+    becomes a list that begins with a tag.
+    """
     kind = type(value)
     if (
         value is None
@@ -126,10 +138,11 @@ def encode(value: Any, codec: Any = None) -> Any:
     if kind is getattr(sys.modules.get("pyspark.sql.types"), "Row", None):
         return ["row", getattr(value, "__fields__", None), *(encode(v, codec) for v in value)]
     numpy = sys.modules.get("numpy")
-    is_numpy = numpy and (kind is numpy.ndarray or isinstance(value, numpy.generic))
-    if is_numpy and value.dtype.kind in _NUMPY_KINDS:
-        array = numpy.asarray(value) if numpy else value
-        shape = list(array.shape) if kind is type(array) else None
+    is_array = numpy is not None and kind is numpy.ndarray
+    is_scalar = numpy is not None and isinstance(value, numpy.generic)
+    if numpy and (is_array or is_scalar) and value.dtype.kind in _NUMPY_KINDS:
+        array = numpy.asarray(value)
+        shape = list(array.shape) if is_array else None
         return ["numpy", array.dtype.str, shape, _base64(array.tobytes())]
     if codec is None:
         raise TypeError(
@@ -139,7 +152,8 @@ def encode(value: Any, codec: Any = None) -> Any:
     return ["codec", _base64(codec.encode(value))]
 
 
-def decode(data: Any, codec: Any = None) -> Any:
+def decode(data: Any, codec: Codec | None = None) -> Any:
+    """Turn what `encode` gave back into the value."""
     if data is None or isinstance(data, str | int | float):
         return data
     tag, *fields = data
@@ -160,7 +174,8 @@ def decode(data: Any, codec: Any = None) -> Any:
     return codec.decode(_bytes(fields[0]))
 
 
-def _load_row(names: list[str] | None, values: list[Any]) -> Any:
+def _load_row(names: list[str] | None, values: list[object]) -> object:
+    """Build a Spark `Row`. PySpark is imported only for data that holds one."""
     try:
         row = importlib.import_module("pyspark.sql.types").Row
     except ImportError:
@@ -168,7 +183,8 @@ def _load_row(names: list[str] | None, values: list[Any]) -> Any:
     return row(*values) if names is None else row(*names)(*values)
 
 
-def _load_numpy(dtype: str, shape: list[int] | None, text: str) -> Any:
+def _load_numpy(dtype: str, shape: list[int] | None, text: str) -> object:
+    """Build a NumPy array or, if there is no shape, a scalar."""
     import numpy as np
 
     if np.dtype(dtype).kind not in _NUMPY_KINDS:

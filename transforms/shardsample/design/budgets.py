@@ -15,6 +15,7 @@ MOST_NAMED = 5  # No more groups than this get a warning each, since there may b
 
 
 def bad_cost(value: object) -> str:
+    """Word the refusal of a cost that cannot be used."""
     return f"{'a missing cost' if value is None else f'bad cost {value!r}'}: {COST_RULE}"
 
 
@@ -35,5 +36,6 @@ def unspent_note(spent: float, budget: int, key: Sequence[object], ran_out: bool
 
 
 def too_dear_note(rows: int) -> str:
+    """Word the warning for rows that no run can take."""
     some = "1 row costs more than its" if rows == 1 else f"{rows:,} rows cost more than their"
     return f"{some} whole budget, and so can never be drawn"

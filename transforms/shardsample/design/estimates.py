@@ -1,4 +1,4 @@
-"""Totals and means of the population, with their standard errors, from the sample alone.
+"""The population's totals and means, and their standard errors, come from the sample alone.
 
 A total is the weighted sum. A mean is the ratio of two totals, and its variance is that of the
 total of its residuals (Särndal, Swensson and Wretman, 1992, chapter 5). What is drawn is a unit
@@ -9,24 +9,19 @@ widened for a group whose sampled values do not vary, and for a column of 0 and 
 what is possible.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from shardsample.design.design import Design
 from shardsample.design.intervals import Estimate, check_confidence, reaches, t_quantile
 from shardsample.design.sample_weights import bias_notes, by_threshold
 
-if TYPE_CHECKING:
-    from numpy.typing import NDArray
-
-    from shardsample.design.design import Design
-
-    Floats = NDArray[np.float64]
-    Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 
 # An interval says nothing of rows that had no chance, so it misleads if they are more than this.
 MAX_LEFT_OUT = 0.02
@@ -46,14 +41,14 @@ class _Variance(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimator:
-    """How a sample was drawn: all that an estimate needs besides the sample's values.
+    """An estimator knows how a sample was drawn, which is all that it needs besides the values.
 
     `total` and `mean` take a value for each sampled row, with NaN for null, and give the estimate
     and the notes to show with it. As in SQL, a null adds nothing to a total and is left out of a
     mean.
     """
 
-    design: Design  # As the user gave them, with no `Percent` worked out.
+    design: Design  # As the user gave it, with no `Percent` worked out.
     # For each sampled row:
     groups: Ints
     weights: Floats  # From `sample_weights`.
@@ -139,7 +134,7 @@ class Estimator:
         return Estimate(value, error, low, high), notes
 
     def _overlooked(self, values: Floats, drawn: Ints, tail: float) -> float:
-        """How much higher the total may be, for a group whose sampled values are all the same.
+        """Tell how much higher the total may be, for a group whose sampled values are all equal.
 
         Such a group adds nothing to the variance. Yet with the chance `tail`, its n draws all miss
         a share of its rows of 1 - tail^(1/n). Those rows are taken to be like the sampled values
@@ -181,12 +176,10 @@ class Estimator:
         return max(low, min(least, value)), min(high, max(most, value))
 
     def _left_out(self) -> tuple[int, list[str]]:
-        """How many rows had no chance, and a note for each cause."""
+        """Count the rows that had no chance, and give a note for each cause."""
         design, count, notes = self.design, int(self.excluded.sum()), []
         if count:
-            cause = (
-                "of weight 0" if not design.measure.is_cost else "that cost more than their budget"
-            )
+            cause = "that cost more than their budget" if design.measure.is_cost else "of weight 0"
             notes.append(f"the estimate leaves out the rows {cause} ({self._share(count)})")
         # A budget or a stable sample comes out empty by chance, which the weights allow for.
         if not design.measure.is_cost and not design.stable:
@@ -200,17 +193,18 @@ class Estimator:
         return count, notes
 
     def _share(self, rows: int) -> str:
+        """Spell these rows as a share of all."""
         share = rows / self.rows.sum()
         return f"{share:.1%}" if share >= 0.001 else "under 0.1%"
 
     def _is_census(self, left_out: int) -> bool:
-        """Whether the sample holds, once each, all the rows that could be drawn."""
+        """Tell whether the sample holds, once each, all the rows that could be drawn."""
         if len(self.groups) != self.rows.sum() - left_out:
             return False
         return not len(self.groups) or (not self.design.replace and not (self.weights - 1).any())
 
     def _variance(self, values: Floats) -> _Variance:
-        """The variance of the weighted sum of `values`."""
+        """Estimate the variance of the weighted sum of `values`."""
         groups, weights = self.groups, self.weights
         if self.units is not None:
             _, first, unit = np.unique(self.units, return_index=True, return_inverse=True)
@@ -229,7 +223,7 @@ class Estimator:
         return self._stratified(groups, weights, values)
 
     def _stratified(self, groups: Ints, weights: Floats, values: Floats) -> _Variance:
-        """The same where each group's size is set beforehand. A unit has been summed to a value."""
+        """Estimate it where each group's size is set beforehand. A unit comes as one value."""
         sizes = np.bincount(groups)
         size, seen, expected = sizes[groups], self.seen[groups], self.expected[groups]
         values = values - weights @ values / weights.sum()
@@ -256,12 +250,12 @@ class Estimator:
 
 
 def _sums(labels: Ints, values: Floats) -> Floats:
-    """The sum of the values that have each label, from 0 to the largest."""
+    """Add up the values that have each label, from 0 to the largest."""
     return np.bincount(labels, values).astype(np.float64, copy=False)
 
 
 def _degrees(variances: Floats, degrees: Ints | int) -> int:
-    """The degrees of freedom of a sum of variances (Satterthwaite, 1946), rounded down."""
+    """Give the degrees of freedom of a sum of variances (Satterthwaite, 1946), rounded down."""
     if not 0 < (total := variances.sum()) < math.inf:
         return 1
     return max(1, int(1e-6 + 1 / ((variances / total) ** 2 / degrees).sum()))

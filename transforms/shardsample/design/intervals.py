@@ -1,4 +1,4 @@
-"""An estimate, how far its interval reaches to each side, and how it is put in words."""
+"""An interval reaches some standard errors to each side of its estimate. Here is how far."""
 
 import functools
 import math
@@ -20,6 +20,7 @@ class Estimate(NamedTuple):
 
 
 def check_confidence(confidence: object) -> float:
+    """Return a confidence level as a float, or raise if it is not between 0 and 1."""
     if not isinstance(confidence, numbers.Real) or isinstance(confidence, bool):
         raise TypeError(f"confidence must be a number, such as 0.95, not {confidence!r}")
     if not 0 < (level := float(confidence)) < 1:
@@ -28,7 +29,7 @@ def check_confidence(confidence: object) -> float:
 
 
 def reaches(t: float, skewness: float, counts_rows: bool) -> tuple[float, float]:
-    """How many standard errors an interval reaches below its estimate, and how many above.
+    """Tell how many standard errors an interval reaches below its estimate, and how many above.
 
     Student's interval reaches `t` to each side. But a sample that missed the largest values has
     both a low estimate and a small standard error, so the end on the side of the long tail must
@@ -52,7 +53,7 @@ def reaches(t: float, skewness: float, counts_rows: bool) -> tuple[float, float]
 
 
 def _hall(quantile: float, skewness: float) -> float:
-    """The quantile of an estimate's error over its standard error, from that of a bell curve."""
+    """Turn a bell curve's quantile into that of an estimate's error over its standard error."""
     shifted = quantile - skewness / 6
     root = math.cbrt(1 + skewness * shifted)
     # This is Hall's 3 * (root - 1) / skewness, in a form that also holds for a skewness of 0.
@@ -61,7 +62,7 @@ def _hall(quantile: float, skewness: float) -> float:
 
 @functools.lru_cache
 def t_quantile(confidence: float, degrees: int) -> float:
-    """How many standard errors Student's interval reaches, with these degrees of freedom.
+    """Tell how many standard errors Student's interval reaches, with these degrees of freedom.
 
     The formulas are 26.7.3 to 26.7.5 of Abramowitz and Stegun.
 
@@ -84,7 +85,7 @@ def t_quantile(confidence: float, degrees: int) -> float:
 
 
 def _within(angle: float, degrees: int) -> float:
-    """The chance that |t| is at most sqrt(degrees) * tan(angle)."""
+    """Give the chance that |t| is at most sqrt(degrees) * tan(angle)."""
     sine, cosine, odd = math.sin(angle), math.cos(angle), degrees % 2
     total, term = 0.0, cosine**odd
     for power in range(odd, degrees - 1, 2):
@@ -94,7 +95,7 @@ def _within(angle: float, degrees: int) -> float:
 
 
 def describe(what: str, estimate: Estimate, confidence: float = 0.95) -> str:
-    """One line, with decimals only as far as the second digit of the margin.
+    """Put an estimate on one line, with decimals only as far as the margin's second digit.
 
     >>> describe("mean distance", Estimate(1043.2, 22.9, 998.3, 1088.1))
     'mean distance 1,043 (998 to 1,088, 95%)'
@@ -111,7 +112,7 @@ def describe(what: str, estimate: Estimate, confidence: float = 0.95) -> str:
 
 
 def _number(value: float, scale: float, digits: int) -> str:
-    """`value`, with the decimals that `scale` needs to show this many digits."""
+    """Spell `value` with the decimals that `scale` needs to show this many digits."""
     if not 0 < abs(scale) < math.inf:
         return f"{value:g}"
     decimals = digits - 1 - math.floor(math.log10(abs(scale)))

@@ -1,4 +1,4 @@
-"""Which keys are one group. The rule is Python's `==`, and all NaNs are equal."""
+"""Keys are one group if Python's `==` says so, and all NaNs are one group too."""
 
 import datetime
 import numbers
@@ -7,7 +7,7 @@ from typing import Any
 
 
 def group_name(key: object) -> str:
-    """A text that two keys share exactly when they are one group, the same in every process.
+    """Give a text that two keys share exactly when they are one group, the same in every process.
 
     Engines group by this name. Their own ways disagree: Beam compares encoded bytes, which tells
     1 from `numpy.int64(1)`, and Spark uses `hash`, which tells each NaN from every other.
@@ -40,6 +40,7 @@ def group_name(key: object) -> str:
 
 
 def _number_name(key: Any) -> str:
+    """Name a number by its exact ratio, so that 1, 1.0 and `Decimal(1)` are one group."""
     try:
         top, bottom = key.as_integer_ratio()
     except ValueError:
@@ -50,6 +51,7 @@ def _number_name(key: Any) -> str:
 
 
 def _numpy_name(key: Any) -> str:
+    """Name a NumPy scalar as the Python value that it equals."""
     if key.dtype.kind == "f":
         return _number_name(key)
     if key.dtype.kind in "mM" and type(key.item()) is int:
@@ -61,6 +63,7 @@ def _numpy_name(key: Any) -> str:
 
 
 def _time_name(key: Any) -> str:
+    """Name a date, a time or a duration. Times with zones are named by their instant."""
     if key != key:  # pandas' NaT
         return "null"
     # pandas' subclasses carry nanoseconds beyond what the base classes print.

@@ -1,4 +1,4 @@
-"""The sizes of the parts of a split.
+"""A split divides the rows into named parts, whose sizes are worked out here.
 
 An engine ranks the rows of each group by their draws. The first part takes the smallest, the next
 part the next smallest, and the rest takes what is left. So every assignment is equally likely.
@@ -30,7 +30,7 @@ class TornUnit(NamedTuple):
 
 
 class Parts(Size):
-    """The named sizes, in the order given, and then the part that takes the rest.
+    """The size of a split: the named sizes in the order given, and then the part for the rest.
 
     `sizes` has all but the last part, and `floors` each one's `at_least`. A last fold is the rest.
     """
@@ -83,7 +83,7 @@ class Parts(Size):
         return list(zip(fractions, counts, strict=True))
 
     def totals(self, n: int) -> list[int]:
-        """The size of each part of n rows or units, in the order of `names`.
+        """Give the size of each part of n rows or units, in the order of `names`.
 
         >>> Parts({"test": Percent(10), "valid": 5}).totals(95)
         [10, 5, 80]
@@ -118,7 +118,7 @@ class Parts(Size):
     def allocation(
         self, census: Iterable[Population], rounding: str, seed: int | None, replace: bool = False
     ) -> Allocation:
-        """From the (lot, name, population) of every group. A group's lot is its smallest draw.
+        """Give each group's size in each part. A group's lot is its smallest draw.
 
         Each part is shared in proportion to what the earlier parts left.
 
@@ -165,7 +165,7 @@ class Parts(Size):
         return {"split": split, "rest": self.names[-1], "at_least": at_least}
 
     def _reserved(self, counts: list[int], totals: list[int]) -> list[list[int]]:
-        """For each part, the rows of each group that no other may take. Empty without floors."""
+        """Give for each part the rows of each group that no other may take, if there are floors."""
         if not any(self.floors):
             return []
         reserved, left = [], counts
@@ -179,7 +179,7 @@ class Parts(Size):
 
 
 def _dealt(counts: Sequence[int], folds: int, start: int) -> list[Shares]:
-    """Like cards: row i of all the groups, end to end, counts for fold (i + start) % folds."""
+    """Deal the rows like cards: row i of all the groups, end to end, is in (i + start) % folds."""
     edges, expected = list(accumulate(counts, initial=0)), [count / folds for count in counts]
     dealt = []
     for fold in range(folds):

@@ -1,4 +1,4 @@
-"""How many rows each sampled row stands for.
+"""A sample weight says how many rows each sampled row stands for.
 
 The sum of `sample_weight * y` over a sample is an unbiased estimate of the total of y, over the
 rows that could be drawn. `shardsample.spark` states these formulas again as Spark expressions.
@@ -18,7 +18,7 @@ TOLERATED_BIAS = 0.01
 
 
 def by_threshold(design: Design) -> bool:
-    """Whether a row's chance comes from the best priority that was not drawn, not from a count."""
+    """Tell whether a row's chance comes from the best priority not drawn, and not from a count."""
     if design.draws.by_unit:
         return design.size.number is not None and not design.grouped
     return design.measure.is_weight or design.measure.is_cost
@@ -32,9 +32,9 @@ def sample_weights(
     next_priority: ArrayLike | None,
     weights: ArrayLike | None,
 ) -> NDArray[np.float64]:
-    """The weight of each sampled row, where `groups` has the number of its group.
+    """Give the weight of each sampled row, where `groups` has the number of its group.
 
-    `options` are as the user gave them, with no `Percent` worked out. For each group, `seen` is
+    `design` is as the user gave it, with no `Percent` worked out. For each group, `seen` is
     what could be drawn (rows, or units), `expected` is its size before any random rounding, and
     `next_priority` is the smallest priority that was not drawn, or infinity if all were. That is
     read only `by_threshold`. `weights` has each row's `weight`, if the design has one.
@@ -49,7 +49,8 @@ def sample_weights(
     if not len(group):
         return np.zeros(0)
     if design.stable:
-        return np.full(len(group), float(1 / design.size.ends()[0][0]))
+        [(share, _)] = design.size.ends()
+        return np.full(len(group), float(1 / share))
     size = np.asarray(expected, np.float64)[group]
     if not by_threshold(design):
         return np.asarray(seen, np.float64)[group] / size
@@ -68,7 +69,7 @@ def sample_weights(
 
 
 def bias_notes(design: Design, seen: ArrayLike, expected: ArrayLike) -> list[str]:
-    """A warning for the one design whose weights can be biased. The arguments are as above.
+    """Warn of the one design whose weights can be biased. The arguments are as above.
 
     Of groups with equal remainders, those with the smallest priorities get one more row. That
     favours no row, but it ties a group's size to its next priority, from which `weight` takes its

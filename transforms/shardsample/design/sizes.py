@@ -1,4 +1,7 @@
-"""The ways to give a size: a number, a mapping, `Percent`, `Proportional`, `Balanced`, `Folds`."""
+"""These are the public ways to give a size, besides a number and a mapping of keys to numbers.
+
+They only hold and check what the user gave. `allocations` turns each into a `Size` for the engines.
+"""
 
 import numbers
 import re
@@ -153,7 +156,7 @@ def check_size(given: object, name: str = "k") -> int | Percent:
 
 
 def nearest(value: "Fraction | int") -> int:
-    """The nearest whole number, with halves rounded up."""
+    """Round to the nearest whole number, with halves rounded up."""
     return (2 * value + 1) // 2
 
 
@@ -163,4 +166,5 @@ def _checked(populations: Mapping[K, int]) -> dict[K, int]:
 
 def listed(names: Sequence[object]) -> str:
     """Show the first few names for a message, and count the others."""
-    return ", ".join(map(repr, names[:5])) + f" and {len(names) - 5:,} more" * (len(names) > 5)
+    more = f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    return ", ".join(map(repr, names[:5])) + more

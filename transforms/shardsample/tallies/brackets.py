@@ -1,4 +1,4 @@
-"""Finding exact cuts while holding only the draws that are near them (Floyd and Rivest, 1975).
+"""Exact cuts are found while holding only the draws near them (Floyd and Rivest, 1975).
 
 Draws are uniform, so the one that has rank r of n is near r/n. For each cut, a *bracket* is a range
 of draws that all but surely holds it. The records inside are held, those below are counted, and the
@@ -9,7 +9,7 @@ save memory: if a cut turns out to lie outside its own, another pass is made wit
 """
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -25,6 +25,8 @@ _SIGMAS = 7
 
 
 class Brackets(Groups):
+    """This tally holds the draws in each bracket. `known` has brackets from an earlier pass."""
+
     takes_counts = False
 
     def __init__(self, design: Design, known: Known | None = None) -> None:
@@ -56,7 +58,7 @@ class Brackets(Groups):
         return numbers
 
     def resolve(self) -> Cuts | Known:
-        """The cuts or, if one was missed, the brackets for another pass. A third cannot miss."""
+        """Give the cuts or, if one was missed, brackets for another pass. A third cannot miss."""
         held = self._narrowed()
         held = held[:, np.lexsort(held)]
         allotment = self.allot(self.design.counted(int(self.seen.sum())), self._lots, self.seen)
@@ -89,7 +91,7 @@ class Brackets(Groups):
         self._lots = grown(self._lots, len(keys), MAX_COUNT)
 
     def _inside(self, groups: Ints, draws: Ints) -> Ints:
-        """The index of the records in any bracket. The others are counted, and are done with."""
+        """Find the records that are in any bracket. The others are counted, and are done with."""
         at, outside = _uniform(draws), np.ones(len(draws), bool)
         for lows, highs in zip(*self._edges, strict=True):
             outside &= (at < of_each(lows, groups)) | (at > of_each(highs, groups))
@@ -99,13 +101,17 @@ class Brackets(Groups):
         return (~outside).nonzero()[0]
 
     def _hold(self, held: Ints) -> None:
+        """Hold more records, and narrow the brackets whenever the number has doubled."""
         self._held.append(held)
         self._waiting += held.shape[1]
         if self._waiting > self._held[0].shape[1] + len(self.numbers) + 1000:
             self._narrowed()
 
     def _narrowed(self) -> Ints:
-        """The counts so far are lower bounds, so brackets that fit them fit the final ones too."""
+        """Narrow the brackets, and give the records that are still inside.
+
+        The counts so far are lower bounds, so brackets that fit them fit the final ones too.
+        """
         if self._held[1:]:
             if self._known is None and self._ends[-1, 1] <= MOST_HELD:
                 share, more = self._ends.T[..., None]
@@ -115,17 +121,18 @@ class Brackets(Groups):
             self._held, self._waiting = [held[:, self._inside(held[3], held[2])]], 0
         return self._held[0]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self._narrowed()
         return self.__dict__
 
 
 def _uniform(draws: Ints) -> Floats:
+    """Map draws to numbers from 0 to 1, in which brackets are given."""
     return draws * 2.0**-64 + 0.5
 
 
 def _around(least: Floats, most: Floats, counts: Ints) -> Floats:
-    """Brackets for cuts that come after between these shares of so many records."""
+    """Make brackets for cuts that come after between these shares of so many records."""
     counts = np.maximum(counts, 1)
     variance = np.minimum(np.minimum(most, 1 - least), 0.25) * counts
     # A few more records cover the rounding of sizes, and the long tails of small counts.
@@ -134,4 +141,5 @@ def _around(least: Floats, most: Floats, counts: Ints) -> Floats:
 
 
 def _overlap(a: Floats, b: Floats) -> Floats:
+    """Give the range that two brackets have in common."""
     return np.array([np.maximum(a[0], b[0]), np.minimum(a[1], b[1])])

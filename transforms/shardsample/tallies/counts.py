@@ -1,13 +1,13 @@
-"""Counting the groups of records that arrive in blocks. Every tally of a scan builds on this.
+"""Records arrive in blocks, and each group of them is counted here. Every tally builds on this.
 
 Tallies merge in any order, so engines may combine them as they like and still agree to the byte.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
@@ -17,6 +17,8 @@ Key = tuple[str | None, ...]
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
+Scalar = TypeVar("Scalar", bound=np.generic)
+
 MAX_GROUPS = 2_000_000
 
 
@@ -25,7 +27,7 @@ class TallyError(ValueError):
 
 
 class Offer(NamedTuple):
-    """A block of records. The two functions take an index into it."""
+    """A scan offers a tally one block of records. The two functions take an index into it."""
 
     groups: Ints  # From `Groups.number`.
     draws: Ints
@@ -36,7 +38,7 @@ class Offer(NamedTuple):
 
 
 class Allotment(NamedTuple):
-    """`core.parts.Allocation` as arrays, with a row for each part and a column for each group."""
+    """This is an `Allocation` as arrays, with a row for each part and a column for each group."""
 
     sizes: Ints
     expected: Floats
@@ -44,7 +46,11 @@ class Allotment(NamedTuple):
 
 
 class Groups:
-    """Groups are numbered as they are met. A sample without groups has one, whose key is ()."""
+    """This tally counts each group's records, and holds none.
+
+    Groups are numbered as they are met. A sample without groups has one, whose key is ().
+    `seen` counts all of a group's records, and `drawable` those that have any chance.
+    """
 
     takes_counts = True  # Whether `add_count` will do for records of which no column is needed.
 
@@ -55,7 +61,7 @@ class Groups:
         self.drawable: Ints = np.zeros(0, np.int64)
 
     def number(self, keys: Sequence[Key]) -> Ints:
-        """The number of each key's group. New keys start new groups."""
+        """Give the number of each key's group. New keys start new groups."""
         numbers, before = self.numbers, len(self.numbers)
         result = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.int64)
         if len(numbers) > MAX_GROUPS:
@@ -70,6 +76,7 @@ class Groups:
         return result
 
     def add(self, offer: Offer) -> None:
+        """Count a block of records."""
         self.count(self.seen, offer.groups)
         drawable = self._drawable(offer)
         self.count(self.drawable, offer.groups if drawable is None else offer.groups[drawable])
@@ -77,7 +84,7 @@ class Groups:
     def add_count(
         self, count: int, bands: Iterable[Band], file: int, records: Callable[[Ints], Any]
     ) -> None:
-        """`add` all the records of a file, with no groups, weights or ids, by their count alone."""
+        """Add all the records of a file by their count alone, as there are no groups or ids."""
         self.number([()])
         self.seen[0] += count
         self.drawable[0] += count
@@ -89,7 +96,8 @@ class Groups:
         self.drawable[numbers] += other.drawable
         return numbers
 
-    def allot(self, design: Design, lots: NDArray[Any], populations: Ints) -> Allotment:
+    def allot(self, design: Design, lots: Ints | Floats, populations: Ints) -> Allotment:
+        """Give each group its size in each part, from its lot and its population."""
         names = [group_name(key) for key in self.numbers]
         try:
             found = design.allocation(zip(lots.tolist(), names, populations.tolist(), strict=True))
@@ -116,22 +124,22 @@ class Groups:
         self.seen, self.drawable = grown(self.seen, len(keys)), grown(self.drawable, len(keys))
 
     def _drawable(self, offer: Offer) -> NDArray[np.bool_] | None:
-        """None if all are."""
+        """Tell which of the records have any chance, or give None if all have."""
         return None if offer.amounts is None else offer.amounts > 0
 
 
-def grown(array: NDArray[Any], count: int, value: Any = 0) -> NDArray[Any]:
-    """With so many more columns."""
+def grown(array: NDArray[Scalar], count: int, value: ArrayLike = 0) -> NDArray[Scalar]:
+    """Copy an array with so many more columns, each of which holds `value`."""
     return np.concatenate([array, np.full((*array.shape[:-1], count), value, array.dtype)], -1)
 
 
-def of_each(values: NDArray[Any], groups: Ints) -> Any:
-    """Each record's group's value, or just the value if there is one group."""
+def of_each(values: NDArray[Scalar], groups: Ints) -> NDArray[Scalar]:
+    """Give each record its group's value, or just the value if there is one group."""
     return values[0] if len(values) == 1 else values[groups]
 
 
 def starts(groups: Ints, count: int) -> Ints:
-    """Where each of so many groups begins, among entries that are sorted by group."""
+    """Find where each of so many groups begins, among entries that are sorted by group."""
     sizes = np.bincount(groups, minlength=count)
     result: Ints = np.cumsum(sizes) - sizes
     return result

@@ -1,4 +1,4 @@
-"""Where each group's draws are cut into parts. A sample has one cut, and a split has several."""
+"""Cuts divide each group's draws into parts. A sample has one cut, and a split has several."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -28,12 +28,13 @@ class Cuts:
 
     @classmethod
     def stable(cls, design: Design) -> "Cuts":
+        """Make the cuts of a stable design, which are fixed shares of the hashes."""
         cuts = design.stable_cuts()
         lasts = [(cut - 1, *AFTER_ALL[1:]) if cut > BEFORE_ALL[0] else BEFORE_ALL for cut in cuts]
         return cls([()], np.array(lasts, np.int64)[:, None])
 
     def parts(self, groups: Ints, offer: Offer) -> Ints:
-        """The number of each record's part. `groups` are indexes into `keys`."""
+        """Give the number of each record's part. `groups` are indexes into `keys`."""
         parts = np.zeros(len(groups), np.int64)
         for lasts in self.lasts:
             last = of_each(lasts[:, 0], groups)
@@ -46,12 +47,12 @@ class Cuts:
         return parts
 
     def last_draws(self) -> dict[Key, int]:
-        """Of a sample whose cuts fall between draws. A group that gets nothing is left out."""
+        """Give the last draw in each group's sample, if it has one. No cut may divide a draw."""
         lasts = zip(self.keys, self.lasts[0].tolist(), strict=True)
         return {key: draw for key, (draw, file, _) in lasts if file >= 0}
 
     def weights(self, design: Design) -> Floats:
-        """The sample weight in each part and group."""
+        """Give the sample weight in each part and group."""
         if self.allotment is None:
             return np.array(design.stable_weights())[:, None]
         every, following = np.arange(len(self.keys)), np.full(len(self.keys), np.inf)

@@ -1,4 +1,4 @@
-"""The smallest few of n uniform draws and the records that have them, with no work per record.
+"""The smallest few of n uniform draws, and their records, are found with no work per record.
 
 The range of draws is cut into bands, each as wide as all those below it. A record whose draw is in
 no lower band has it in the next with a known chance, so the gaps between such records are geometric
@@ -18,13 +18,15 @@ from numpy.typing import NDArray
 
 
 class Band(NamedTuple):
+    """A band has the records whose draws lie in one range, by their positions in a file."""
+
     positions: NDArray[np.int64]
     draws: NDArray[np.int64]
     end: int  # Every draw of a later band is at least this.
 
 
 def bands(state: int, count: int) -> Iterator[Band]:
-    """The draws of `count` records, from the lowest band up. The first holds one or two of them."""
+    """Give the draws of `count` records, from the lowest band up. The first holds one or two."""
     drawn = np.zeros(0, np.int64)
     low = 0
     for bits in range(65 - count.bit_length(), 65):
@@ -40,7 +42,7 @@ def bands(state: int, count: int) -> Iterator[Band]:
 
 
 def _hits(name: bytes, count: int, chance: float) -> tuple[NDArray[np.int64], NDArray[np.uint64]]:
-    """Each position below `count` with this chance, and 64 random bits for each one."""
+    """Pick each position below `count` with this chance, and give 64 random bits for each."""
     # SHAKE is a stream that costs nothing to seed, and a longer digest begins with the shorter.
     stream = hashlib.shake_128(name)
     scale = 1 / math.log1p(-chance) if chance < 1 else 0.0
@@ -54,7 +56,7 @@ def _hits(name: bytes, count: int, chance: float) -> tuple[NDArray[np.int64], ND
 
 
 def best(state: int, count: int, k: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The positions and the draws of the k records whose draws are smallest."""
+    """Give the positions and the draws of the k records whose draws are smallest."""
     found = np.zeros((2, 0), np.int64)
     for band in bands(state, count) if count else ():
         if found.shape[1] >= k:

@@ -1,4 +1,4 @@
-"""A priority reservoir for every group, held in columns, for records that arrive in blocks."""
+"""Every group gets a priority reservoir, held in columns, for records that arrive in blocks."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
@@ -27,7 +27,7 @@ from shardsample.tallies.smallest import Band
 
 
 class Held(NamedTuple):
-    """One entry per record. (`file`, `position`) is its place in the input, and breaks ties."""
+    """These are the held records, as columns. `file` and `position` also break ties."""
 
     group: Ints
     priority: Floats  # Without weights, the draw itself, which is in the same order.
@@ -38,15 +38,17 @@ class Held(NamedTuple):
     item: NDArray[np.object_]
 
     def take(self, index: Ints) -> "Held":
+        """Keep only the records at this index."""
         return Held._make(column.take(index) for column in self)
 
     @staticmethod
     def join(parts: Sequence["Held"]) -> "Held":
+        """Put several runs of records end to end."""
         return Held._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Limits(NamedTuple):
-    """What an earlier pass has found, by which fewer records need to be held."""
+    """An earlier pass may have found these limits, by which fewer records need to be held."""
 
     sizes: Mapping[Key, int] | None = None  # The most that each group can get.
     ceiling: float = np.inf  # No draw above this is needed.
@@ -54,7 +56,7 @@ class Limits(NamedTuple):
 
 
 class Strata(Groups):
-    """Each group's best records, up to its capacity.
+    """This tally holds each group's best records, up to its capacity.
 
     With weights or costs it holds one more, the first that is not drawn: it ends a budget's run,
     and its priority tells the others' chances. With units, or if stable, `Limits.lasts` decides.
@@ -77,7 +79,7 @@ class Strata(Groups):
         """Count a block of records. `offer.records` is asked for the few to hold."""
         super().add(offer)
         groups, draws, amounts = offer[:3]
-        if not self.design.measure.is_weight or amounts is None:
+        if amounts is None or not self.design.measure.is_weight:
             ranks = draws.astype(float)
             passing = ranks <= of_each(self._threshold, groups)
         else:
@@ -92,7 +94,7 @@ class Strata(Groups):
     def add_count(
         self, count: int, bands: Iterable[Band], file: int, records: Callable[[Ints], Any]
     ) -> None:
-        """The cost follows the number that are held. `records` is given their positions."""
+        """Draw from a count, at a cost that follows k. `records` is given the positions held."""
         super().add_count(count, bands, file, records)
         wanted = int(self.capacity[0])
         for positions, draws, end in bands if wanted else ():
@@ -117,13 +119,13 @@ class Strata(Groups):
         self._admit(held if passing.all() else held.take(passing.nonzero()[0]))
 
     def held(self) -> Held:
-        """The records, in the order in which they came."""
+        """Give the records, in the order in which they came."""
         if self._waiting:
             self._trim()
         return self._held
 
     def is_whole(self) -> bool:
-        """Whether every group holds as many records as its count and its capacity call for."""
+        """Tell whether every group holds as many records as its count and capacity call for."""
         counts = np.bincount(self.held().group, minlength=len(self.numbers))
         if self._is_cut or self.design.measure.is_cost:
             return bool((counts <= self.seen).all())
@@ -131,7 +133,7 @@ class Strata(Groups):
         return bool((enough & (counts <= self.drawable)).all())
 
     def allotment(self) -> Allotment:
-        """How many records each group's sample has."""
+        """Tell how many records each group's sample has."""
         held, count = self.held(), len(self.numbers)
         if self._is_cut:
             sizes = np.bincount(held.group, minlength=count)
@@ -150,7 +152,7 @@ class Strata(Groups):
         return Allotment(sizes[None], sizes[None].astype(float), [])
 
     def chosen(self, sizes: Ints) -> tuple[Ints, Ints]:
-        """The sample, and each group's next record if it is held, as indexes into `held()`.
+        """Give the sample, and each group's next record if it is held, as indexes into `held()`.
 
         With replacement, an index may repeat.
         """
@@ -185,9 +187,10 @@ class Strata(Groups):
         self._threshold = np.append(self._threshold, threshold)
 
     def _capacities(self, keys: list[Key]) -> int | list[int]:
+        """Give the most that each of these new groups may need to hold."""
         sizes, _, lasts = self._limits
         if self._is_cut:
-            return MAX_COUNT if lasts is None else [MAX_COUNT * (key in lasts) for key in keys]
+            return MAX_COUNT if lasts is None else [MAX_COUNT if k in lasts else 0 for k in keys]
         if sizes is not None:
             return [sizes.get(key, self.design.size.capacity()) for key in keys]
         if self.design.size.listed is None:
@@ -202,6 +205,7 @@ class Strata(Groups):
         return fits
 
     def _admit(self, entries: Held) -> None:
+        """Hold more records, and trim now and then."""
         self._waiting.append(entries)
         self._waiting_count += len(entries.group)
         count = len(self._held.group)
@@ -211,6 +215,7 @@ class Strata(Groups):
             self._trim()
 
     def _trim(self) -> None:
+        """Drop the records that can no longer be chosen, and lower the thresholds to match."""
         held = Held.join([self._held, *self._waiting])
         if self._is_cut:
             kept = held.draw <= (
@@ -229,8 +234,8 @@ class Strata(Groups):
             kept[order[~is_over]] = True
         self._held, self._waiting, self._waiting_count = held.take(kept.nonzero()[0]), [], 0
 
-    def _spent(self, held: Held, order: Ints) -> NDArray[Any]:
-        """How much of its group's capacity each record uses, with the better ones."""
+    def _spent(self, held: Held, order: Ints) -> Ints | Floats:
+        """Tell how much of its group's capacity each record uses, with the better ones."""
         groups = held.group[order]
         firsts = starts(groups, len(self.numbers))
         if not self.design.measure.is_cost:
@@ -246,7 +251,7 @@ class Strata(Groups):
             return np.concatenate([np.cumsum(run) for run in np.split(costs, firsts[1:])])
 
     def _best_first(self, held: Held) -> Ints:
-        """The indexes of `held` by group, and then from best to worst."""
+        """Order the indexes of `held` by group, and then from best to worst."""
         order = np.argsort(held.priority)
         if (np.diff(held.priority[order]) == 0).any():
             order = np.lexsort((held.position, held.file, held.draw, held.priority))
@@ -254,13 +259,13 @@ class Strata(Groups):
             order = order[np.argsort(held.group[order], kind="stable")]
         return order
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self.held()
         return self.__dict__
 
 
-def _column(items: Any, count: int) -> NDArray[np.object_]:
-    """From a sequence, or one item that stands for all."""
+def _column(items: object, count: int) -> NDArray[np.object_]:
+    """Make a column of objects from a sequence, or from one item that stands for all."""
     if isinstance(items, Sequence):
         return np.fromiter(items, object, count)
     column = np.empty(count, object)

@@ -1,6 +1,6 @@
-"""Finding the cuts between whole units, from each distinct unit's draw and group."""
+"""Cuts between whole units are found from each distinct unit's draw and group."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from shardsample.tallies.cuts import AFTER_ALL, BEFORE_ALL, Cuts
 
 
 class Units(Groups):
-    """It takes 16 bytes for each unit. For k units of all, it holds only the best k + 1."""
+    """This tally holds 16 bytes for each unit. For k units of all, it holds the best k + 1."""
 
     def __init__(self, design: Design) -> None:
         super().__init__(design)
@@ -39,17 +39,18 @@ class Units(Groups):
         return numbers
 
     def hold(self, draws: Ints, groups: Ints) -> None:
+        """Take in units whose rows have been counted already. They may repeat."""
         self._units.append(np.array([draws, groups]))
         self._waiting += len(draws)
         if self._waiting > self._units[0].shape[1] + 1000:
             self.distinct()
 
     def held(self) -> int:
-        """How many units it has found, less any that are still waiting to be compared."""
+        """Count the units found so far, less any that are still waiting to be compared."""
         return int(self._units[0].shape[1])
 
     def distinct(self) -> Ints:
-        """The draws in ascending order, over their groups."""
+        """Give two rows: the distinct draws in ascending order, and their groups."""
         if self._units[1:]:
             units = np.concatenate(self._units, axis=1)
             draws, groups = units = units[:, np.argsort(units[0])]
@@ -65,6 +66,7 @@ class Units(Groups):
         return self._units[0]
 
     def cuts(self) -> Cuts:
+        """Find the cuts, once every record has been counted. Raises if a unit is in two groups."""
         draws, groups = self.distinct()
         if self.torn:
             raise TallyError(f"{UNIT_IN_TWO_GROUPS} (one such unit is in {self.torn[0].groups})")
@@ -78,6 +80,6 @@ class Units(Groups):
         following = self._threshold if len(draws) == self._most else None
         return Cuts([*self.numbers], lasts, population, allotment, following)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self.distinct()
         return self.__dict__
