@@ -9,14 +9,14 @@ SIZES = {
     # files/formats/arrow
     "row_group_bytes": "shardsample.files.formats.arrow.writer.GROUP_BYTES",
     # files/formats/text
-    "head_bytes": "shardsample.files.formats.text.heads._SIZE",
-    "comment_bytes": "shardsample.files.formats.text.heads._MOST_COMMENTS",
-    "record_bytes": "shardsample.files.formats.text.quotes.MAX_RECORD",
-    "first_quote_step": "shardsample.files.formats.text.quotes._FIRST_STEP",
-    "few_bits": "shardsample.files.formats.text.ranks._FEW",
+    "head_bytes": "shardsample.files.formats.text.guess_top._SIZE",
+    "comment_bytes": "shardsample.files.formats.text.guess_top._MOST_COMMENTS",
+    "record_bytes": "shardsample.files.formats.text.dialects.MAX_RECORD",
+    "first_quote_step": "shardsample.files.formats.text.dialects._FIRST_STEP",
+    "few_bits": "shardsample.files.formats.text.scan_bitmaps._FEW",
     "near_bytes": "shardsample.files.formats.text.reader._NEAR",
-    "block_bytes": "shardsample.files.formats.text.scanner.BLOCK_SIZE",
-    "slow_blocks": "shardsample.files.formats.text.scanner._REST",
+    "block_bytes": "shardsample.files.formats.text.scan_records.BLOCK_SIZE",
+    "slow_blocks": "shardsample.files.formats.text.scan_records._REST",
     # files/run
     "most_places_held": "shardsample.files.run.passes.MOST_HELD",
     "large_k": "shardsample.files.run.passes._LARGE_K",

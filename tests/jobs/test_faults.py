@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from shardsample.files.formats.text.blocks import Block
+from shardsample.files.formats.text.scan_records import Block
 from shardsample.tallies import counts
 from tests.command import BIN, Result, job, numbered, one_line, process, refusal, write
 
@@ -49,7 +49,7 @@ def finish(running):
 
 # Each worker reports its process id and then waits, in the middle of a split.
 STALL = """
-from shardsample.files.formats.text.blocks import Block
+from shardsample.files.formats.text.scan_records import Block
 Block.cut = lambda *_: (os.write(1, b"%9d" % os.getpid()), time.sleep(120))
 """
 TWO_WORKERS = ["--workers", "2", "--split-size", "9000"]

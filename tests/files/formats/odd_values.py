@@ -13,8 +13,8 @@ from collections import Counter
 from pathlib import Path
 
 from shardsample import PriorityReservoir
-from shardsample.files.formats.text import csv_cells
-from shardsample.files.formats.text.json_columns import JsonColumns
+from shardsample.files.formats.text import scan_columns
+from shardsample.files.formats.text.scan_columns import JsonColumns
 from tests.command import attempt, one_line, write
 
 DEEP = "[" * 50_000 + "]" * 50_000
@@ -142,7 +142,7 @@ def main(seed, trials):
     rng, tallies = random.Random(seed), {}
     for case, owner, slow in (
         (json_case, JsonColumns, "_parse_slowly"),
-        (csv_case, csv_cells, "_transposed"),
+        (csv_case, scan_columns, "_transposed"),
     ):
         tally = tallies[case.__name__] = Counter()
         setattr(owner, slow, counting(getattr(owner, slow), tally))

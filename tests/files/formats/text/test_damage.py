@@ -12,7 +12,7 @@ import pytest
 
 from shardsample.design.design import Design
 from shardsample.files import InputError, Plan, Reading, Request, run_locally, splits, storage
-from shardsample.files.formats.text.sniffing import sniff
+from shardsample.files.formats.text.guess_schema import sniff
 from tests.command import attempt, one_line, write
 from tests.files.formats.text.test_scanner import reference
 from tests.shrinking import shrink

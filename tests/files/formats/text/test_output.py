@@ -13,12 +13,12 @@ import pytest
 
 from shardsample.files import InputError
 from shardsample.files.formats.query import Query
-from shardsample.files.formats.text import json_shapes
+from shardsample.files.formats.text import shape_records
 from shardsample.files.formats.text.dialects import delimited
-from shardsample.files.formats.text.folder_columns import extend_records
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.formats.text.packed import Packed
-from shardsample.files.formats.text.scanner import Scanner
+from shardsample.files.formats.text.scan_records import Scanner
+from shardsample.files.formats.text.shape_records import extend_records
 from tests.command import write
 from tests.files.formats.text.test_scanner import DIALECTS, random_text, reference
 from tests.files.formats.text.test_values import selected
@@ -158,7 +158,7 @@ def test_parquet_gets_a_name_for_every_column():
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 def test_kept_json_values_stay_as_they_were_typed(monkeypatch, has_msgspec, encoding):
     if not has_msgspec:
-        monkeypatch.setattr(json_shapes, "_decoder", lambda: None)
+        monkeypatch.setattr(shape_records, "_members_decoder", lambda: None)
     lines = [
         '{"Id":1.50,"u" : {"n":1E3, "x":"}"},"t":"é\\u00e9\\"","secret":1}\r\n',
         '{ "t":[1 ,NaN], "Id":0 }\r\n',

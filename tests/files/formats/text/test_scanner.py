@@ -12,7 +12,7 @@ from shardsample.design.design import Design
 from shardsample.files import splits, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Reading
-from shardsample.files.formats.text import bitmaps, csv_cells, quotes, ranks, scanner
+from shardsample.files.formats.text import dialects, scan_bitmaps, scan_columns, scan_records
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.run.request import Request
 from shardsample.files.run.selection import Selection
@@ -143,8 +143,10 @@ def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
     shrink(monkeypatch, block_bytes=rng.choice([64, 200, 1024]))
     shrink(monkeypatch, slow_blocks=0)
     shrink(monkeypatch, few_bits=rng.choice([0, 200]))
-    blocks, real = [], bitmaps.count_records
-    monkeypatch.setattr(bitmaps, "count_records", lambda *a: blocks.append(real(*a)) or blocks[-1])
+    blocks, real = [], scan_records.count_records
+    monkeypatch.setattr(
+        scan_records, "count_records", lambda *a: blocks.append(real(*a)) or blocks[-1]
+    )
     assert scan_as(write(tmp_path / "a.csv", data), 20_000, **dialect).items() == expected
     assert any(blocks)
     with pytest.raises(InputError, match=f"line {len(data.splitlines()) + 1}:"):
@@ -160,11 +162,11 @@ def test_cells_that_are_cut_out_equal_those_of_the_csv_module(monkeypatch, escap
     rows = (["id", *rng.choices(cells, k=rng.choice([0, 2, 2, 2, 4]))] for _ in range(2000))
     data = "".join(",".join(row) + ending for row in rows)
     layout = TextLayout(0, "", "csv", delimiter=",", escape=escape)
-    parsed, real = [], csv_cells.columns
-    monkeypatch.setattr(csv_cells, "columns", lambda *a: parsed.append(a[1]) or real(*a))
+    parsed, real = [], scan_columns.columns
+    monkeypatch.setattr(scan_columns, "columns", lambda *a: parsed.append(a[1]) or real(*a))
     found = []
-    for block in scanner.Scanner(io.BytesIO(data.encode()), layout.dialect, None, False, 500):
-        columns = csv_cells.of_block(block, layout, [2, 0, 1])
+    for block in scan_records.Scanner(io.BytesIO(data.encode()), layout.dialect, None, False, 500):
+        columns = scan_columns.of_block(block, layout, [2, 0, 1])
         found += zip(*(column.to_pylist() for column in columns), strict=True)
     expected = csv.reader(io.StringIO(data, newline=""), escapechar=escape)
     assert found == [tuple([*row, "", ""][i] or None for i in (2, 0, 1)) for row in expected]
@@ -176,7 +178,7 @@ def test_cells_that_are_cut_out_equal_those_of_the_csv_module(monkeypatch, escap
 def test_set_bits_are_counted_and_found(monkeypatch, density, few):
     shrink(monkeypatch, few_bits=few)
     flags = np.random.default_rng(1).random(64 * 200) < density
-    bits, places = ranks.Ranks(bitmaps.bitmap(flags, 1)), np.flatnonzero(flags)
+    bits, places = scan_bitmaps.Ranks(scan_bitmaps.bitmap(flags, 1)), np.flatnonzero(flags)
     assert bits.places(np.arange(len(bits))).tolist() == places.tolist()
     assert bits.before(np.arange(len(flags) + 1)).tolist() == [0, *flags.cumsum()]
 
@@ -209,14 +211,14 @@ def test_splits_deep_inside_a_field_that_looks_like_rows(tmp_path, size):
 
 def test_a_file_without_quotes_is_read_about_once(tmp_path, monkeypatch):
     shrink(monkeypatch, record_bytes=1 << 19)
-    reaches, real = [], quotes.quoted_at
+    reaches, real = [], dialects.quoted_at
 
     def watched(file, first, position, *arguments):
         answer = real(file, first, position, *arguments)
         reaches.append(position - file.tell())
         return answer
 
-    monkeypatch.setattr(quotes, "quoted_at", watched)
+    monkeypatch.setattr(dialects, "quoted_at", watched)
     path = write(tmp_path / "a.csv", "id,note\n" + "1,some words\n" * 600_000)
     assert scan(path, Reading(split_size=1 << 20)).seen == 600_000
     assert 0 < max(reaches) < 1 << 17

@@ -1,21 +1,24 @@
-"""How the records of a text file are spelled, so that a sample opens as its input did."""
+"""How the records of a text file are spelled, so that a sample opens as its input did.
 
+Writing text records to a stream: as they are, or as the rows of a typed format.
+"""
+
+import codecs
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, BinaryIO, Self
+from typing import TYPE_CHECKING, Any, BinaryIO, Self
 
 import numpy as np
 
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
-from shardsample.files.formats.interface import Key, Layout
+from shardsample.files.formats.interface import Key, Layout, Writer
 from shardsample.files.formats.query import Query
-from shardsample.files.formats.text import audit, encodings
-from shardsample.files.formats.text.dialects import Dialect, delimited
-from shardsample.files.formats.text.headers import SEP_LINE
+from shardsample.files.formats.text import decoding, guess_audit
+from shardsample.files.formats.text.dialects import CR, LF, Dialect, delimited
+from shardsample.files.formats.text.guess_top import SEP_LINE
 from shardsample.files.formats.text.packed import Packed
-from shardsample.files.formats.text.writers import TextWriter, TypedWriter
 
 MOST_PATHS = 1000
 _FLAGS = {
@@ -119,14 +122,14 @@ class TextLayout(Layout):
             if self.format == "jsonl" and keys and not any(key[index] for key in keys):
                 raise InputError(f"{self.name}: no record has a value for {name!r}")
         tested = [name for name in query.optional if name not in query.by]
-        return [*self._unseen(tested, items, "--where"), *audit.notes(self, items)]
+        return [*self._unseen(tested, items, "--where"), *guess_audit.notes(self, items)]
 
     def decoding_notes(self, items: Sequence[bytes]) -> list[str]:
         """What to warn of when these records become Python's or Arrow's text."""
         encoding = self.encoding if self.guessed_encoding else None
-        if self.encoding is None and not all(encodings.is_valid(item, "utf-8") for item in items):
+        if self.encoding is None and not all(decoding.is_valid(item, "utf-8") for item in items):
             encoding = "cp1252"
-        if not (notes := encodings.notes(encoding)):
+        if not (notes := decoding.notes(encoding)):
             return []
         is_ascii = self.header.isascii() and all(map(bytes.isascii, items))
         return [] if is_ascii else [f"{self.name}: {note}" for note in notes]
@@ -136,9 +139,9 @@ class TextLayout(Layout):
         return self._unseen(columns, items, "--columns")
 
     def shaped(self, columns: Sequence[str] | None, added: Mapping[str, type]) -> "TextLayout":
-        from shardsample.files.formats.text import shapes
+        from shardsample.files.formats.text import shape_records
 
-        return self if columns is None and not added else shapes.shaped(self, columns, added)
+        return self if columns is None and not added else shape_records.shaped(self, columns, added)
 
     def shape(
         self,
@@ -146,11 +149,15 @@ class TextLayout(Layout):
         columns: Sequence[str] | None,
         added: Mapping[str, Sequence[Any]],
     ) -> Sequence[bytes]:
-        from shardsample.files.formats.text import shapes
+        from shardsample.files.formats.text import shape_records
 
-        return items if columns is None and not added else shapes.shape(self, items, columns, added)
+        return (
+            items
+            if columns is None and not added
+            else shape_records.shape(self, items, columns, added)
+        )
 
-    def writer(self, sink: BinaryIO, format: str) -> TextWriter | TypedWriter:
+    def writer(self, sink: BinaryIO, format: str) -> Writer:
         is_typed = FORMATS[format].is_typed
         return TypedWriter(self, sink, format) if is_typed else TextWriter(self, sink)
 
@@ -167,17 +174,17 @@ class TextLayout(Layout):
     def records(self, items: Sequence[bytes]) -> list[Any]:
         """Each record's text, without its line end."""
         lines = (item.removesuffix(b"\n").removesuffix(b"\r") for item in items)
-        return [encodings.decode(line, self.held_encoding) for line in lines]
+        return [decoding.decode(line, self.held_encoding) for line in lines]
 
     def dicts(self, items: Sequence[bytes]) -> list[Any]:
-        from shardsample.files.formats.text import values
+        from shardsample.files.formats.text import shape_tables
 
-        return values.dicts(self, items)
+        return shape_tables.dicts(self, items)
 
     def table(self, items: Sequence[bytes]) -> Any:
-        from shardsample.files.formats.text import values
+        from shardsample.files.formats.text import shape_tables
 
-        return values.table(self, items)
+        return shape_tables.table(self, items)
 
     def pack(self, items: Sequence[bytes]) -> list[bytes]:
         return [np.array([len(item) for item in items], "<i8").tobytes(), b"".join(items)]
@@ -214,8 +221,81 @@ class TextLayout(Layout):
         """JSON Lines has no header, so a mistyped name is otherwise just a field that is null."""
         if self.format != "jsonl" or not names:
             return []
-        from shardsample.files.formats.text import shapes
+        from shardsample.files.formats.text import shape_records
 
         seen = "the first records or the sampled ones" if len(items) else "the first records"
-        unseen = shapes.unseen(self, names, items)
+        unseen = shape_records.unseen(self, names, items)
         return [f"{self.name}: none of {seen} has {name!r}; check it in {flag}" for name in unseen]
+
+
+if TYPE_CHECKING:
+    pass
+
+_AT_ONCE = 1 << 14  # Packing copies, so a large sample is not packed whole.
+
+
+class TextWriter:
+    """The mark and the header, and then the records as they come."""
+
+    def __init__(self, layout: "TextLayout", sink: BinaryIO) -> None:
+        self._layout, self._sink, self._encoder = layout, sink, None
+        if layout.recoded:  # A folder's value or an added one may be beyond the encoding.
+            self._encoder = codecs.getincrementalencoder(str(layout.encoding))("backslashreplace")
+        sink.write(layout.mark)
+        self.write([line for line in (layout.sep_line, layout.names_line) if line])
+
+    def write(self, items: Sequence[bytes]) -> None:
+        if isinstance(items, Packed):
+            self._write(self._layout.ended(items))
+            return
+        for start in range(0, len(items), _AT_ONCE):
+            self._write(self._layout.ended(items[start : start + _AT_ONCE]))
+
+    def close(self) -> None:
+        if self._encoder:
+            self._sink.write(self._encoder.encode("", final=True))
+
+    def _write(self, records: Packed) -> None:
+        layout = self._layout
+        if not layout.quotes and len(layout.columns) == 1:
+            firsts = records.data[records.edges[:-1]]
+            if ((firsts == CR) | (firsts == LF)).any():
+                raise InputError(
+                    f"{layout.name}: a row is empty in {layout.columns[0]!r}, and without quotes "
+                    "it would be a blank line; give --columns one more column"
+                )
+        data = records.data.data
+        self._sink.write(self._encoder.encode(str(data, "utf-8")) if self._encoder else data)
+
+
+class TypedWriter:
+    """It holds the records until it is closed, since a column's type depends on all its cells."""
+
+    def __init__(self, layout: "TextLayout", sink: BinaryIO, format: str) -> None:
+        self._layout, self._sink, self._format = layout, sink, format
+        self._items: list[bytes] = []
+
+    def write(self, items: Sequence[bytes]) -> None:
+        self._items += items
+
+    def close(self) -> None:
+        from shardsample.files.formats.arrow.writer import write_table
+
+        table = self._layout.table(self._items)
+        table = table.rename_columns(_distinct(table.column_names))
+        self._sink.write(write_table(FORMATS[self._format].load().ENCODER(self._format), table))
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """A typed file is read by name, so a column without one of its own gets its number."""
+    found: list[str] = []
+    taken, used = set(names), {""}
+    for number, name in enumerate(names, 1):
+        if name in used:
+            name = f"{name}_{number}" if name else str(number)
+            while name in taken:
+                name += "_"
+        found.append(name)
+        taken.add(name)
+        used.add(name)
+    return found

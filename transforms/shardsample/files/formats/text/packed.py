@@ -10,7 +10,7 @@ from typing import Any, overload
 
 import numpy as np
 
-from shardsample.files.formats.text.quotes import Bytes, Ints
+from shardsample.files.formats.text.dialects import Bytes, Ints
 
 
 class Packed(Sequence[bytes]):

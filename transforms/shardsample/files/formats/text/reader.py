@@ -11,18 +11,23 @@ import numpy as np
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
 from shardsample.files.formats.query import Query
-from shardsample.files.formats.text import audit, encodings, quotes, scanner
-from shardsample.files.formats.text.blocks import Block, ListedBlock
-from shardsample.files.formats.text.folder_columns import extend_records
+from shardsample.files.formats.text import decoding, dialects, guess_audit, scan_records
+from shardsample.files.formats.text.guess_schema import sniff
 from shardsample.files.formats.text.layout import TextLayout
-from shardsample.files.formats.text.scanner import ScanError, Scanner, count_lines
-from shardsample.files.formats.text.sniffing import sniff
+from shardsample.files.formats.text.scan_records import (
+    Block,
+    ListedBlock,
+    ScanError,
+    Scanner,
+    count_lines,
+)
+from shardsample.files.formats.text.shape_records import extend_records
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
 
 if TYPE_CHECKING:
     from shardsample.files.columns.fields import Fields
-    from shardsample.files.formats.text.columns import Columns
+    from shardsample.files.formats.text.scan_columns import Columns
 
 _NEAR = 1 << 16
 _AUDITED = 1000
@@ -93,7 +98,7 @@ class TextReader(Reader):
         if self._length is not None and split.stop != split.source.size:
             last = []
         if audited := list(dict.fromkeys(top + last)):
-            notes = audit.notes(self._layout, audited)
+            notes = guess_audit.notes(self._layout, audited)
             self._text.notes += [note.replace("the sampled ", "the ", 1) for note in notes]
         if records.spans_lines and self._layout.delimiter == "\t":  # Much TSV has no quoting.
             self._text.notes.append(
@@ -102,7 +107,7 @@ class TextReader(Reader):
 
     @cached_property
     def _columns(self) -> "Columns":
-        from shardsample.files.formats.text.columns import columns_of
+        from shardsample.files.formats.text.scan_columns import columns_of
 
         return columns_of(self._text, self._split, self._query)
 
@@ -123,12 +128,12 @@ class TextReader(Reader):
         if not self._length:
             return False
         if dialect.quotes:
-            return quotes.quoted_at(file, first, self._start, dialect, reach, clear)
+            return dialects.quoted_at(file, first, self._start, dialect, reach, clear)
         escape = dialect.free_escape
         return bool(escape) and _is_escaped(file, first, self._start - 1, str(escape))
 
     def _scanner(self, in_quotes: bool) -> Scanner:
-        file, size = self._text.stream, scanner.BLOCK_SIZE
+        file, size = self._text.stream, scan_records.BLOCK_SIZE
         if file.seekable():
             file.seek(self._start)
         if self._is_remote:
@@ -140,7 +145,7 @@ class TextReader(Reader):
         if isinstance(block, ListedBlock) and block.data[block.ends[-1] - 1] not in b"\r\n":
             try:
                 line = block.data[block.starts[-1] :].tobytes()
-                json.loads(encodings.decode(line, self._layout.held_encoding))
+                json.loads(decoding.decode(line, self._layout.held_encoding))
             except (ValueError, RecursionError):
                 raise self._at(block, len(block) - 1, "the JSON is cut off here") from None
 
@@ -155,7 +160,7 @@ class TextReader(Reader):
 
     def _error(self, block: Block, index: int, problem: str) -> InputError:
         if self._layout.format == "csv":
-            cause = audit.cause(self._layout, block.cut(np.array([index]))[0])
+            cause = guess_audit.cause(self._layout, block.cut(np.array([index]))[0])
             problem = f"this row {cause}" if cause else problem
         return self._at(block, index, problem)
 

@@ -1,21 +1,103 @@
-"""The Arrow type of a column of CSV cells or JSON values.
+"""A sample of text records as Python dicts, and as an Arrow table.
+
+The Arrow type of a column of CSV cells or JSON values.
 
 A column gets a type only if that type changes no value. Otherwise it is text, so that a postcode
 keeps its zeros and a long id its last digits.
 """
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from itertools import accumulate, chain
-from typing import Any
+from itertools import accumulate, chain, count, islice
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from shardsample.files import where
-from shardsample.files.formats.text import json_lines
+from shardsample.files.errors import InputError
+from shardsample.files.formats.text import decoding, scan_columns
+from shardsample.files.formats.text.scan_bitmaps import CellSpans
+
+if TYPE_CHECKING:
+    from shardsample.files.formats.text.layout import TextLayout
+
+_TYPES = {"float": pa.float64(), "int": pa.int64(), "str": pa.string()}
+
+
+def dicts(layout: "TextLayout", items: Sequence[bytes]) -> list[Any]:
+    if layout.format == "jsonl":
+        return [_parsed(layout, item, json.loads) for item in items]
+    if layout.format == "text":
+        return [{"text": line} for line in layout.records(items)]
+    layout.require_aligned()
+    names, records = [*layout.columns, *layout.folders], []
+    for item, row in zip(items, layout.dialect.rows(layout.ended(items).data.data), strict=True):
+        if not item.isascii():
+            row = [decoding.decode(cell.encode("latin-1"), layout.held_encoding) for cell in row]
+        record: dict[str | None, Any] = dict(zip(names, row, strict=False))
+        record |= dict.fromkeys(names[len(row) :])
+        if len(row) > len(names):
+            record[None] = row[len(names) :]
+        records.append(record)
+    return records
+
+
+def table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    if layout.format == "text":
+        return pa.table({"text": pa.array(layout.records(items), pa.string())})
+    return _json_table(layout, items) if layout.format == "jsonl" else _csv_table(layout, items)
+
+
+def _csv_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    layout.require_aligned()
+    records, names = layout.ended(items), [*layout.columns, *layout.folders]
+    width = int(CellSpans(records, layout.dialect).widths.max(initial=0))
+    # Cells beyond the header are named by their numbers, as with no header, if those are free.
+    numbers = (str(number) for number in count(len(names) + 1) if str(number) not in names)
+    names = [*names, *islice(numbers, max(0, width - len(names)))]
+    found = scan_columns.columns(records.data.data, len(items), layout, range(len(names)))
+    types = {**dict.fromkeys(layout.folders, "str"), **dict(layout.types)}
+    typed = (
+        column.cast(_TYPES[types[name]])
+        if name in types
+        else from_text(column, layout.may_mark_thousands(name))
+        for name, column in zip(names, found, strict=True)
+    )
+    return pa.Table.from_arrays(list(typed), names)
+
+
+def _json_table(layout: "TextLayout", items: Sequence[bytes]) -> Any:
+    records = [_parsed(layout, item, loads_exactly) for item in items]
+    try:
+        is_shaped = layout.columns or layout.types
+        are_objects = any(records) and all(isinstance(record, dict | None) for record in records)
+        if is_shaped or are_objects or not records:
+            return _objects_table(layout, records)
+        return pa.table({"value": from_json(records)})
+    except RecursionError:
+        raise InputError(f"{layout.name}: a sampled line {decoding.TOO_DEEP}") from None
+
+
+def _objects_table(layout: "TextLayout", records: Sequence[Any]) -> Any:
+    """Chosen and added columns are there, in their order, even if no record has them."""
+    columns, names = from_objects(records)
+    found, types = dict(zip(names, columns, strict=True)), dict(layout.types)
+    own = [name for name in (names if records else layout.folders) if name not in types]
+    nulls = pa.nulls(len(records), pa.string())
+    found = {name: found.get(name, nulls) for name in layout.columns or [*own, *types]}
+    return pa.table(found | {name: found[name].cast(_TYPES[kind]) for name, kind in types.items()})
+
+
+def _parsed(layout: "TextLayout", item: bytes, loads: Callable[[str], Any]) -> Any:
+    try:
+        return decoding.parse(item, layout.held_encoding, loads)
+    except ValueError as error:
+        start = decoding.decode(item[:40].strip(), layout.held_encoding)
+        raise InputError(f"the sampled line that starts with {start!r} {error}") from None
+
 
 _BOOLEANS = ({"true", "false"}, {"True", "False"}, {"TRUE", "FALSE"})
 # A whole number with a zero or a plus before it is a code, such as a postcode or a phone number.
@@ -122,7 +204,7 @@ def from_json(values: Sequence[Any], depth: int = 0) -> Any:
             return pa.ListArray.from_arrays(offsets, from_json(inner, depth + 1), mask=nulls)
         if 0 < len(set(inner)) <= _MAX_FIELDS:
             return pa.StructArray.from_arrays(*from_objects(values, depth + 1), mask=nulls)
-    return as_text([v if isinstance(v, str | None) else json_lines.spell(v) for v in values])
+    return as_text([v if isinstance(v, str | None) else decoding.spell(v) for v in values])
 
 
 def of_one_type(values: Sequence[Any], kinds: set[type]) -> Any:

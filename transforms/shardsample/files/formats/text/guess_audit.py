@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from shardsample.files.formats.text import encodings
+from shardsample.files.formats.text import decoding
 
 if TYPE_CHECKING:
     from shardsample.files.formats.text.layout import TextLayout
@@ -17,7 +17,7 @@ _TOTALS = re.compile(rb'[\s",;|]*(grand |sub-?)?totals?:?(?![a-z])[^a-z]*\Z', re
 def notes(layout: "TextLayout", sample: Sequence[bytes]) -> Iterator[str]:
     records = _spread(sample, _PARSED)
     encoding = layout.held_encoding or "utf-8"
-    if bad := [record for record in records if not encodings.is_valid(record, encoding)]:
+    if bad := [record for record in records if not decoding.is_valid(record, encoding)]:
         fallback = "" if layout.encoding else " (any values in them were read as Windows-1252)"
         problem = f"not {layout.encoding or 'UTF-8'}{fallback}"
         yield _note(layout, bad, problem, "if the files have another encoding, give --encoding")
@@ -79,12 +79,12 @@ def _odd_rows(layout: "TextLayout", records: Sequence[bytes]) -> Iterator[str]:
 
 
 def _invalid_json(layout: "TextLayout", records: Sequence[bytes]) -> Iterator[str]:
-    from shardsample.files.formats.text import json_lines
+    from shardsample.files.formats.text import decoding
 
     for record in records:
         try:
-            json_lines.parse(record, layout.held_encoding)
-        except json_lines.LimitError:
+            decoding.parse(record, layout.held_encoding)
+        except decoding.LimitError:
             continue
         except ValueError as error:
             yield f"the sampled line {_shown(layout, record)} {error}"
@@ -102,5 +102,5 @@ def _note(layout: "TextLayout", bad: Sequence[bytes], problem: str, way_out: str
 
 
 def _shown(layout: "TextLayout", record: bytes) -> str:
-    text = encodings.decode(record[:400].rstrip(b"\r\n"), layout.held_encoding)
+    text = decoding.decode(record[:400].rstrip(b"\r\n"), layout.held_encoding)
     return repr(text[:60]) + "..." * (len(text) > 60)

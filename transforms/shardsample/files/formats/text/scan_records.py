@@ -1,15 +1,144 @@
-"""Finding the records of text a block at a time, with no Python code run per record."""
+"""A run of whole records within the scanner's buffer.
 
+Finding the records of text a block at a time, with no Python code run per record.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import BinaryIO
+from functools import cached_property
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from shardsample.files.formats.text import bitmaps, escapes, quotes
-from shardsample.files.formats.text.bitmaps import CountedBlock
-from shardsample.files.formats.text.blocks import Block, ListedBlock
-from shardsample.files.formats.text.dialects import Dialect
-from shardsample.files.formats.text.quotes import CR, LF, QUOTE, Bytes, Ints
+from shardsample.files.formats.text import dialects
+from shardsample.files.formats.text.dialects import CR, LF, QUOTE, Bytes, Dialect, Ints
+from shardsample.files.formats.text.packed import Packed, spans
+from shardsample.files.formats.text.scan_bitmaps import (
+    Ranks,
+    bitmap,
+    count_bits,
+    following,
+    has_strays,
+    parity,
+)
+
+
+class Block(ABC):
+    """Whole records, line ends included. It is valid only until the next block is read."""
+
+    data: memoryview
+    line: int  # How many lines of the scan come before it.
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def bounds(self, index: Ints) -> tuple[Ints, Ints]:
+        """Where these records start and end in `data`."""
+
+    @abstractmethod
+    def packed(self) -> memoryview:
+        """The records back to back, without the blank lines between them."""
+
+    def cut(self, index: Ints) -> list[bytes]:
+        starts, ends = self.bounds(index)
+        pairs = zip(starts.tolist(), ends.tolist(), strict=True)
+        return [self.data[start:end].tobytes() for start, end in pairs]
+
+    def take(self, index: Ints) -> Packed:
+        """Like `cut`, for an ascending index, but with no Python object for each record."""
+        if not len(index):
+            return Packed.of([])
+        starts, ends = self.bounds(index)
+        # Records that touch are copied in one piece.
+        breaks = np.flatnonzero(starts[1:] != ends[:-1])
+        runs = spans(self.data, starts[np.append(0, breaks + 1)], ends[np.append(breaks, -1)])
+        return Packed(Packed.of_array(runs).data, np.append(0, np.cumsum(ends - starts)))
+
+
+class ListedBlock(Block):
+    """Any block, with the place of every record."""
+
+    def __init__(self, data: memoryview, starts: Ints, ends: Ints, line: int) -> None:
+        self.data, self.starts, self.ends, self.line = data, starts, ends, line
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def bounds(self, index: Ints) -> tuple[Ints, Ints]:
+        return self.starts[index], self.ends[index]
+
+    def packed(self) -> memoryview:
+        lengths = self.ends - self.starts
+        if lengths.sum() == self.ends[-1] - self.starts[0]:
+            return self.data[self.starts[0] : self.ends[-1]]
+        edges = np.column_stack([self.starts, self.ends]).ravel()
+        keep = np.repeat(np.arange(len(edges)) % 2 == 1, np.diff(edges, prepend=0))
+        return memoryview(np.frombuffer(self.data, np.uint8)[: len(keep)][keep])
+
+
+class CountedBlock(Block):
+    """A block with no blank line and no stray quote. A set bit is a record's last byte."""
+
+    def __init__(
+        self, buffer: bytearray, ends: Any, line_ends: Any, filled: int, line: int, delimiters: Any
+    ) -> None:
+        self._ends, self.line = Ranks(ends), line
+        self.delimiters = delimiters  # A bitmap of those that are not quoted.
+        size = self._ends.bit_length()
+        self.data, self.lines = memoryview(buffer)[:size], len(self)
+        if line_ends is not ends:
+            unfinished = buffer.count(b"\n", size, filled)
+            self.lines = int(count_bits(line_ends).sum()) - unfinished
+
+    def __len__(self) -> int:
+        return len(self._ends)
+
+    @cached_property
+    def edges(self) -> Ints:
+        return np.append(0, self._ends.places(np.arange(len(self))) + 1)
+
+    def bounds(self, index: Ints) -> tuple[Ints, Ints]:
+        if len(index) > len(self) // 16:
+            return self.edges[index], self.edges[index + 1]
+        edges = self._ends.places(np.concatenate([np.maximum(index - 1, 0), index])) + 1
+        return np.where(index, edges[: len(index)], 0), edges[len(index) :]
+
+    def packed(self) -> memoryview:
+        return self.data
+
+
+def count_records(
+    buffer: bytearray, masked: bytes | bytearray, filled: int, line: int, dialect: Dialect
+) -> CountedBlock | None:
+    """The whole records in `buffer[:filled]`, which begins with one; None if it is not regular."""
+    data = np.frombuffer(masked, np.uint8, filled)
+    ends = line_ends = breaks = bitmap(data, LF)
+    if dialect.bare_cr and masked.find(b"\r", 0, filled) >= 0:
+        returns = bitmap(data, CR)
+        if (following(returns, 0) & ~line_ends).any():
+            return None
+        breaks = line_ends | returns
+    delimiters = bitmap(data, ord(dialect.delimiter)) if dialect.delimiter else 0
+    separators = breaks | delimiters
+    if dialect.quotes and masked.find(b'"', 0, filled) >= 0:
+        marks = bitmap(data, QUOTE)
+        inside, beside = parity(marks), separators | marks
+        if has_strays(marks, inside, beside):
+            return None
+        if dialects.is_in_doubt(dialect, buffer, filled):
+            # The guess holds if no text follows a field's last quote, and no record ends in `\"`.
+            closers, escaped = marks & ~inside, following(bitmap(data, ord("\\")), 0)
+            if (following(closers, 0) & ~beside | following(closers & escaped, 0) & breaks).any():
+                return None
+        outside = ~inside
+        ends, delimiters = line_ends & outside, delimiters & outside
+    if dialect.blank:
+        blanks = separators | bitmap(data, ord(" "), np.less_equal)
+        if (following(ends, 1) & blanks).any():
+            return None
+    return CountedBlock(buffer, ends, line_ends, filled, line, delimiters)
+
 
 BLOCK_SIZE = 2 << 20
 _REST = 8  # After an irregular block, so many are not tried on the fast path.
@@ -52,7 +181,7 @@ class Scanner:
         while left is None or left > 0:
             # Room doubles for a long record, so that scanning it again and again stays linear.
             room = self._size if left is None else min(self._size, left + 4096)
-            room = min(max(room, 2 * held), quotes.MAX_RECORD + 1)
+            room = min(max(room, 2 * held), dialects.MAX_RECORD + 1)
             if len(buffer) < room:
                 buffer = buffer[:held] + bytes(room - held)
             filled = held + self._stream.readinto(memoryview(buffer)[held:room])  # type: ignore[attr-defined]
@@ -74,8 +203,8 @@ class Scanner:
                 foreign = foreign and not used
                 starts, ends = self._without_blanks(buffer, starts[mine], ends[mine])
                 block = ListedBlock(memoryview(buffer)[:used], starts, ends, line)
-                if escapes.is_in_doubt(dialect, buffer, used):
-                    ahead = 0 if last else min(escapes.REACH, quotes.MAX_RECORD + used - filled)
+                if dialects.is_in_doubt(dialect, buffer, used):
+                    ahead = 0 if last else min(dialects.REACH, dialects.MAX_RECORD + used - filled)
                     buffer = buffer[:filled] + self._stream.read(ahead)
                     filled = len(buffer)
                     self._check_escape(block, bytes(buffer))
@@ -88,12 +217,12 @@ class Scanner:
                 yield block
             line, held = line + lines, filled - used
             left = None if left is None else left - used
-            stuck = held > quotes.MAX_RECORD or (last and held)
+            stuck = held > dialects.MAX_RECORD or (last and held)
             if stuck and not foreign and (left is None or left > 0):
                 raise ScanError(
                     line,
                     _never_ends(
-                        still_open, last, escapes.is_in_doubt(dialect, buffer[used:filled], held)
+                        still_open, last, dialects.is_in_doubt(dialect, buffer[used:filled], held)
                     ),
                 )
             if last or stuck:
@@ -101,9 +230,9 @@ class Scanner:
             buffer[:held] = buffer[used:filled]
 
     def _check_escape(self, block: ListedBlock, data: bytes) -> None:
-        start = escapes.first_misread(self._dialect, data, block.starts, block.ends)
+        start = dialects.first_misread(self._dialect, data, block.starts, block.ends)
         if start is not None:
-            problem = f"a quote here is escaped unlike those in the first rows; {escapes.FLAGS}"
+            problem = f"a quote here is escaped unlike those in the first rows; {dialects.FLAGS}"
             raise ScanError(block.line + count_lines(data[:start], True), problem)
 
     def _counted(
@@ -112,7 +241,7 @@ class Scanner:
         self._rest -= 1
         if self._rest >= 0 or (left is not None and filled > left):
             return None
-        block = bitmaps.count_records(buffer, masked, filled, line, self._dialect)
+        block = count_records(buffer, masked, filled, line, self._dialect)
         self._rest = 0 if block else _REST
         return block or None
 
@@ -132,7 +261,7 @@ class Scanner:
         marks = wanted.nonzero()[0]
         is_quote = data[marks] == QUOTE
         # One more mark, past the end, tells whether a field is left open.
-        inside = quotes.quoted(
+        inside = dialects.quoted_marks(
             data, np.append(marks, filled), np.append(is_quote, False), ord(self._dialect.delimiter)
         )
         closing = (~(inside[:-1] | is_quote)).nonzero()[0]
@@ -161,9 +290,9 @@ class Scanner:
 
 
 def _never_ends(in_quotes: bool, at_end: bool, has_backslash: bool) -> str:
-    limit = f"{quotes.MAX_RECORD >> 20} MiB, the limit for one record"
+    limit = f"{dialects.MAX_RECORD >> 20} MiB, the limit for one record"
     if in_quotes:
         problem = "is never closed" if at_end else f"is not closed within {limit}"
         way_out = "if quotes are ordinary text, give --no-quotes"
-        return f"a quote opened here {problem}; {escapes.FLAGS if has_backslash else way_out}"
+        return f"a quote opened here {problem}; {dialects.FLAGS if has_backslash else way_out}"
     return f"this line is longer than {limit}; is it really a file of lines?"

@@ -1,9 +1,13 @@
-"""Which encoding a file has. Most are scanned as they are; the rest go through UTF-8."""
+"""Which encoding a file has. Most are scanned as they are; the rest go through UTF-8.
+
+One line of JSON Lines as a Python value, and a value as JSON again.
+"""
 
 import codecs
+import json
 import re
-from collections.abc import Sequence
-from typing import BinaryIO
+from collections.abc import Callable, Sequence
+from typing import Any, BinaryIO
 
 from shardsample.files.errors import InputError
 from shardsample.files.storage.content import stream_of
@@ -125,3 +129,36 @@ def recoded(stream: BinaryIO, first: bytes, encoding: str, name: str) -> BinaryI
                 return text.encode()
 
     return stream_of(read)
+
+
+TOO_DEEP = "is nested too deeply to parse"
+
+
+class LimitError(ValueError):
+    """The line may well be JSON, but it is beyond Python's parser."""
+
+
+def parse(line: bytes, encoding: str | None, loads: Callable[[str], Any] = json.loads) -> Any:
+    """Raises a ValueError whose message goes on from "this line"."""
+    try:
+        return loads(decode(line, encoding))
+    except RecursionError:
+        raise LimitError(TOO_DEEP) from None
+    except json.JSONDecodeError as error:
+        if line.startswith(codecs.BOM_UTF8):
+            raise ValueError(
+                "begins with a byte-order mark, as where files were joined; "
+                "give those files as separate inputs"
+            ) from None
+        if not is_valid(line, encoding or "latin-1"):
+            raise ValueError(
+                f"is not {encoding}; if the file has another encoding, give --encoding"
+            ) from None
+        cause = error.msg.removesuffix(" at").removesuffix(" starting")
+        raise ValueError(f"is not JSON ({cause} at character {error.pos + 1})") from None
+    except ValueError:
+        raise LimitError("holds an integer with too many digits to parse") from None
+
+
+def spell(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
