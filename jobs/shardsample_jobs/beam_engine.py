@@ -21,11 +21,11 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options import pipeline_options
 
-from shardsample.beam.files import RunPasses, Tell, first_on_a_worker
+from shardsample.beam.files import RunPasses, first_on_a_worker
 from shardsample.files import InputError, reason, storage, tables
 from shardsample.files.run import passes
 from shardsample_jobs import shipping
-from shardsample_jobs.console import ProgressLog, muted, say, watching
+from shardsample_jobs.console import muted, say, watching
 from shardsample_jobs.job import Job, unwrapped
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.usage import UsageError
@@ -63,9 +63,7 @@ def options_for(settings: Settings, scratch: Path) -> Any:
     return options
 
 
-def build(
-    pipeline: Any, settings: Settings, job: Job | None = None, tell: Tell | None = None
-) -> Any:
+def build(pipeline: Any, settings: Settings, job: Job | None = None) -> Any:
     """A PCollection of the job's one `Outcome`. Without `job`, a worker lists the inputs."""
     begun = (
         pipeline
@@ -77,22 +75,20 @@ def build(
     return (
         begun
         | "First" >> beam.Values()
-        | "Sample" >> RunPasses(passes.most(settings.request, settings.is_written), tell)
+        | "Sample" >> RunPasses(passes.most(settings.request, settings.is_written))
         | "Publish" >> beam.Map(_publish, beam.pvalue.AsSingleton(begun | "Job" >> beam.Keys()))
     )
 
 
 def _run_here(settings: Settings, options: Any, scratch: Path) -> None:
-    job, outcome, log = Job(settings), scratch / "outcome", ProgressLog(scratch / "progress")
+    job, outcome = Job(settings), scratch / "outcome"
     logging.disable(logging.ERROR)  # Beam logs the traceback of an error that it also raises.
     try:
         with job.running(), unwrapped():
             pipeline = beam.Pipeline(options=options)
             # A worker process has no say over this process's console.
-            _ = build(pipeline, settings, job, log.tell) | "HandBack" >> beam.Map(
-                _hand_back, outcome
-            )
-            with muted(), log.shown():
+            _ = build(pipeline, settings, job) | "HandBack" >> beam.Map(_hand_back, outcome)
+            with muted(), watching():
                 pipeline.run().wait_until_finish()
     finally:
         logging.disable(logging.NOTSET)

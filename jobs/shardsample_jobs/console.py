@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import IO, Any, NamedTuple
 
 from shardsample.files import InputError, printable, reason
@@ -100,66 +100,25 @@ class Progress:
         self._bar.update(self._done - self._bar.n)
 
 
-class ProgressLog:
-    """A file through which any process on this machine tells of its progress."""
-
-    def __init__(self, path: os.PathLike[str]) -> None:
-        self._path = path
-
-    def tell(self, title: str | None, size: int) -> None:
-        """With a title, a pass of that size begins. Without, so many more bytes are done."""
-        with open(self._path, "a") as file:
-            file.write(f"{size} {title or ''}\n")
-
-    @contextmanager
-    def shown(self) -> Iterator[None]:
-        def look() -> None:
-            for line in file.readlines():
-                size, _, title = line.strip().partition(" ")
-                if title:
-                    bar.close()
-                    advance[:] = [bar.enter_context(Progress(title, int(size)))]
-                advance[0](0 if title else int(size))
-            advance[0](0)
-
-        self.tell(None, 0)
-        with open(self._path) as file, ExitStack() as bar:
-            advance = [bar.enter_context(Progress("starting", None))]
-            with _repeating(look):
-                yield
-
-
 @contextmanager
 def watching(
     progress: Callable[[int], None] | None = None, done: Callable[[], int] = lambda: 0
 ) -> Iterator[None]:
-    """Tell `progress` of what is `done`, or show the time, while an engine keeps us waiting."""
-    told = [0]
-
-    def look() -> None:
-        told[:] = told[-1], done()
-        advance(told[1] - told[0])
-
-    with (
-        nullcontext(progress) if progress else Progress("working", None) as advance,
-        _repeating(look),
-    ):
-        yield
-
-
-@contextmanager
-def _repeating(look: Callable[[], None]) -> Iterator[None]:
+    """Tell `progress` of the bytes `done`, or show the time, while an engine keeps us waiting."""
     stop = threading.Event()
 
-    def watch() -> None:
-        while not stop.wait(0.25):
-            look()
-        look()
+    def watch(advance: Callable[[int], None]) -> None:
+        told, is_over = 0, False
+        while not is_over:
+            is_over = stop.wait(0.25)
+            before, told = told, done()
+            advance(told - before)
 
-    watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
-    try:
-        yield
-    finally:
-        stop.set()
-        watcher.join()
+    with nullcontext(progress) if progress else Progress("working", None) as advance:
+        watcher = threading.Thread(target=watch, args=[advance], daemon=True)
+        watcher.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            watcher.join()

@@ -9,7 +9,6 @@ import sys
 import threading
 import tomllib
 import zipfile
-from collections import Counter
 from importlib import metadata
 from types import SimpleNamespace
 
@@ -25,7 +24,7 @@ from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 from shardsample.files import Reading, formats
 from shardsample.files.run.scan import Scan
 from shardsample.flags import FLAGS
-from shardsample_jobs import arguments, beam_engine, console
+from shardsample_jobs import arguments, beam_engine
 from shardsample_jobs.usage import UsageError
 from tests.command import ROOT, job, numbered, one_line, process, refusal, write
 
@@ -277,14 +276,3 @@ def test_the_dockerfile_names_files_that_exist():
     assert (ROOT / script).is_file()
     version = re.search(r"BEAM_VERSION=(.*)", dockerfile)[1]
     assert f"apache-beam=={version}\n" in (ROOT / "conf/constraints.txt").read_text()
-
-
-def test_each_pass_shows_its_own_progress(here, monkeypatch):
-    size, done = write("a.csv", numbered(range(900))).stat().st_size, Counter()
-    monkeypatch.setattr(
-        console.Progress,
-        "advance",
-        lambda bar, count: done.update({(bar._title, bar._total): count}),
-    )
-    job("a.csv", "--split", "a=10%", "-o", "{part}/", "--split-size", 2000, engine="beam")
-    assert [*(+done).items()] == [(("finding the cuts", size), size), (("writing", size), size)]

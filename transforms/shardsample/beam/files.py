@@ -2,8 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -13,7 +12,6 @@ from shardsample.design.sizes import Sizes
 from shardsample.files import SPLIT_SIZE, InputError, Pass, Plan, storage, tables
 from shardsample.files.run import passes
 
-Tell = Callable[[str | None, int], None]
 _TASKS = 16
 _FANOUT = 256  # Results are merged on so many keys first, so that no worker receives them all.
 
@@ -96,19 +94,17 @@ class RunPasses(beam.PTransform):
     It is built from bare `GroupByKey`s. `Reshuffle` and `CombineGlobally` expand to five times as
     many steps, and those cost more than scanning a file of 200 MB. The pass itself travels beside
     its tasks, as does an outcome that needed fewer passes.
-
-    `tell` is given each pass's title and size as it begins, and then None and the bytes done.
     """
 
-    def __init__(self, count: int, tell: Tell | None = None) -> None:
+    def __init__(self, count: int) -> None:
         super().__init__()
-        self._count, self._tell = count, tell or _log
+        self._count = count
 
     def expand(self, step: Any) -> Any:
         for number in range(1, self._count + 1):
-            keyed = step | f"Tasks{number}" >> beam.FlatMap(_tasks, self._tell)
+            keyed = step | f"Tasks{number}" >> beam.FlatMap(_tasks)
             stages = {
-                "Work": beam.ParDo(_Work(_FANOUT if number < self._count else 1, self._tell)),
+                "Work": beam.ParDo(_Work(_FANOUT if number < self._count else 1)),
                 # The results of a last pass do not shrink as they merge.
                 **({"Merge": beam.FlatMap(_merge)} if number < self._count else {}),
                 "Next": beam.Map(_next),
@@ -125,8 +121,8 @@ class RunPasses(beam.PTransform):
 class _Work(beam.DoFn):
     """One result for each bundle, sent to one of so many keys. Key 0 has the step itself."""
 
-    def __init__(self, fanout: int, tell: Tell) -> None:
-        self._fanout, self._tell = fanout, tell
+    def __init__(self, fanout: int) -> None:
+        self._fanout = fanout
 
     def start_bundle(self) -> None:
         self._key = 0
@@ -138,16 +134,11 @@ class _Work(beam.DoFn):
                 yield 0, (None, work)
             else:
                 self._key, self._start = group[0] % self._fanout, start
-                self._result = (self._result or start()).add(work, partial(self._tell, None))
+                self._result = (self._result or start()).add(work)
 
     def finish_bundle(self) -> Iterator[Any]:
         if self._result is not None:
             yield beam.window.GlobalWindows.windowed_value((self._key, (self._start, self._result)))
-
-
-def _log(title: str | None, size: int) -> None:
-    if title:
-        logging.getLogger("shardsample").info("%s: %s bytes", title, f"{size:,}")
 
 
 def _first(_: Any, request: Any, patterns: Any) -> Any:
@@ -166,10 +157,10 @@ def first_on_a_worker(plan: Plan, to: files.Destination | None) -> Any:
     return passes.first(plan, to)
 
 
-def _tasks(step: Any, tell: Any) -> Iterator[Any]:
+def _tasks(step: Any) -> Iterator[Any]:
     """A value is how to start a result, with a task or a result. Or it is None, with the step."""
     if tasks := step.tasks(_TASKS) if isinstance(step, Pass) else ():
-        tell(step.title, step.size)
+        logging.getLogger("shardsample").info("%s: %s bytes", step.title, f"{step.size:,}")
     return enumerate([(None, step), *((step.start, task) for task in tasks)])
 
 
