@@ -20,7 +20,7 @@ SIZES = {
     # files/run
     "most_places_held": "shardsample.files.run.passes.MOST_HELD",
     "large_k": "shardsample.files.run.passes._LARGE_K",
-    "most_units_counted": "shardsample.files.run.router._MOST_UNITS",
+    "most_units_counted": "shardsample.files.run.write._MOST_UNITS",
     "state_bytes": "shardsample.files.run.state.MAX_SIZE",
     # files/storage
     "packed_at_once": "shardsample.files.storage.compression._PACKED_AT_ONCE",

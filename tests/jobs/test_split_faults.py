@@ -281,7 +281,7 @@ def planted(fault):
 # Whoever writes the input's last piece is killed while its files are open.
 KILL = """
 import os
-from shardsample.files.run.router import Outlets
+from shardsample.files.run.write import Outlets
 write = Outlets.write
 def dying(self, part, items, added):
     write(self, part, items, added)

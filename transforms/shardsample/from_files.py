@@ -212,11 +212,10 @@ def split_frame(
     keywords = {**locals()}
     from shardsample import files
     from shardsample.design.parts import Parts
-    from shardsample.files.run import frames
 
     parts = Parts(sizes, rest)
     plan = _frame_plan(data, files.request_of(parts, keywords))
-    written = files.run_locally(plan, 1, to := frames.Tables(parts.names))
+    written = files.run_locally(plan, 1, to := files.Tables(parts.names))
     warn(written.notes)
     return dict(zip(parts.names, to.tables(), strict=True))
 
@@ -234,11 +233,11 @@ def _paths(inputs: Inputs, workers: int | None) -> list[str]:
 
 def _frame_plan(data: Any, request: Request) -> Plan:
     from shardsample import files
-    from shardsample.files.run import frames
+    from shardsample.files import readers
 
     if "source_file" in request.add:
         raise ValueError("a frame has no source_file to add; source_row gives a row's number")
-    return files.Plan(frames.stream_of(data), request)
+    return files.Plan(readers.frame_source(data), request)
 
 
 def _settings(plan: Plan, **others: Any) -> Mapping[str, Any]:

@@ -3,7 +3,7 @@
 from functools import partial
 
 from shardsample.files.run.scan import Scan
-from shardsample.files.run.selection import Selection
+from shardsample.files.run.select import Selection
 from shardsample.tallies.strata import Strata
 
 

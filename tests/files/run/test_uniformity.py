@@ -13,7 +13,7 @@ from shardsample.files import splits, storage
 from shardsample.files.formats.query import Reading
 from shardsample.files.run import scan
 from shardsample.files.run.request import Request
-from shardsample.files.run.selection import Selection
+from shardsample.files.run.select import Selection
 from tests.command import ids_in, job, numbered, write
 from tests.files.run.scanning import scanned, selected
 from tests.uniformity import (

@@ -14,13 +14,13 @@ from shardsample.files.commit.destination import PART, Destination, is_folder
 from shardsample.files.errors import InputError, printable, reason
 from shardsample.files.formats.query import SPLIT_SIZE, Reading
 from shardsample.files.run import passes, report, state
-from shardsample.files.run.local import run_locally
 from shardsample.files.run.passes import Pass
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report
 from shardsample.files.run.request import Inputs, Names, Request, paths_of, request_of
-from shardsample.files.run.routing import Written
 from shardsample.files.run.sample import Sample
+from shardsample.files.run.workers import run_locally
+from shardsample.files.run.write import Tables, Written
 
 __all__ = [
     "PART",
@@ -37,6 +37,7 @@ __all__ = [
     "Report",
     "Request",
     "Sample",
+    "Tables",
     "Written",
     "check_outside_results",
     "formats",

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from shardsample.files import storage
 from shardsample.files.formats.parquet import footer
 from shardsample.files.formats.query import Query
-from shardsample.files.run.readers import open_reader
+from shardsample.files.readers import open_reader
 from shardsample.files.splits import FileSplit
 
 SMALL_PAGES = {"write_page_index": True, "data_page_size": 64, "write_batch_size": 7}
@@ -90,5 +90,6 @@ def edited(path):
 @contextmanager
 def reader_of(path, **query):
     [source] = storage.find([str(path)])
-    with open_reader(FileSplit(source, 0), Query(**query)) as (reader, _):
+    cleanup, reader, _ = open_reader(FileSplit(source, 0), Query(**query))
+    with cleanup:
         yield reader

@@ -15,7 +15,7 @@ from shardsample.files.formats.query import Reading
 from shardsample.files.formats.text import dialects, scan_bitmaps, scan_columns, scan_records
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.run.request import Request
-from shardsample.files.run.selection import Selection
+from shardsample.files.run.select import Selection
 from tests.command import write
 from tests.files.run.scanning import scanned
 from tests.shrinking import shrink

@@ -22,14 +22,14 @@ from shardsample.design.design import Design
 from shardsample.files import formats, splits, storage
 from shardsample.files.commit.destination import Destination
 from shardsample.files.errors import InputError
-from shardsample.files.run import routing
-from shardsample.files.run import selection as fetching
+from shardsample.files.run import select as fetching
+from shardsample.files.run import write
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.request import Request
-from shardsample.files.run.routing import Written
 from shardsample.files.run.sample import Sample
 from shardsample.files.run.scan import Progress, Scan
-from shardsample.files.run.selection import Selection
+from shardsample.files.run.select import Selection
+from shardsample.files.run.write import Written
 from shardsample.tallies.brackets import MOST_HELD, Brackets, Known
 from shardsample.tallies.counts import Groups, TallyError
 from shardsample.tallies.cuts import Cuts
@@ -185,7 +185,7 @@ def _hold(
     cuts: Cuts | None = None,
     seen: int | None = None,
 ) -> Pass:
-    kind = routing.Placing if to else Scan
+    kind = write.Placing if to else Scan
     start = partial(kind, plan.request, partial(Strata, design, limits))
     return _scan("sampling", plan, start, partial(_held, plan, to, start, cuts, seen))
 
@@ -207,7 +207,7 @@ def _held(
         raise InputError(_CHANGED)
     selection = Selection(scan, cuts, keep_all=bool(plan.state_path))
     if to:
-        return _write(routing.of_places(plan, to, selection, notes))
+        return _write(write.of_places(plan, to, selection, notes))
     is_typed = selection.layout and formats.FORMATS[selection.layout.format].is_typed
     if not (wanted := selection.wanted() if is_typed else []):
         return Sample(plan, selection, notes)
@@ -231,7 +231,7 @@ def _stable(plan: Plan, to: Destination | None) -> Step:
     if "source_row" in plan.request.add:
         return _count(plan, then)
     return _scan(
-        "opening", plan, partial(routing.Opening, plan.request, partial(Groups, design)), then
+        "opening", plan, partial(write.Opening, plan.request, partial(Groups, design)), then
     )
 
 
@@ -272,10 +272,10 @@ def _bracketed(plan: Plan, to: Destination, number: int, scan: Scan[Brackets]) -
 
 
 def _cut(plan: Plan, to: Destination, cuts: Cuts, scan: Scan[Any]) -> Step:
-    return _write(routing.of_cuts(plan, to, cuts, scan, _notes(plan, scan)))
+    return _write(write.of_cuts(plan, to, cuts, scan, _notes(plan, scan)))
 
 
-def _write(work: routing.Work) -> Pass:
+def _write(work: write.Work) -> Pass:
     return Pass("writing", work.start, partial(_these, work.tasks), work.size, work.then, work.own)
 
 

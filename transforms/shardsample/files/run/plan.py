@@ -16,8 +16,8 @@ from shardsample.files import formats, splits, storage, tables, where
 from shardsample.files.columns.names import match_column
 from shardsample.files.commit.output import Guard
 from shardsample.files.errors import InputError, RecordError
+from shardsample.files.readers import Frame, guess_layout, open_reader
 from shardsample.files.run import state
-from shardsample.files.run.readers import Frame, guess_layout, open_reader
 from shardsample.files.run.request import Request
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage import Source
@@ -141,7 +141,8 @@ def _pruned(pieces: list[FileSplit], request: Request) -> list[FileSplit]:
         return pieces
     # A file's own column wins over a folder's, and the first file speaks for all. Where the records
     # name their own fields, as in JSON, each file is left for the scan to judge.
-    with open_reader(pieces[0], request.query) as (reader, _):
+    cleanup, reader, _ = open_reader(pieces[0], request.query)
+    with cleanup:
         folders = (
             reader.fields.folders if reader and reader.layout and reader.layout.columns else {}
         )

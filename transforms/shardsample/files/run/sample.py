@@ -15,7 +15,7 @@ from shardsample.files.formats.interface import Layout
 from shardsample.files.run import state
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report
-from shardsample.files.run.selection import Selection
+from shardsample.files.run.select import Selection
 
 if TYPE_CHECKING:
     from shardsample.design.intervals import Estimate

@@ -16,10 +16,10 @@ import numpy as np
 from shardsample.core.checks import MAX_COUNT
 from shardsample.core.draws import derive
 from shardsample.core.priorities import DrawStream
-from shardsample.files import where
+from shardsample.files import storage, where
 from shardsample.files.errors import InputError, RecordError
 from shardsample.files.formats.interface import Batch, Layout, Origin, Reader
-from shardsample.files.run.readers import open_readers
+from shardsample.files.readers import open_reader
 from shardsample.files.run.request import Request
 from shardsample.files.splits import FileSplit
 from shardsample.tallies import smallest
@@ -76,7 +76,12 @@ class Scan(Generic[T]):
         # Once a large block has been freed, glibc stops giving the scan's scratch arrays back to
         # the system after every use, which would cost more than the scan itself.
         np.empty(24 << 20, np.uint8)
-        with closing(open_readers(splits, self._query_for)) as readers:
+        opened = storage.overlapped(
+            lambda split: open_reader(split, self._query_for(split)),
+            splits,
+            lambda split: split.source.path,
+        )
+        with closing(opened) as readers:
             for split, (stack, reader, tell) in zip(splits, readers, strict=True):
                 meter = _Meter(tell, split, progress)
                 with stack:

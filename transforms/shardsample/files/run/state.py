@@ -15,7 +15,7 @@ from shardsample.files.formats import FORMATS
 from shardsample.files.formats.query import Query
 from shardsample.files.run.request import Request, settings_of
 from shardsample.files.run.scan import Scan
-from shardsample.files.run.selection import Selection
+from shardsample.files.run.select import Selection
 from shardsample.files.storage import Source
 from shardsample.flags import FLAGS
 from shardsample.tallies.strata import Held, Strata

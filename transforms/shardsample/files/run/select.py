@@ -14,7 +14,7 @@ from shardsample.design import budgets
 from shardsample.design.sample_weights import bias_notes, by_threshold, sample_weights
 from shardsample.files import storage
 from shardsample.files.formats.query import Query
-from shardsample.files.run.readers import open_reader
+from shardsample.files.readers import open_reader
 from shardsample.files.run.report import sort_key
 from shardsample.files.run.scan import Places, Progress, Scan
 from shardsample.files.splits import FileSplit
@@ -54,7 +54,8 @@ class Fetch:
         return self
 
     def _read(self, wanted: Wanted) -> Found:
-        with open_reader(wanted.split, self._query) as (reader, _):
+        cleanup, reader, _ = open_reader(wanted.split, self._query)
+        with cleanup:
             assert reader is not None
             rows = wanted.positions
             return Found(wanted.slots, reader.fetch(rows), reader.file_rows(rows) - rows)

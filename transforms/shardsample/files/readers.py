@@ -1,0 +1,202 @@
+"""Opening a split, whatever its source: a file or pipe, a table's data file, or a frame in memory.
+
+This is the one place where a store's bytes meet a format, and it knows nothing of sampling. Start
+at `open_reader`. pyarrow is imported only for a source that needs it.
+"""
+
+import dataclasses
+import sys
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from itertools import islice
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from shardsample.files import formats, storage
+from shardsample.files.errors import InputError, reason
+from shardsample.files.formats.interface import Layout, Reader
+from shardsample.files.formats.query import Query
+from shardsample.files.splits import FileSplit
+from shardsample.files.storage.content import Content, Source, spool
+from shardsample.files.tables import DataFile
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_MOST_OPENED = 16  # A guess opens no more files than this, however many of them are empty.
+
+
+class OpenSplit(NamedTuple):
+    """A split that is ready to be read. Read it inside `with cleanup`."""
+
+    cleanup: ExitStack
+    reader: Reader | None  # None if the split has nothing to read.
+    tell: Callable[[], int] = lambda: 0  # Says how far into the file the reader has come.
+
+
+def open_reader(split: FileSplit, query: Query) -> OpenSplit:
+    """Open the split with the reader that its source and its format call for."""
+    source = split.source
+    with ExitStack() as cleanup:
+        if isinstance(source, Frame):
+            reader: Reader | None = source.reader(split, query, cleanup)
+        elif isinstance(source, DataFile):
+            from shardsample.files.tables.reader import TableReader
+
+            reader = TableReader(source, split, query, cleanup)
+        else:
+            content = cleanup.enter_context(storage.open_content(source))
+            reader = _file_reader(content, split, query, cleanup)
+            return OpenSplit(cleanup.pop_all(), reader, content.tell)
+        return OpenSplit(cleanup.pop_all(), reader)
+
+
+def guess_layout(splits: Iterable[FileSplit], query: Query) -> Layout | None:
+    """Make one guess at how to read all the inputs, from the first few. Typed files need none."""
+    given = query.reading.format
+    firsts = list(islice((split for split in splits if split.index == 0), _MOST_OPENED))
+    if not firsts or isinstance(firsts[0].source, DataFile):
+        return None
+    format = formats.detect(storage.strip_suffix(firsts[0].source.name), b"", given)
+    if format.is_typed:
+        return None
+
+    def opened() -> Generator[tuple[Content, FileSplit], None, None]:
+        for split in firsts:
+            with storage.open_content(split.source) as content:
+                if _format(content, split, query).is_typed:
+                    return
+                yield content, split
+
+    with closing(opened()) as files:
+        return format.load().guess_layout(files, query)
+
+
+def _file_reader(
+    content: Content, split: FileSplit, query: Query, cleanup: ExitStack
+) -> Reader | None:
+    """Give the format's reader for an open file. A typed file that cannot seek is copied first."""
+    if not content.magic:
+        return None
+    format = _format(content, split, query)
+    make_reader = format.load().READER
+    if content.stream.seekable() or not format.is_typed:
+        return make_reader(content, split, query)
+    if split.index > 0:  # The first split takes all of a file that cannot be divided.
+        return None
+    copy = dataclasses.replace(content, stream=spool(content.stream, cleanup), is_remote=False)
+    reader = make_reader(copy, FileSplit(split.source, split.file), query)
+    reader.is_passing = True
+    return reader
+
+
+def _format(content: Content, split: FileSplit, query: Query) -> formats.Format:
+    """Detect the file's format, and refuse the reading options that it cannot take."""
+    try:
+        format = formats.detect(content.name, content.magic, query.reading.format)
+        query.reading.check_for(format)
+    except ValueError as error:
+        raise InputError(f"{split.source.name}: {error}") from None
+    return format
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Frame(Source):
+    """Rows that have no file. Like a pipe, only this process can read them, and only once."""
+
+    # A text is the path of a temporary file in Arrow's stream format.
+    data: "pa.RecordBatchReader | pa.Table | str"
+
+    def reader(self, split: FileSplit, query: Query, cleanup: ExitStack) -> Reader:
+        """Read the rows as a pipe of typed rows is read."""
+        import pyarrow as pa
+
+        from shardsample.files.formats.stream import StreamReader
+
+        data = self.data
+        if isinstance(data, str):
+            data = pa.ipc.open_stream(cleanup.enter_context(pa.OSFile(data)))
+        return StreamReader(data.to_reader() if isinstance(data, pa.Table) else data, split, query)
+
+    def spilled(self, cleanup: ExitStack) -> "Frame":
+        """Give the same rows in a form that can be read again, until `cleanup` ends."""
+        import tempfile
+
+        import pyarrow as pa
+
+        from shardsample.files.formats.stream import batches_of
+
+        data: pa.RecordBatchReader = self.data
+        if isinstance(data, pa.Table):
+            return self
+        with storage.temporary_space(self.name):
+            folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="shardsample-"))
+            path = f"{folder}/rows"
+            with pa.ipc.new_stream(path, data.schema) as writer:
+                for batch in batches_of(data, self.name):
+                    writer.write_batch(batch)
+        return dataclasses.replace(self, data=path)
+
+
+def frame_source(data: Any) -> Frame:
+    """Make a source of a user's data frame, table, query or cursor, from any library."""
+    import pyarrow as pa
+
+    from shardsample.files.formats.stream import reading
+
+    name = f"the {type(data).__name__}"
+    if type(data).__module__.startswith("pandas") and hasattr(data, "columns"):
+        # Its own stream would leave out an index that is a range, even one of ids or years.
+        is_usual = data.index.name is None and data.index.equals(
+            data[[]].reset_index(drop=True).index
+        )
+        data = _converted(data, name, partial(pa.Table.from_pandas, preserve_index=not is_usual))
+    elif (
+        type(data).__module__.startswith("polars")
+        and hasattr(data, "iter_slices")
+        and hasattr(sys.modules["polars"], "CompatLevel")
+    ):
+        # Its own stream would first copy all of the frame into one piece.
+        levels = sys.modules["polars"].CompatLevel
+        level = levels.newest() if hasattr(pa, "string_view") else None
+        data = _converted(data, name, lambda frame: frame.to_arrow(compat_level=level))
+    elif not hasattr(data, "__arrow_c_stream__"):  # It may be a cursor of ADBC or DuckDB.
+        fetch = getattr(data, "fetch_record_batch", None) or getattr(data, "to_arrow_reader", None)
+        data = fetch() if fetch else data
+    if not isinstance(data, pa.Table | pa.RecordBatchReader):
+        if not hasattr(data, "__arrow_c_stream__"):
+            advice = "for paths, use sample_files or split_files"
+            if type(data).__name__ == "LazyFrame":
+                advice = "pass its collect_batches(), or its collect()"
+            raise TypeError(
+                f"{name} has no __arrow_c_stream__, as a table of Polars, pyarrow or "
+                f"DuckDB has; {advice}"
+            )
+        with reading(name):
+            # `from_stream` is the same, but pyarrow 14 lacks it.
+            data = pa.RecordBatchReader._import_from_c_capsule(data.__arrow_c_stream__())
+    return Frame(name, name, None, data=data)
+
+
+def _converted(frame: Any, name: str, convert: "Callable[[Any], pa.Table]") -> "pa.Table":
+    """Convert a frame of pandas or Polars. Their own errors often do not name the column."""
+    import pyarrow as pa
+
+    from shardsample.files.formats.stream import reading
+
+    # A conversion raises these for a type that Arrow lacks, a long integer, and broken Unicode.
+    unfit = (pa.ArrowException, OverflowError, UnicodeError)
+    with suppress(*unfit):
+        return convert(frame)
+    # pandas keeps its index in every choice of columns, so the index is tried first, with none.
+    index: list[list[Any]] = [[]] if hasattr(frame, "index") else []
+    for columns in [*index, *([column] for column in frame.columns)]:
+        try:
+            convert(frame[columns])
+        except unfit as error:
+            what = f"the column {columns[0]!r}" if columns else "the index"
+            raise InputError(
+                f"{name}: Arrow cannot hold {what} ({reason(error)}); cast it to text, or drop it"
+            ) from error
+    with reading(name):
+        return convert(frame)
