@@ -24,11 +24,11 @@ SIZES = {
     "state_bytes": "shardsample.files.run.state.MAX_SIZE",
     # files/storage
     "packed_at_once": "shardsample.files.storage.compression._PACKED_AT_ONCE",
-    # spark/dataframe
-    "broadcast_groups": "shardsample.spark.dataframe.columns.MAX_BROADCAST",
-    "rows_by_file": "shardsample.spark.dataframe.files._MAX_ROWS",
-    "files_per_row": "shardsample.spark.dataframe.files._FILES_PER_ROW",
-    "modest_rows": "shardsample.spark.dataframe.ranks.MODEST",
+    # spark
+    "broadcast_groups": "shardsample.spark.columns.MAX_BROADCAST",
+    "rows_by_file": "shardsample.spark.stand_ins._MAX_ROWS",
+    "files_per_row": "shardsample.spark.stand_ins._FILES_PER_ROW",
+    "modest_rows": "shardsample.spark.ranks.MODEST",
     # tallies
     "most_in_brackets": "shardsample.tallies.brackets.MOST_HELD",
     "bracket_sigmas": "shardsample.tallies.brackets._SIGMAS",

@@ -15,7 +15,7 @@ import psutil
 import pyarrow.parquet as pq
 
 from shardsample.spark import aggregate, aggregate_by_key, sample, split
-from shardsample.spark.dataframe import is_lost_checkpoint
+from shardsample.spark.storage import is_lost_checkpoint
 from shardsample_jobs import arguments, command, spark_engine, spark_session
 from shardsample_jobs.spark_readers import writing
 from tests.command import attempt, write

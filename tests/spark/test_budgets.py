@@ -7,8 +7,7 @@ from pyspark.sql import functions as F
 
 from shardsample.core.priorities import id_draw
 from shardsample.design.budgets import too_dear_note, unspent_note
-from shardsample.spark import sample
-from shardsample.spark.dataframe import budgets, ranks
+from shardsample.spark import budgets, ranks, sample
 from tests.spark.frames import by_group, forbid, ids, noted, trials
 from tests.spark.reference import grouped, ranked
 from tests.uniformity import assert_uniform, rejected

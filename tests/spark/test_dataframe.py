@@ -11,7 +11,7 @@ from scipy.stats import binom
 
 from shardsample import Balanced
 from shardsample.spark import aggregate, aggregate_by_key, sample
-from shardsample.spark.dataframe.ranks import MODEST
+from shardsample.spark.ranks import MODEST
 from tests.spark.frames import ids, skewed
 from tests.uniformity import assert_distribution, rejected
 

@@ -5,8 +5,7 @@ import shutil
 import pytest
 from pyspark.sql import functions as F
 
-from shardsample.spark import sample
-from shardsample.spark.dataframe import files
+from shardsample.spark import sample, stand_ins
 from tests.shrinking import shrink
 from tests.spark.frames import ids
 from tests.uniformity import assert_uniform, rejected
@@ -32,13 +31,13 @@ def folder(spark, tmp_path_factory):
 @pytest.fixture
 def pruned(monkeypatch):
     """For each call, whether it read only the files that it hit."""
-    calls, real = [], files.draw
+    calls, real = [], stand_ins.draw_by_file
 
     def draw(*arguments):
         calls.append((found := real(*arguments)) is not None)
         return found
 
-    monkeypatch.setattr(files, "draw", draw)
+    monkeypatch.setattr(stand_ins, "draw_by_file", draw)
     return calls
 
 
@@ -62,7 +61,7 @@ def test_the_files_that_were_not_hit_are_not_opened_again(
     df = session.read.format(kind).load(str(tmp_path / "table")).filter("id % 2 = 0")
     expected = ids(sample(df, 3, seed=1))
     assert len(set(expected)) == 3
-    real = files.sampling.draw
+    real = stand_ins.sampling.draw
 
     def spoil_the_others(*arguments):
         found = real(*arguments)
@@ -72,7 +71,7 @@ def test_the_files_that_were_not_hit_are_not_opened_again(
                 path.write_bytes(bytes(path.stat().st_size))
         return found
 
-    monkeypatch.setattr(files.sampling, "draw", spoil_the_others)
+    monkeypatch.setattr(stand_ins.sampling, "draw", spoil_the_others)
     assert ids(sample(df, 3, seed=1)) == expected
     assert pruned == [True, True]
 
@@ -102,9 +101,9 @@ def test_the_rows_of_an_orc_file_are_drawn_evenly(spark, tmp_path, pruned, monke
 
     assert_even()
     # This takes the first rows of each file.
-    real = files.c.random_bits
+    real = stand_ins.c.random_bits
     monkeypatch.setattr(
-        files.c, "random_bits", lambda s, why, n: F.col(n) if why == "file" else real(s, why, n)
+        stand_ins.c, "random_bits", lambda s, why, n: F.col(n) if why == "file" else real(s, why, n)
     )
     with rejected():
         assert_even()

@@ -13,7 +13,7 @@ from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.design.reservoirs import Filler
 from shardsample.spark import sample
-from shardsample.spark.dataframe.ranks import MODEST
+from shardsample.spark.ranks import MODEST
 from tests.spark.frames import by_group, ids, sizes
 from tests.uniformity import sizes_in_a_sample
 

@@ -9,8 +9,7 @@ from pyspark.sql import functions as F
 from shardsample import Percent, Proportional
 from shardsample.core.draws import derive_seed
 from shardsample.core.priorities import id_draw, priority
-from shardsample.spark import sample
-from shardsample.spark.dataframe import ranks, sampling
+from shardsample.spark import ranks, sample, sampling
 from tests.spark.frames import ids, skewed
 
 pytestmark = pytest.mark.deployment

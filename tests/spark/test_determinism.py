@@ -6,10 +6,10 @@ from pyspark.sql import functions as F
 
 from shardsample import Percent
 from shardsample.design.design import Design
+from shardsample.spark import columns as c
 from shardsample.spark import split
-from shardsample.spark.dataframe import columns as c
-from shardsample.spark.dataframe.dataset import Dataset
-from shardsample.spark.dataframe.storage import Storage
+from shardsample.spark.dataset import Dataset
+from shardsample.spark.storage import Storage
 from tests.spark.frames import ids
 
 

@@ -13,8 +13,8 @@ from shardsample.design import shares as core
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from shardsample.spark import aggregate_by_key, sample, split
-from shardsample.spark.dataframe import columns as c
-from shardsample.spark.dataframe import shares
+from shardsample.spark import columns as c
+from shardsample.spark import sizes as group_sizes
 from shardsample.spark.quotas import Quota
 from tests.spark.frames import by_group, ids, ids_by_part, noted
 from tests.spark.reference import allocated, grouped
@@ -104,8 +104,8 @@ def test_counts_whose_products_overflow_a_long(spark, rounding):
     rows = ", ".join(f"({lot}, {count}L)" for lot, count in enumerate(counts))
     groups = spark.sql(f"SELECT * FROM VALUES {rows} AS t({c.LOT}, {c.POPULATION})")
     kind = [F.col(c.POPULATION)]
-    quota = Quota(total, shares.histogram(groups, kind))
-    found = shares.share(groups, [], kind, quota, Design.of(0, 1, rounding=rounding))
+    quota = Quota(total, group_sizes.histogram(groups, kind))
+    found = group_sizes.share(groups, [], kind, quota, Design.of(0, 1, rounding=rounding))
     expected = core.share(total, counts, core.offset(1) if rounding == "random" else None)
     assert [row[c.SIZE] for row in found.orderBy(c.LOT).collect()] == expected.sizes
 

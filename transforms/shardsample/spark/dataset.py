@@ -15,9 +15,9 @@ from shardsample.core import priorities
 from shardsample.core.checks import bad_id_type
 from shardsample.design import budgets
 from shardsample.design.design import Design
-from shardsample.spark.dataframe import columns as c
-from shardsample.spark.dataframe import determinism
-from shardsample.spark.dataframe.lineage import Lineage
+from shardsample.spark import columns as c
+from shardsample.spark import plans
+from shardsample.spark.plans import Lineage
 
 _SHOWN = 200  # characters of a row, in an error
 _AMOUNT_TYPES = (T.NumericType, T.BooleanType)
@@ -79,7 +79,7 @@ class Dataset:
     def is_deterministic(self) -> bool:
         """Whether the input, and the columns that the options name, are the same in every run."""
         named = (column.alias(name) for name, column in self._named.items())
-        return determinism.is_deterministic(self.df.select(*named))
+        return plans.is_deterministic(self.df.select(*named))
 
     @property
     def null_id(self) -> str:

@@ -9,11 +9,11 @@ from pyspark.sql import functions as F
 
 from shardsample.core.priorities import enough
 from shardsample.design import budgets
-from shardsample.spark.dataframe import columns as c
-from shardsample.spark.dataframe import listing, ranks, sample_weights, sizes
-from shardsample.spark.dataframe.dataset import Dataset
-from shardsample.spark.dataframe.sampling import Sample
-from shardsample.spark.dataframe.storage import Storage
+from shardsample.spark import columns as c
+from shardsample.spark import ranks, sampling, sizes
+from shardsample.spark.dataset import Dataset
+from shardsample.spark.sampling import Drawn
+from shardsample.spark.storage import Storage
 
 _BUDGET = c.PREFIX + "budget"  # null if it is 0, or if the mapping does not list the group
 _SPENT = c.PREFIX + "spent"  # the total cost of some rows
@@ -22,17 +22,20 @@ _TOO_DEAR = c.PREFIX + "too_dear"  # how many of its rows cost more than its bud
 _STOP = c.PREFIX + "stop"
 
 
-def draw(dataset: Dataset, storage: Storage) -> Sample:
+def draw(dataset: Dataset, storage: Storage) -> Drawn:
     storage.require_firm("a budget could be passed when the rows are computed again")
-    keys, listed = dataset.keys, listing.table(dataset)
+    keys, listed = dataset.keys, sizes.listed_table(dataset)
     rows = _with_budgets(dataset, listed)
     census = storage.materialize(_count(rows, keys, listed), lazily=True)
     groups, too_dear, *mistakes = census.agg(
-        F.count("*"), F.sum(_TOO_DEAR), F.max(c.INVALID), *listing.findings(keys, dataset.design)
+        F.count("*"),
+        F.sum(_TOO_DEAR),
+        F.max(c.INVALID),
+        *sizes.listing_findings(keys, dataset.design),
     ).collect()[0]
     if mistakes.pop(0):
         dataset.require_valid(rows)
-    listing.check(dataset, *mistakes)
+    sizes.check_listing(dataset, *mistakes)
     few, slack = groups <= c.MAX_BROADCAST, 1.0
 
     while True:
@@ -54,9 +57,9 @@ def draw(dataset: Dataset, storage: Storage) -> Sample:
     chosen = c.join(candidates, stops.select(*keys, _STOP), keys, few, "left")
     chosen = chosen.filter(F.isnull(_STOP) | (F.struct(*c.ORDER) < F.col(_STOP)))
     if dataset.adds_weight:
-        weight = sample_weights.of_threshold(F.col(_STOP)[c.PRIORITY])
+        weight = sampling.of_threshold(F.col(_STOP)[c.PRIORITY])
         chosen = chosen.withColumn(c.SAMPLE_WEIGHT, weight)
-    return Sample(chosen, chosen.count())
+    return Drawn(chosen, chosen.count())
 
 
 def _with_budgets(dataset: Dataset, listed: DataFrame | None) -> DataFrame:
@@ -76,7 +79,7 @@ def _count(rows: DataFrame, keys: list[str], listed: DataFrame | None) -> DataFr
     """The census: one row for each group. It reads only the keys, the ids and the cost."""
     rows = rows.select(*keys, c.COST, _BUDGET, c.INVALID)
     return (
-        listing.union(rows, listed)
+        sizes.with_listed(rows, listed)
         .groupBy(*keys)
         .agg(
             F.count(c.INVALID).alias(c.SEEN),
@@ -84,7 +87,7 @@ def _count(rows: DataFrame, keys: list[str], listed: DataFrame | None) -> DataFr
             F.max(_capped()).alias(_DEAREST),
             F.count_if(F.col(c.COST) > F.col(_BUDGET)).alias(_TOO_DEAR),
             *(F.max(name).alias(name) for name in (_BUDGET, c.INVALID)),
-            *listing.totals(),
+            *sizes.listing_totals(),
         )
     )
 

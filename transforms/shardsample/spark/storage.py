@@ -12,7 +12,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from shardsample.spark.dataframe import columns as c
+from shardsample.spark import columns as c
 
 Folder = str | os.PathLike[str]
 

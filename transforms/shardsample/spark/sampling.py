@@ -8,9 +8,14 @@
 
 A threshold only saves work: if enough rows are under it, the best of them are the best of all.
 A small sample with no other option needs no count, and takes one pass.
+
+Independent draws, made from a sample without replacement.
+
+`core.sample_weights` as Spark expressions.
 """
 
 import math
+from collections import Counter
 from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame, Window
@@ -18,23 +23,22 @@ from pyspark.sql import functions as F
 
 from shardsample.core.priorities import enough
 from shardsample.design.design import Design
-from shardsample.design.sample_weights import by_threshold
-from shardsample.spark.dataframe import columns as c
-from shardsample.spark.dataframe import listing, ranks, sample_weights, sizes
-from shardsample.spark.dataframe.dataset import Dataset
-from shardsample.spark.dataframe.replacement import with_replacement
-from shardsample.spark.dataframe.storage import Storage
+from shardsample.design.sample_weights import bias_notes, by_threshold
+from shardsample.spark import columns as c
+from shardsample.spark import ranks, sizes
+from shardsample.spark.dataset import Dataset
+from shardsample.spark.storage import Storage
 
 
-class Sample(NamedTuple):
+class Drawn(NamedTuple):
     rows: DataFrame  # materialized
     size: int | None  # None if the plan cannot give a wrong number of rows
 
 
-def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
+def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Drawn:
     design, keys = dataset.design, dataset.keys
     if (k := design.size.number) is not None and is_plain(dataset) and _fits_one_task(k, dataset):
-        return Sample(storage.materialize(c.strip(_in_one_pass(rows, k))), None)
+        return Drawn(storage.materialize(c.strip(_in_one_pass(rows, k))), None)
 
     census = _count(rows, dataset)
     if design.size.is_percent:
@@ -58,7 +62,7 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
             break
         # Ids repeat, or the input has shrunk. In a few rounds no group has a threshold any more.
         slack = 8 * slack**2
-    listing.check(dataset, *totals.listing)
+    sizes.check_listing(dataset, *totals.listing)
     dataset.notes += notes
 
     is_stored = False
@@ -72,16 +76,14 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Sample:
             chosen = chosen.repartition(ranks.tasks(totals.size), c.POSITION)
         is_stored = storage.is_firm and not totals.lopsided
     if dataset.adds_weight:
-        chosen = sample_weights.with_weights(
-            chosen, candidates, groups, keys, dataset.design, totals.are_few
-        )
-        dataset.notes += sample_weights.notes(groups, dataset.design) if totals.are_few else []
+        chosen = with_weights(chosen, candidates, groups, keys, dataset.design, totals.are_few)
+        dataset.notes += weight_notes(groups, dataset.design) if totals.are_few else []
     elif is_stored:
-        return Sample(chosen, totals.size)
+        return Drawn(chosen, totals.size)
     if totals.size <= ranks.MODEST and storage.is_firm:
         # This drops no row. It tells Spark's planner that the sample is small enough to broadcast.
         chosen = chosen.limit(totals.size)
-    return Sample(storage.materialize(chosen), totals.size)
+    return Drawn(storage.materialize(chosen), totals.size)
 
 
 def is_plain(dataset: Dataset) -> bool:
@@ -104,12 +106,12 @@ def _in_one_pass(rows: DataFrame, k: int) -> DataFrame:
 def _count(rows: DataFrame, dataset: Dataset) -> DataFrame:
     """The census: one row for each group. It reads only the keys and the weight."""
     keys, weight = dataset.keys, F.col(c.WEIGHT)
-    rows = listing.union(rows.select(*keys, c.WEIGHT), listing.table(dataset))
+    rows = sizes.with_listed(rows.select(*keys, c.WEIGHT), sizes.listed_table(dataset))
     drawable = F.when((weight > 0) & (weight < math.inf), weight)
     counts = (
         F.count(weight).alias(c.SEEN),
         F.count(drawable).alias(c.POPULATION),
-        *listing.totals(),
+        *sizes.listing_totals(),
     )
     if not dataset.design.measure.is_weight:
         level = F.struct(c.POPULATION, F.lit(1.0).alias(c.WEIGHT))
@@ -202,7 +204,7 @@ def _totals(groups: DataFrame, keys: list[str], design: Design, spare: int) -> r
         F.max(c.INDEX) > 0.6 * F.sum(c.POPULATION),
         F.max(F.col(c.COUNT) < needed),
         F.max(c.INVALID),
-        F.struct(*listing.findings(keys, design)),
+        F.struct(*sizes.listing_findings(keys, design)),
     )
     return ranks.Totals(*found.collect()[0])
 
@@ -238,3 +240,82 @@ def _best_by_cut(
     cuts = ranks.cuts(candidates, ranks.slices(candidates, keys), ends, keys, 1, totals.are_few)
     joined = c.join(candidates, storage.materialize(cuts), keys, totals.are_few)
     return joined.filter(ranks.is_within(0, c.ORDER))
+
+
+def with_replacement(
+    candidates: DataFrame,
+    groups: DataFrame,
+    keys: list[str],
+    totals: ranks.Totals,
+    seed: int | None,
+    storage: Storage,
+) -> DataFrame:
+    """Draw numbers below each group's population, and count how often each came.
+
+    The ranked candidates are a uniform sample in random order, so the r-th of them can stand for
+    the r-th distinct number.
+    """
+    is_modest, tasks = totals.largest <= ranks.MODEST, ranks.tasks(totals.size)
+
+    def ranked(rows: DataFrame) -> DataFrame:
+        if is_modest or not storage.holds:
+            return ranks.by_group(rows, keys)
+        return ranks.by_slice(rows, ranks.slices(rows, keys), keys, small=False)
+
+    one, size, turn = F.lit(1), F.col(c.SIZE), F.col(c.INDEX)
+    # The lot tells the groups apart. Their keys would not, because Spark's hash skips nulls.
+    number = F.pmod(c.random_bits(seed, "number", c.LOT, turn), F.col(c.POPULATION))
+    numbers = (
+        groups.filter(size > 0)
+        # The turns are counted out in runs, so that many tasks share a large group's.
+        .withColumn(c.INDEX, _each(one, size, ranks.MODEST))
+        .repartition(tasks)
+        .withColumn(c.INDEX, _each(turn, F.least(size, turn + (ranks.MODEST - 1))))
+        .groupBy(*keys, number.alias(c.POSITION))
+        .agg(F.count("*").alias(c.TIMES))
+        .withColumn(c.DRAW, c.random_bits(seed, "order", c.POSITION))
+        .withColumn(c.PRIORITY, c.priority(c.uniform(), F.lit(1.0)))
+    )
+    times = ranked(storage.materialize(numbers)).select(*keys, c.RANK, c.TIMES)
+    drawn = c.join(ranked(candidates), times, [*keys, c.RANK], small=False)
+    drawn = drawn.withColumn(c.INDEX, _each(one, F.col(c.TIMES)))
+    return drawn if is_modest else drawn.repartition(tasks, c.RANK, c.INDEX)
+
+
+def _each(first: Column, last: Column, step: int = 1) -> Column:
+    return F.explode(F.sequence(first.cast("long"), last, F.lit(step).cast("long")))
+
+
+def with_weights(
+    chosen: DataFrame,
+    candidates: DataFrame,
+    groups: DataFrame,
+    keys: list[str],
+    design: Design,
+    few: bool,
+) -> DataFrame:
+    """Add the sample weight. `by_threshold`, the candidates hold each group's first loser too."""
+    expected, table = F.col(c.EXPECTED), groups.select(*keys, c.POPULATION, c.EXPECTED)
+    rows = c.join(chosen, table, keys, few)
+    if not by_threshold(design):
+        return rows.withColumn(c.SAMPLE_WEIGHT, F.col(c.POPULATION) / expected)
+    ends = groups.select(*keys, (F.col(c.SIZE) + 1).alias(ranks.end(0)))
+    losers = ranks.cuts(candidates, ranks.slices(candidates, keys), ends, keys, 1, few)
+    losers = losers.select(*keys, F.col(ranks.end(0) + c.PRIORITY).alias(c.NEXT))
+    # A group whose expected size is under 1 gets a row only that often.
+    weight = of_threshold(F.col(c.NEXT)) / F.least(expected, F.lit(1.0))
+    return c.join(rows, losers, keys, few, "left").withColumn(c.SAMPLE_WEIGHT, weight)
+
+
+def weight_notes(groups: DataFrame, design: Design) -> list[str]:
+    """Any warning that the weights are biased. The driver lists two numbers for each group."""
+    if not design.measure.is_weight or design.rounding != "largest" or not design.grouped:
+        return []
+    kinds = Counter(sizes.histogram(groups, [F.col(c.POPULATION), F.coalesce(c.SIZE, F.lit(0))]))
+    return bias_notes(design, *zip(*kinds.elements(), strict=True)) if kinds else []
+
+
+def of_threshold(next_priority: Column) -> Column:
+    """From the best priority that was not drawn, which is null if all were."""
+    chance = -F.expm1(-F.exp(next_priority + F.log(c.WEIGHT)))
+    return 1 / F.coalesce(chance, F.lit(1.0))

@@ -1,4 +1,7 @@
-"""The calls that users and the job make."""
+"""The calls that users and the job make.
+
+Samples and splits of DataFrames, all inside the JVM. Begin reading at `sampling`.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,11 +14,12 @@ from shardsample.core.priorities import REPEATED_ID
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts, PartSizes
 from shardsample.design.sizes import Sizes
-from shardsample.spark.dataframe import budgets, files, sampling, splitting, units
-from shardsample.spark.dataframe import columns as c
-from shardsample.spark.dataframe import stable as stable_cuts
-from shardsample.spark.dataframe.dataset import Dataset
-from shardsample.spark.dataframe.storage import Folder, Storage, is_lost_checkpoint
+from shardsample.spark import budgets, sampling, splitting, stand_ins
+from shardsample.spark import columns as c
+from shardsample.spark.dataset import Dataset
+from shardsample.spark.storage import Folder, Storage, is_lost_checkpoint
+
+__all__ = ["draw", "is_lost_checkpoint", "sample", "split"]
 
 Columns = str | Column | Sequence[str | Column]
 T = TypeVar("T")
@@ -123,11 +127,13 @@ def _sample(dataset: Dataset, storage: Storage) -> DataFrame:
     elif design.size.number == 0:
         return df.limit(0)
     elif design.stable:
-        rows, size = stable_cuts.draw(dataset, storage)
+        rows, size = splitting.stable_sample(dataset, storage)
     elif design.draws.by_unit:
-        rows, size = units.draw(dataset, storage)
+        rows, size = stand_ins.draw_units(dataset, storage)
     else:
-        rows, size = files.draw(dataset, storage) or sampling.draw(dataset, dataset.rows(), storage)
+        rows, size = stand_ins.draw_by_file(dataset, storage) or sampling.draw(
+            dataset, dataset.rows(), storage
+        )
     if size and design.draws.by_row_id:
         is_repeated = rows.select(*dataset.keys, c.DRAW).distinct().count() < size
         dataset.notes += [REPEATED_ID] * is_repeated
@@ -136,7 +142,7 @@ def _sample(dataset: Dataset, storage: Storage) -> DataFrame:
 
 
 def _split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
-    parts = (stable_cuts if dataset.design.stable else splitting).split(dataset, storage)
+    parts = (splitting.stable_split if dataset.design.stable else splitting.split)(dataset, storage)
     return [dataset.lineage.hand_over(part, dataset.df, storage.is_folder) for part in parts]
 
 
@@ -145,7 +151,7 @@ def _of_stream(dataset: Dataset, store: Folder | None) -> list[DataFrame]:
         raise ValueError(
             "store has no meaning for a stream, of which nothing is kept; leave it out"
         )
-    return stable_cuts.of_stream(dataset)
+    return splitting.of_stream(dataset)
 
 
 def _run(work: Callable[[Dataset, Storage], T], dataset: Dataset, store: Folder | None) -> T:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
 
-from shardsample.spark.dataframe import columns as c
+from shardsample.spark import columns as c
 
 # The most rows of one group's sample that a single task is given.
 MODEST = 20_000

@@ -1,0 +1,232 @@
+"""How a split is made. The first part takes each group's smallest draws, and so on.
+
+1. Count the rows, or the units, in thin slices of priority.
+2. Work out each group's size in each part, and so the rank at which each part ends.
+3. Find the draw that has that rank, by sorting only the slice that holds it.
+4. Each part is a filter on the draw.
+
+Ids give the same draws every time, so the filters can run on the input itself. Where there are
+none, or they do not hold still, the rows are materialized first.
+
+`core.parts` as Spark expressions: the rank at which each part ends in each group.
+
+Stable samples and splits. The cuts are constants, so each part is a filter on the hash.
+"""
+
+import warnings
+from itertools import accumulate, pairwise
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from shardsample.core.priorities import REPEATED_ID
+from shardsample.design.design import Design
+from shardsample.design.parts import Parts
+from shardsample.design.shares import offset, require_floors
+from shardsample.spark import columns as c
+from shardsample.spark import ranks, sizes, stand_ins
+from shardsample.spark.dataset import Dataset
+from shardsample.spark.quotas import Quota
+from shardsample.spark.sampling import Drawn
+from shardsample.spark.storage import Storage
+
+_PORTABLE_TYPES = (T.StringType, T.BinaryType, T.IntegralType, T.BooleanType, T.DateType)
+
+
+def split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
+    rows, found = dataset.rows(), None
+    if dataset.ids and dataset.is_deterministic():
+        found = _split(dataset, rows, storage, is_held=False)
+    found = found or _split(dataset, storage.hold(rows), storage, is_held=True)
+    assert found is not None
+    return found
+
+
+def _split(
+    dataset: Dataset, rows: DataFrame, storage: Storage, is_held: bool
+) -> list[DataFrame] | None:
+    """The parts. None if the rows turn out to need holding."""
+    keys, design = dataset.keys, dataset.design
+    assert design.parts is not None
+    count, has_units = len(design.parts.sizes), design.draws.by_unit
+    # The shift keeps the sum from overflowing.
+    members = rows.withColumn(c.CHECKSUM, F.shiftright(F.xxhash64(c.DRAW, *keys), 40))
+    checksum = F.sum(c.CHECKSUM).alias(c.CHECKSUM)
+    reread = members.agg(checksum)
+    if has_units:
+        members = stand_ins.distinct_units(dataset, members, storage, checksum)
+    members = members.withColumn(c.PRIORITY, c.priority(c.uniform(), F.lit(1.0)))
+
+    invalid, lot = F.max(c.INVALID).alias(c.INVALID), F.min(c.PRIORITY).alias(c.LOT)
+    slices = storage.materialize(ranks.slices(members, keys, invalid, lot, checksum))
+    population = F.sum(c.COUNT).alias(c.POPULATION)
+    groups = slices.groupBy(*keys).agg(population, F.min(c.LOT).alias(c.LOT), invalid, checksum)
+    totals = groups.agg(F.count("*"), F.sum(c.POPULATION), invalid, checksum).collect()[0]
+    if totals[c.INVALID]:
+        dataset.refuse_invalid(rows)
+
+    are_few = totals[0] * count <= c.MAX_BROADCAST
+    ends, notes = part_ends(groups, keys, totals[1] or 0, design, storage)
+    cuts = storage.materialize(ranks.cuts(members, slices, ends, keys, count, are_few))
+    is_tied = not has_units and not cuts.filter(c.TIED).isEmpty()
+    if not is_held and (is_tied or reread.collect()[0][0] != totals[c.CHECKSUM]):
+        return None
+    dataset.notes += notes + [REPEATED_ID] * is_tied
+
+    rows = _with_cuts(dataset, rows, cuts, are_few)
+    order = [c.DRAW, c.POSITION] if is_tied else [c.DRAW]
+    within = [F.lit(False), *(ranks.is_within(n, order) for n in range(count)), F.lit(True)]
+    return [c.strip(rows.filter(within[n + 1] & ~within[n])) for n in range(count + 1)]
+
+
+def _with_cuts(dataset: Dataset, rows: DataFrame, cuts: DataFrame, are_few: bool) -> DataFrame:
+    """Join each row to its group's cuts. Those that the driver holds outlive any executor."""
+    if not dataset.key_fields:
+        cuts = cuts.drop(*dataset.keys)
+        values = next(iter(cuts.collect()), [None] * len(cuts.columns))
+        return rows.withColumns(dict(zip(cuts.columns, map(F.lit, values), strict=True)))
+    if are_few and all(isinstance(field.dataType, _PORTABLE_TYPES) for field in dataset.key_fields):
+        # Text travels as bytes, because Spark's text need not be valid UTF-8.
+        kinds = [(F.col(field.name), field.dataType) for field in cuts.schema]
+        plain = cuts.select(
+            *(n.cast("binary") if isinstance(t, T.StringType) else n for n, t in kinds)
+        )
+        cuts = rows.sparkSession.createDataFrame(plain.collect(), plain.schema)
+        cuts = cuts.select(*(name.cast(kind) for name, kind in kinds))
+    return c.join(rows, cuts, dataset.keys, are_few, "left")
+
+
+def part_ends(
+    groups: DataFrame, keys: list[str], everyone: int, design: Design, storage: Storage
+) -> tuple[DataFrame, list[str]]:
+    """One row for each group, with the end of each part but the last; and any warning."""
+    parts = design.parts
+    assert parts is not None
+    names = [ranks.end(number) for number in range(len(parts.sizes))]
+    notes: list[str] = []
+    if folds := parts.folds:
+        groups = _dealt(groups, keys, folds, start := offset(design.seed) % folds)
+        totals = [len(range((fold - start) % folds, everyone, folds)) for fold in range(folds)]
+    elif design.grouped:
+        totals = parts.totals(everyone)
+        groups, notes = _shared(groups, keys, parts, totals, design, storage)
+    else:
+        totals = parts.totals(everyone)
+        lasts = map(F.lit, accumulate(totals[:-1]))
+        groups = groups.withColumns(dict(zip(names, lasts, strict=True)))
+    return groups.select(*keys, *names), notes + parts.empty_notes(totals)
+
+
+def _shared(
+    groups: DataFrame,
+    keys: list[str],
+    parts: Parts,
+    totals: list[int],
+    design: Design,
+    storage: Storage,
+) -> tuple[DataFrame, list[str]]:
+    """Each part is shared in proportion to what the earlier ones left."""
+    groups, taken, notes = groups.repartition(1), F.lit(0), []
+    for number, total in enumerate(totals[:-1]):
+        groups = storage.materialize(groups, lazily=True)
+        kind = [F.col(c.POPULATION) - taken]
+        if any(parts.floors):
+            if not number:
+                _require_floors(groups, parts, totals)
+            floor, *later = _reserved(parts, totals)[number:]
+            kind += [floor, kind[0] - sum(later)]
+        quota = Quota(total, sizes.histogram(groups, kind))
+        if design.rounding == "largest":
+            notes += quota.distortion().notes(parts.names[number])
+        groups = sizes.share(groups, keys, kind, quota, design, number)
+        groups = groups.withColumn(ranks.end(number), taken + F.col(c.SIZE))
+        taken = F.col(ranks.end(number))
+    if design.rounding == "largest":
+        notes += quota.distortion_of_rest().notes(parts.names[-1])
+    return groups, notes[:1]
+
+
+def _reserved(parts: Parts, totals: list[int]) -> list[Column]:
+    """For each part, the rows of a group that no other may take. The rest reserves first."""
+    floors = [min(1, totals[-1]), *parts.floors]
+    rest, *named = (
+        F.least(F.greatest(F.col(c.POPULATION) - (end - floor), F.lit(0)), F.lit(floor))
+        for floor, end in zip(floors, accumulate(floors), strict=True)
+    )
+    return [*named, rest]
+
+
+def _require_floors(groups: DataFrame, parts: Parts, totals: list[int]) -> None:
+    (needed,) = groups.agg(*map(F.sum, _reserved(parts, totals))).collect()
+    for name, total, rows in zip(parts.names, totals, needed, strict=True):
+        require_floors(total, rows or 0, f"the part {name!r}")
+
+
+def _dealt(groups: DataFrame, keys: list[str], folds: int, start: int) -> DataFrame:
+    """Like cards: row i of all the groups, end to end, counts for fold (i + start) % folds."""
+    population = F.col(c.POPULATION)
+    groups = groups.withColumn(c.COUNTED, sizes.running_total(population, keys) + start)
+    after = F.col(c.COUNTED)
+
+    def within(cards: Column, first: int) -> Column:
+        """How many of so many cards go to the first few folds."""
+        return sizes.div(cards, folds) * first + F.least(cards % folds, F.lit(first))
+
+    return groups.withColumns(
+        {
+            ranks.end(fold): within(after, fold + 1) - within(after - population, fold + 1)
+            for fold in range(folds - 1)
+        }
+    )
+
+
+_RESTLESS_STREAM = (
+    "this stream is not known to give the same ids each time, and each part reads it anew; if its "
+    "ids are random or depend on the order of the rows, a row can fall in two parts or in none"
+)
+
+
+def stable_sample(dataset: Dataset, storage: Storage) -> Drawn:
+    """Reads the input once."""
+    rows = dataset.rows().filter(F.col(c.INVALID) | _tests(dataset)[0])
+    rows = storage.materialize(storage.settle(_weighted(rows, dataset)).drop(*dataset.ids))
+    dataset.require_valid(rows)
+    return Drawn(rows, None)
+
+
+def stable_split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
+    rows = dataset.rows()
+    if not dataset.is_deterministic():
+        rows = storage.hold(rows)
+    # Not as an error in the filter: Spark would copy that to the other side of a later join.
+    invalid, *totals = rows.agg(F.max(c.INVALID), *map(F.count_if, _tests(dataset))).collect()[0]
+    if invalid:
+        dataset.refuse_invalid(rows)
+    dataset.notes += dataset.design.parts.empty_notes(totals) if dataset.design.parts else []
+    return [c.strip(rows.filter(test)) for test in _tests(dataset)]
+
+
+def of_stream(dataset: Dataset) -> list[DataFrame]:
+    """The parts. A sample is the first. A null id fails the query that meets it."""
+    if dataset.design.parts and not dataset.is_deterministic():
+        warnings.warn(_RESTLESS_STREAM, stacklevel=4)
+    # Spark moves no test that reads the partition, so this one sees only this stream's rows.
+    is_null = F.col(c.INVALID) & (F.spark_partition_id() >= 0)
+    rows = dataset.rows().filter(F.assert_true(~is_null, dataset.null_id).isNull())
+    return [c.strip(_weighted(rows, dataset).filter(test)) for test in _tests(dataset)]
+
+
+def _tests(dataset: Dataset) -> list[Column]:
+    """For each part and then the rest, whether a row is in it."""
+    # The cut at 100% is beyond the largest long.
+    cuts = dataset.design.stable_cuts()
+    under = [F.col(c.DRAW) < cut if cut < 2**63 else F.lit(True) for cut in cuts]
+    return [end & ~start for start, end in pairwise([F.lit(False), *under, F.lit(True)])]
+
+
+def _weighted(rows: DataFrame, dataset: Dataset) -> DataFrame:
+    if not dataset.adds_weight:
+        return rows
+    [(share, _)] = dataset.design.size.ends()
+    return rows.withColumn(c.SAMPLE_WEIGHT, F.lit(float(1 / (share or 1))))
