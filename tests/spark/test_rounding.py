@@ -12,10 +12,10 @@ from shardsample import Folds, Percent, Proportional
 from shardsample.design import shares as core
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts
+from shardsample.design.shares import Quota
 from shardsample.spark import aggregate_by_key, sample, split
 from shardsample.spark import columns as c
 from shardsample.spark import sizes as group_sizes
-from shardsample.spark.quotas import Quota
 from tests.spark.frames import by_group, ids, ids_by_part, noted
 from tests.spark.reference import allocated, grouped
 from tests.uniformity import assert_distribution, rejected

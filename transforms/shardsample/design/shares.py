@@ -172,6 +172,53 @@ def distortion_of(total: int, counts: Sequence[int], fixed: Mapping[int, int]) -
     return distortion(left, Counter(free), (total - left, sum(counts) - sum(free)))
 
 
+# Groups are of one kind if they have the same population and, where they apply, floor and cap.
+GroupKind = tuple[int, ...]
+
+
+class Quota:
+    """A quota is what `bounded` and `distortion` tell, worked out from a histogram of the groups.
+
+    Groups that are alike are treated alike, and n rows make at most sqrt(2n) different populations.
+    So an engine that cannot gather all the groups need only count those of each kind.
+
+    The kinds in `fixed` are held at a bound. The others have `everyone` rows, and share `total`.
+    """
+
+    def __init__(self, total: int, histogram: Mapping[GroupKind, int]) -> None:
+        kinds = list(histogram)
+        # All the groups of a kind pass a bound together, so they can stand as one large group.
+        columns = [*zip(*([n * histogram[kind] for n in kind] for kind in kinds), strict=True)]
+        held = bounded(total, *columns) if len(columns) > 1 else {}
+        self.fixed = {kinds[n]: size // histogram[kinds[n]] for n, size in held.items()}
+        self._fixed_size = sum(held.values())
+        self._fixed_rows = sum(columns[0][n] for n in held)
+        self._free: Counter[int] = Counter()
+        for kind in histogram.keys() - self.fixed.keys():
+            self._free[kind[0]] += histogram[kind]
+        self.total = total - self._fixed_size
+        self.everyone = sum(count * groups for count, groups in self._free.items())
+
+    @classmethod
+    def of_sample(
+        cls, k: int, at_least: int, replace: bool, populations: Mapping[int, int]
+    ) -> "Quota":
+        """Share k rows, given how many groups have each population. Raise if floors do not fit."""
+        everyone = sum(count * groups for count, groups in populations.items())
+        total = k if replace else min(k, everyone)
+        require_floors(total, sum(min(at_least, n) * m for n, m in populations.items()))
+        return cls(total, {(n, min(at_least, n)): m for n, m in populations.items()})
+
+    def distortion(self) -> Distortion:
+        """Measure how far the largest remainders would distort this total."""
+        return distortion(self.total, self._free, (self._fixed_size, self._fixed_rows))
+
+    def distortion_of_rest(self) -> Distortion:
+        """Measure the same of the rows that this total leaves, which the same rounding decides."""
+        fixed = self._fixed_rows - self._fixed_size, self._fixed_rows
+        return distortion(self.everyone - self.total, self._free, fixed)
+
+
 def percentage(fraction: float) -> str:
     return f"{fraction:.0%}" if fraction >= 0.095 or not fraction else f"{100 * fraction:.2g}%"
 

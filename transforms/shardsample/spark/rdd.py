@@ -15,8 +15,8 @@ from shardsample.design.allocations import unlisted_warning
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.design.reservoirs import AnyReservoir, Filler, population
+from shardsample.design.shares import Quota
 from shardsample.design.sizes import Sizes
-from shardsample.spark import quotas
 
 if TYPE_CHECKING:
     from pyspark import RDD
@@ -121,7 +121,8 @@ def _notes(groups: RDD[tuple[str, Keyed]], design: Design) -> list[str]:
     if not (may_distort or design.size.at_least):
         return []
     populations = groups.map(lambda group: population(design, group[0], group[1][1])[2])
-    quota = quotas.of_sample(design, populations.countByValue())
+    size = design.size
+    quota = Quota.of_sample(size.capacity(), size.at_least, False, populations.countByValue())
     return quota.distortion().notes() if may_distort else []
 
 

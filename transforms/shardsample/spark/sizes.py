@@ -21,11 +21,9 @@ from pyspark.sql import types as T
 from shardsample.design.allocations import Equal, Shared, unlisted_warning
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
-from shardsample.design.shares import offset
+from shardsample.design.shares import GroupKind, Quota, offset
 from shardsample.spark import columns as c
-from shardsample.spark import quotas
 from shardsample.spark.dataset import Dataset
-from shardsample.spark.quotas import Kind, Quota
 from shardsample.spark.storage import Storage
 
 
@@ -60,13 +58,13 @@ def with_sizes(
         return groups.withColumn(c.EXPECTED, F.col(c.SIZE)), []
     groups = storage.materialize(groups.repartition(1), lazily=True)
     populations = {kind[0]: n for kind, n in histogram(groups, [population]).items()}
-    quota = quotas.of_sample(design, populations)
+    quota = Quota.of_sample(k.capacity(), k.at_least, design.replace, populations)
     notes = quota.distortion().notes() if design.rounding == "largest" else []
     kind = [population, F.least(population, F.lit(k.at_least))]
     return share(groups, keys, kind, quota, design), notes
 
 
-def histogram(groups: DataFrame, kind: Sequence[Column]) -> dict[Kind, int]:
+def histogram(groups: DataFrame, kind: Sequence[Column]) -> dict[GroupKind, int]:
     return {row[:-1]: row[-1] for row in groups.coalesce(1).groupBy(*kind).count().collect()}
 
 

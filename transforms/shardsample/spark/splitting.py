@@ -23,11 +23,10 @@ from pyspark.sql import types as T
 from shardsample.core.priorities import REPEATED_ID
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts
-from shardsample.design.shares import offset, require_floors
+from shardsample.design.shares import Quota, offset, require_floors
 from shardsample.spark import columns as c
 from shardsample.spark import ranks, sizes, stand_ins
 from shardsample.spark.dataset import Dataset
-from shardsample.spark.quotas import Quota
 from shardsample.spark.sampling import Drawn
 from shardsample.spark.storage import Storage
 
