@@ -1,51 +1,136 @@
-"""Changing the types inside nested columns.
+"""Putting Arrow arrays of any type in a form that can be picked, joined and computed with.
 
-Arrow's own cast is used only for the leaves. On nested types it lacks some pairs, fails on lists of
-nulls, and ends the process on some maps.
+Arrow's own cast is used only for the leaves of a type. On nested types it lacks some pairs, fails
+on lists of nulls, and ends the process on some maps. This module does not import the slow
+`pyarrow.compute` until it needs to.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from shardsample.files.columns.names import Path
 
+Mask = NDArray[np.bool_]
+Retype = Callable[[pa.DataType], pa.DataType]
 
-def with_leaves(kind: Any, change: Callable[[Any], Any]) -> Any:
-    """The same type, with `change` applied to every type in it that is not nested."""
-    if not (pa.types.is_struct(kind) or pa.types.is_map(kind) or hasattr(kind, "value_field")):
+
+def column_at(table: pa.Table | pa.RecordBatch, path: Path) -> pa.Array:
+    """Get a column, or a field inside one, which is null where its struct is."""
+    import pyarrow.compute as pc
+
+    column = table.column(path[0])
+    return pc.struct_field(column, list(path[1:])) if path[1:] else column
+
+
+def workable(kind: pa.DataType) -> pa.DataType:
+    """Give the same type in a form whose rows can be picked and joined.
+
+    Views and runs have no `take`, and views pin the buffers they came from. Joined dictionaries
+    may outgrow a narrow index.
+    """
+
+    def change(leaf: pa.DataType) -> pa.DataType:
+        if pa.types.is_dictionary(leaf):
+            return pa.dictionary(pa.int32(), change(leaf.value_type), leaf.ordered)
+        if pa.types.is_run_end_encoded(leaf):
+            return workable(leaf.value_type)
+        if isinstance(leaf, pa.BaseExtensionType):
+            storage = workable(leaf.storage_type)
+            return leaf if storage == leaf.storage_type else storage
+        # By name, because pyarrow 14 has no views.
+        large = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+        return large.get(str(leaf), leaf)
+
+    changed = with_leaves(kind, change)
+    return kind if changed == kind else changed
+
+
+def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Make one array that is no dictionary, run, view or extension. A nested one stays as it is."""
+    if isinstance(column, pa.ChunkedArray):
+        chunks = [plain(chunk) for chunk in column.chunks or [pa.nulls(0, column.type)]]
+        return pa.concat_arrays(chunks) if chunks[1:] else chunks[0]
+    if isinstance(column, pa.ExtensionArray):
+        return plain(column.storage)
+    if pa.types.is_dictionary(column.type):
+        return plain(column.dictionary).take(column.indices)
+    if pa.types.is_run_end_encoded(column.type):
+        return plain(cast(column, workable(column.type)))
+    return column if column.type.num_fields else cast(column, workable(column.type))
+
+
+def computable(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """Make a plain array of a type that Arrow can also group by. A dictionary stays one."""
+    if pa.types.is_dictionary(column.type):
+        if isinstance(column, pa.ChunkedArray):
+            return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        return column
+    column = plain(column)
+    kind = column.type
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:
+        return column.cast(pa.decimal128(kind.precision, kind.scale))
+    wider = {pa.null(): pa.string(), pa.float16(): pa.float32()}
+    return cast(column, workable(kind) if kind.num_fields else wider.get(kind, kind))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    """Tell whether a plain type is one of strings."""
+    return kind in (pa.string(), pa.large_string())
+
+
+def is_bytes(kind: pa.DataType) -> bool:
+    """Tell whether a plain type is one of bytes."""
+    return kind in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(kind)
+
+
+def mask(flags: pa.Array) -> Mask:
+    """Unpack an Arrow array of booleans. Its nulls may come out as either value."""
+    bits = np.frombuffer(flags.buffers()[1] or b"", np.uint8)
+    unpacked = np.unpackbits(bits, count=flags.offset + len(flags), bitorder="little")
+    return unpacked[flags.offset :].view(bool)
+
+
+def blanked(array: pa.Array, rows: Mask) -> pa.Array:
+    """Put nulls in those rows."""
+    return array.take(pa.array(np.arange(len(array)), mask=rows)) if rows.any() else array
+
+
+def with_leaves(kind: pa.DataType, change: Retype) -> pa.DataType:
+    """Apply `change` to every type inside this one that is not nested."""
+    if not (pa.types.is_struct(kind) or pa.types.is_map(kind) or _is_list(kind)):
         return change(kind)
     return with_fields(kind, lambda field: field.with_type(with_leaves(field.type, change)))
 
 
-def with_fields(kind: Any, change: Callable[[Any], Any]) -> Any:
-    """With `change` applied to the fields just inside it. A view of lists becomes a large list."""
+def with_fields(kind: pa.DataType, change: Callable[[pa.Field], pa.Field]) -> pa.DataType:
+    """Apply `change` to the fields just inside a type. A view of lists becomes a large list."""
     if pa.types.is_struct(kind):
         return pa.struct(map(change, kind))
     if pa.types.is_map(kind):
         return pa.map_(change(kind.key_field), change(kind.item_field), kind.keys_sorted)
     if pa.types.is_fixed_size_list(kind):
         return pa.list_(change(kind.value_field), kind.list_size)
-    if hasattr(kind, "value_field"):
+    if _is_list(kind):
         return (pa.list_ if pa.types.is_list(kind) else pa.large_list)(change(kind.value_field))
     return kind
 
 
-def leaves(kind: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """Each type in it that is not nested, after the names of the fields that lead to it."""
-    kind = getattr(kind, "storage_type", kind)
+def leaves(kind: pa.DataType, path: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
+    """Yield each type inside this one that is not nested, with the path of its struct fields."""
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
     if not kind.num_fields:
         yield path, kind
-    for field in map(kind.field, range(kind.num_fields)) if kind.num_fields else ():
+    for field in map(kind.field, range(kind.num_fields)):
         yield from leaves(field.type, (*path, field.name) if pa.types.is_struct(kind) else path)
 
 
-def change_leaves(table: Any, change: Callable[[Any, Path], Any]) -> Any:
-    """A table or a batch with other values in its leaves. `change` keeps their type and length."""
+def change_leaves(table: pa.Table, change: Callable[[pa.Array, Path], pa.Array]) -> pa.Table:
+    """Change the values in the leaves of a table or batch. `change` keeps their type and length."""
 
-    def changed(array: Any, path: Path) -> Any:
+    def changed(array: pa.Array, path: Path) -> pa.Array:
         kind = array.type
         if isinstance(array, pa.ChunkedArray):
             return pa.chunked_array([changed(chunk, path) for chunk in array.chunks], kind)
@@ -61,15 +146,15 @@ def change_leaves(table: Any, change: Callable[[Any, Path], Any]) -> Any:
     return type(table).from_arrays(columns, schema=table.schema)
 
 
-def cast_leaves(table: Any, change: Callable[[Any], Any]) -> Any:
-    """The table with `change` applied to the type of every leaf."""
+def cast_leaves(table: pa.Table, change: Retype) -> pa.Table:
+    """Cast a table to the types that `change` gives for its leaves."""
     fields = [field.with_type(with_leaves(field.type, change)) for field in table.schema]
     columns = [cast(column, f.type) for column, f in zip(table.columns, fields, strict=True)]
     return pa.Table.from_arrays(columns, schema=pa.schema(fields, table.schema.metadata))
 
 
-def cast(array: Any, kind: Any) -> Any:
-    """An array or a chunked one, in a type of the same shape. It raises if a value does not fit."""
+def cast(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast an array, or a chunked one, to a type of the same shape, or raise if a value is lost."""
     own = array.type
     if own == kind:
         return array
@@ -99,15 +184,22 @@ def cast(array: Any, kind: Any) -> Any:
     return array.cast(kind)
 
 
-def _relisted(array: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
-    """Lists of any kind, and maps, which are lists of structs."""
+def _is_list(kind: pa.DataType) -> bool:
+    """Tell whether this is any kind of list. Only those have this attribute, in every pyarrow."""
+    return hasattr(kind, "value_field")
+
+
+def _relisted(
+    array: pa.Array, kind: pa.DataType, change: Callable[[pa.Array], pa.Array]
+) -> pa.Array:
+    """Rebuild lists of any kind, or maps, in the type `kind`, with their items changed."""
     own, inner = array.type, kind.field(0).type
     if not len(array):
         return pa.nulls(0, kind)
     if pa.types.is_fixed_size_list(own):
         edges = (array.offset + np.arange(len(array) + 1)) * own.list_size
         values = array.values
-    elif hasattr(array, "sizes"):  # Views may overlap, and be in any order.
+    elif own.num_buffers == 3:  # Views may overlap, and be in any order.
         edges = np.cumsum(np.append(0, array.value_lengths().fill_null(0)))
         values = array.flatten()
     else:
@@ -122,14 +214,16 @@ def _relisted(array: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
     return _assembled(array, kind, [pa.array(n, width).buffers()[1] for n in numbers], [values])
 
 
-def _without_nulls(keys: Any) -> Any:
-    """Arrow ends the process on a map whose keys have not had their nulls counted, and so this."""
+def _without_nulls(keys: pa.Array) -> pa.Array:
+    """Count the nulls among a map's keys, since Arrow ends the process if that was not done."""
     if keys.null_count:
         raise pa.ArrowInvalid("a map has a key that is null")
     return keys
 
 
-def _assembled(like: Any, kind: Any, buffers: list[Any], children: list[Any]) -> Any:
-    """An array of these parts, which is null where `like` is."""
+def _assembled(
+    like: pa.Array, kind: pa.DataType, buffers: list[pa.Buffer], children: list[pa.Array]
+) -> pa.Array:
+    """Make an array of these parts, which is null where `like` is."""
     valid = like.is_valid().buffers()[1] if like.null_count else None
     return pa.Array.from_buffers(kind, len(like), [valid, *buffers], like.null_count, 0, children)

@@ -1,9 +1,10 @@
-"""How text spells a number, a date, a boolean or a missing value, in a literal or in a cell.
+"""How text spells a number, a date, a boolean, a missing value or a key, in a literal or a cell.
 
 The patterns mean the same to Python, Arrow and Java.
 """
 
 import calendar
+import json
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -72,7 +73,10 @@ class Moment(NamedTuple):
         return f"TIMESTAMP '{self.clock()}'"
 
     def after(self, count: int, unit: str) -> "Moment | None":
-        """A month after 31 January is the last day of February. None if there is no such time."""
+        """Add so many units, or give None if there is no such time.
+
+        A month after 31 January is the last day of February.
+        """
         seconds, rest = divmod(self.nanoseconds, SECOND)
         start, unit = _EPOCH + timedelta(seconds=seconds), unit.lower().removesuffix("s")
         try:
@@ -87,13 +91,14 @@ class Moment(NamedTuple):
         return Moment((end - _EPOCH) // timedelta(seconds=1) * SECOND + rest)
 
     def clock(self) -> str:
-        """The date and time in UTC."""
+        """Spell the date and time in UTC."""
         seconds, rest = divmod(self.nanoseconds, SECOND)
         fraction = f".{rest:09}".rstrip("0").rstrip(".")
         return f"{_EPOCH + timedelta(seconds=seconds)}{fraction}"
 
 
 def number(text: str) -> Decimal | None:
+    """Read a number that has no mark but a decimal point, or give None."""
     if not re.fullmatch(NUMBER, text := _bare(text)):
         return None
     try:
@@ -103,12 +108,13 @@ def number(text: str) -> Decimal | None:
 
 
 def is_workable(value: Decimal) -> bool:
-    """Whether exact arithmetic can take it."""
+    """Tell whether exact arithmetic can take this number."""
     exponent = value.as_tuple().exponent
     return isinstance(exponent, int) and max(-exponent, value.adjusted()) <= MAX_EXPONENT
 
 
 def moment(text: str) -> Moment | None:
+    """Read an ISO date or timestamp, or give None."""
     if not (found := re.fullmatch(MOMENT, _bare(text))):
         return None
     year, month, day, *clock, sign, hours, minutes = found.groups("0")
@@ -176,17 +182,32 @@ def check_date_format(pattern: str) -> None:
 
 
 def time(text: str) -> int | None:
-    """The nanoseconds since midnight."""
+    """Read a time of day as the nanoseconds since midnight, or give None."""
     found = re.fullmatch(_CLOCK, _bare(text))
     return _nanoseconds(*found.groups("0")) if found else None
 
 
 def boolean(text: str) -> bool | None:
+    """Read a boolean, or give None."""
     return BOOLEANS.get(_bare(text))
 
 
+def label(value: object) -> str:
+    """Spell a group's key as text. A struct or a list is a JSON array of its parts' labels."""
+    if isinstance(value, dict | list | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+        return json.dumps(
+            [part if part is None else label(part) for part in parts], ensure_ascii=False
+        )
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return "NaN" if value != value else str(int(value) if value.is_integer() else value)
+    return value.hex() if isinstance(value, bytes) else str(value)
+
+
 def why_unclear(cell: str) -> str:
-    """For a cell that was not read as a number, the advice if it could be two. Otherwise empty."""
+    """Give advice about a cell that could be either of two numbers, and no text for any other."""
     if re.fullmatch(UNCLEAR_COMMA, cell.strip()):
         return "a comma here could mark decimals or thousands, so remove it"
     if re.fullmatch(UNCLEAR_NUMBER, cell.strip()):
@@ -195,7 +216,7 @@ def why_unclear(cell: str) -> str:
 
 
 def bad_cell(cell: str, name: str, kind: str, date_format: str | None = None) -> str:
-    """The message for a cell that is not of the kind that the condition compares it with."""
+    """Word the error for a cell that is not of the kind that the condition compares it with."""
     advice = "mend the cell, or compare the column with text in 'single quotes'"
     if kind == "number" and (unclear := why_unclear(cell.strip("'"))):
         advice = unclear
@@ -207,9 +228,11 @@ def bad_cell(cell: str, name: str, kind: str, date_format: str | None = None) ->
 
 
 def _nanoseconds(hours: str, minutes: str, seconds: str, fraction: str) -> int:
+    """Count the nanoseconds from midnight to the time that has these digits."""
     whole = (int(hours) * 60 + int(minutes)) * 60 + int(seconds)
     return whole * SECOND + int(fraction.ljust(9, "0"))
 
 
 def _bare(text: str) -> str:
+    """Remove the capitals and the outer spaces, as the patterns expect."""
     return text.strip(SPACES).lower()

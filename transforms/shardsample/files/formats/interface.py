@@ -28,7 +28,7 @@ from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
 
 if TYPE_CHECKING:
-    from shardsample.files.columns.fields import Fields
+    from shardsample.files.columns.names import Fields
     from shardsample.files.formats.arrow.writer import Encoder
 
 Ints = NDArray[np.int64]

@@ -7,10 +7,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from shardsample.files.columns.fields import Fields, column_at, nested_paths
+from shardsample.files.columns.arrays import column_at, workable
+from shardsample.files.columns.names import Fields, nested_paths
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH
-from shardsample.files.formats.arrow.rows import Rows, conform, pick, workable
+from shardsample.files.formats.arrow.rows import Rows, conform, pick
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
 from shardsample.files.formats.parquet.descriptions import without_row_labels
 from shardsample.files.formats.parquet.layout import ParquetLayout
@@ -35,7 +36,9 @@ class StreamReader(Reader):
     @cached_property
     def fields(self) -> Fields:
         schema = self._schema
-        return Fields(schema.names, (), self._split, self._query, list(nested_paths(schema)))
+        return Fields(
+            self._query.named, schema.names, {}, self._split.source.name, nested_paths(schema)
+        )
 
     def arrow_schema(self) -> Any:
         return self._batches.schema

@@ -14,6 +14,7 @@ from shardsample.design.design import Design
 from shardsample.design.parts import Parts, TornUnit
 from shardsample.design.sizes import Sizes
 from shardsample.files import where
+from shardsample.files.columns.spelling import label
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.interface import Layout
 from shardsample.files.formats.query import Query, Reading
@@ -215,8 +216,6 @@ def _as_text(key: Any, by: Sequence[str]) -> Iterator[tuple[str | None, ...]]:
 
 def _spellings(value: object) -> list[str | None]:
     """List the labels that one value of a key matches. None is the label of null."""
-    from shardsample.files.columns.fields import label
-
     kind = type(value).__name__
     if value is None or kind in ("NaTType", "NAType"):  # The last two are pandas' nulls.
         return [None]

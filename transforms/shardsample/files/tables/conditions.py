@@ -10,7 +10,7 @@ from urllib.parse import unquote, unquote_plus
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.columns.names import match_column
+from shardsample.files.columns.names import require_paths
 from shardsample.files.errors import InputError
 from shardsample.files.tables.snapshot import Column, Snapshot
 from shardsample.files.where import Condition, parse
@@ -37,16 +37,9 @@ def routes(columns: Sequence[Column]) -> Iterator[Route]:
 
 def columns_in(where: Condition, snapshot: Snapshot) -> dict[str, Route]:
     """Those that hold plain values. It raises what a scan would, since no file may be opened."""
-    from shardsample.files.columns.fields import require_columns
-
-    table, every = snapshot.name, list(routes(snapshot.columns))
-    require_columns(where.columns, pa.schema([c.field for c in snapshot.columns]), table)
-    found: dict[str, Route] = {}
-    for some in ([r for r in every if not r[1:]], [r for r in every if r[1:]]):
-        names = [".".join(column.field.name for column in route) for route in some]
-        for name in where.columns:
-            if name not in found and (index := match_column(name, names, table)) is not None:
-                found[name] = some[index]
+    table, every = snapshot.name, sorted(routes(snapshot.columns), key=lambda route: len(route) > 1)
+    paths = [tuple(column.field.name for column in route) for route in every]
+    found = {name: every[at] for name, at in require_paths(where.columns, paths, table).items()}
     try:
         where.matches({name: pa.nulls(0, plain_type(route)) for name, route in found.items()}, 0)
     except InputError as error:

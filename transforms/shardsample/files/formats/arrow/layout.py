@@ -7,7 +7,7 @@ from typing import Any, BinaryIO, Self
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.columns.names import loose, match_columns
+from shardsample.files.columns.names import loose, match_columns, nested_paths, no_column
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import as_text, rows
@@ -92,7 +92,8 @@ class ArrowLayout(Layout):
             return list(range(len(names)))
         found = match_columns(columns, names, self.name)
         if None in found:
-            raise no_column(columns[found.index(None)], names + self.unread, self.name)
+            wanted = columns[found.index(None)]
+            raise no_column(wanted, names + self.unread, self.name, may_be_garbled=False)
         return [index for index in dict.fromkeys(found) if index is not None]
 
     def narrowed(self, query: Query) -> Self:
@@ -105,8 +106,6 @@ class ArrowLayout(Layout):
         folders = tuple(name for index, name in enumerate(self.folders, own) if index in found)
         unread = {name for index, name in enumerate(names) if index not in found}
         if any("." in name for name in query.named):
-            from shardsample.files.columns.fields import nested_paths
-
             unread |= {".".join(p) for p in nested_paths(self.sample_schema) if p[0] in unread}
         layout = self.rearranged(kept, {})
         return dataclasses.replace(layout, folders=folders, unread=(*sorted(unread),))
@@ -123,11 +122,6 @@ class ArrowLayout(Layout):
 
     def unpack(self, blobs: Sequence[memoryview]) -> Iterable[Row]:
         return Rows(rows.from_bytes(blobs[0]))
-
-
-def no_column(wanted: str, names: Sequence[str], file: str) -> InputError:
-    known = ", ".join(map(repr, names[:40])) + ", ..." * (len(names) > 40)
-    return InputError(f"{file}: no column {wanted!r}; the columns are {known}")
 
 
 def encoder_for(format: str) -> Encoder:

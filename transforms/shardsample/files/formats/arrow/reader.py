@@ -8,21 +8,19 @@ from abc import abstractmethod
 from collections.abc import Container, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.columns.names import Path
+from shardsample.files.columns.arrays import column_at
+from shardsample.files.columns.names import Fields, Path, nested_paths
 from shardsample.files.errors import InputError
 from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.arrow.rows import Rows, conform, pick, workable_schema
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
-
-if TYPE_CHECKING:
-    from shardsample.files.columns.fields import Fields
 
 BATCH = 1 << 16
 
@@ -68,12 +66,11 @@ class ChunkReader(Reader):
         return tuple(name for name, _ in self.split.source.folders if name.casefold() not in own)
 
     @cached_property
-    def fields(self) -> "Fields":
-        from shardsample.files.columns.fields import Fields, nested_paths
-
-        layout, query = self.file_layout, self.query
-        nested, optional = list(nested_paths(layout.sample_schema)), layout.may_lack(query)
-        return Fields(layout.columns, layout.folders, self.split, query, nested, optional)
+    def fields(self) -> Fields:
+        layout, query, source = self.file_layout, self.query, self.split.source
+        folders = {name: value for name, value in source.folders if name in layout.folders}
+        nested, optional = nested_paths(layout.sample_schema), layout.may_lack(query)
+        return Fields(query.named, layout.columns, folders, source.name, nested, optional)
 
     def arrow_schema(self) -> Any:
         return self.file_layout.sample_schema
@@ -129,8 +126,6 @@ class ChunkReader(Reader):
         return Batch(row, count, cut, take, partial(self._named, stored, count), error, chunk)
 
     def _named(self, stored: Any, count: int) -> dict[str, Any]:
-        from shardsample.files.columns.fields import column_at
-
         found = {name: column_at(stored, path) for name, path in self.fields.paths.items()}
         return self.fields.with_constants(found, count)
 

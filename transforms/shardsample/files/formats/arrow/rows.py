@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.columns.arrays import cast, with_leaves
+from shardsample.files.columns.arrays import cast, workable
 from shardsample.files.errors import InputError, reason
 
 
@@ -42,29 +42,6 @@ def schema_of(data: bytes) -> Any:
 
 def describe(field: Any) -> str:
     return f"{field.name}: {field.type}{'' if field.nullable else ' not null'}"
-
-
-def workable(kind: Any) -> Any:
-    """The same type in a form whose rows can be picked and joined.
-
-    Views and runs have no `take`, and views pin the buffers they came from. Joined dictionaries
-    may outgrow a narrow index.
-    """
-
-    def change(leaf: Any) -> Any:
-        if pa.types.is_dictionary(leaf):
-            return pa.dictionary(pa.int32(), change(leaf.value_type), leaf.ordered)
-        if pa.types.is_run_end_encoded(leaf):
-            return workable(leaf.value_type)
-        if isinstance(leaf, pa.BaseExtensionType):
-            storage = workable(leaf.storage_type)
-            return leaf if storage == leaf.storage_type else storage
-        # By name, because pyarrow 14 has no views.
-        large = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
-        return large.get(str(leaf), leaf)
-
-    changed = with_leaves(kind, change)
-    return kind if changed == kind else changed
 
 
 def workable_schema(schema: Any) -> Any:

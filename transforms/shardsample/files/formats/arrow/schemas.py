@@ -6,9 +6,9 @@ from typing import Any, ClassVar, Self
 
 import pyarrow as pa
 
-from shardsample.files.columns.names import match_column
+from shardsample.files.columns.names import all_paths, nested_paths, require_paths
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.arrow.layout import ArrowLayout, no_column
+from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.interface import Key
 from shardsample.files.formats.query import Query
 
@@ -100,14 +100,10 @@ class CommonLayout(ArrowLayout):
 
     def audit(self, items: Sequence[Any], keys: Sequence[Key], query: Query) -> list[str]:
         self.positions(query.columns)
-        if query.named:
-            from shardsample.files.columns.fields import nested_paths
-
-            top = (*self.columns, *self.folders, *self.unread)
-            dotted = tuple(map(".".join, nested_paths(self.sample_schema)))
-            for name in query.named:
-                if all(match_column(name, names, self.name) is None for names in (top, dotted)):
-                    raise no_column(name, top + dotted, self.name)
+        paths = all_paths(
+            self.columns + self.folders + self.unread, nested_paths(self.sample_schema)
+        )
+        require_paths(query.named, paths, self.name, may_be_garbled=False)
         notes = []
         if self.lacking:
             notes.append(f"no column {_listed(self.lacking)}; {self.LACKING}")

@@ -38,5 +38,5 @@ class OrcEncoder(Encoder):
 def _writable(kind: Any) -> Any:
     if isinstance(kind, pa.BaseExtensionType):
         return arrays.with_leaves(kind.storage_type, _writable)
-    kind = rows.workable(kind.value_type if pa.types.is_dictionary(kind) else kind)
+    kind = arrays.workable(kind.value_type if pa.types.is_dictionary(kind) else kind)
     return pa.type_for_alias(_WIDER[str(kind)]) if str(kind) in _WIDER else kind

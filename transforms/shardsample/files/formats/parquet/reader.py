@@ -5,14 +5,14 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from shardsample.files.columns import arrays
-from shardsample.files.columns.names import Path
+from shardsample.files.columns.names import Fields, Path
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
 from shardsample.files.formats.arrow.rows import conform, schema_of, workable_schema
@@ -33,9 +33,6 @@ from shardsample.files.formats.parquet.thrift import Struct
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
-
-if TYPE_CHECKING:
-    from shardsample.files.columns.fields import Fields
 
 # Going by pages has a cost for each column and each chosen row. It pays when the row groups that
 # were hit have so many bytes, and so many rows for each chosen one.
@@ -182,7 +179,7 @@ class ParquetReader(ChunkReader):
         return int96.retype(tree, self._int96, Node.FIXED_BYTES) if self._int96 else tree
 
     @cached_property
-    def fields(self) -> "Fields":
+    def fields(self) -> Fields:
         fields, times = super().fields, self.file_layout.int96.values()
         fields.times = {name for name, path in fields.paths.items() if path in times}
         return fields
