@@ -1,4 +1,4 @@
-"""The `shardsample` command: run the job, and turn every foreseeable failure into one line.
+"""The `shardsample` command runs the job, and turns every foreseeable failure into one line.
 
 The rest of the package is imported only once `main` can report what goes wrong in importing it: a
 Ctrl-C, a missing library, or a Python that is too old. So this file must also run on Python 3.8.
@@ -17,7 +17,7 @@ from typing import NoReturn
 
 
 def main(engine: str | None = None) -> NoReturn:
-    """The entry point of a process. What it sets up would be rude in someone else's program."""
+    """Run the command as a whole process. What this sets up would be rude in another program."""
     # No linear algebra is done here, and starting its threads takes as long as a small job.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     interrupts = _watch_for_signals()
@@ -37,7 +37,7 @@ def main(engine: str | None = None) -> NoReturn:
         cause = "interrupted" if interrupts else " ".join(str(error).split())
         print(f"shardsample: {cause}", file=sys.stderr)
         status = 128 + interrupts[0] if interrupts else 1
-    gc.freeze()  # And not at all on the way out.
+    gc.freeze()  # On the way out, do not look for garbage at all.
     statuses.append(status)
     sys.exit(status)
 
@@ -78,7 +78,11 @@ def _watch_for_signals() -> list[int]:
 
 
 def run(argv: Sequence[str], engine: str | None = None, own_process: bool = False) -> int:
-    """Returns the exit status: 0, 1 for bad input or a failure, or 2 for bad settings."""
+    """Run the job, and return the exit status.
+
+    That is 0, or 1 for bad input or a failure, or 2 for bad settings. `own_process` says that
+    nothing else runs in this process.
+    """
     from shardsample_jobs.usage import UsageError, parser
 
     if list(argv[:1]) in (["-h"], ["--help"], ["--version"]):
@@ -91,7 +95,7 @@ def run(argv: Sequence[str], engine: str | None = None, own_process: bool = Fals
         settings = arguments.parse(argv, engine)
         if own_process and settings.engine == "local":
             sys.meta_path.insert(0, _NoPandas())
-        arguments.require(settings.engine)
+        arguments.require_engine(settings.engine)
         name = "spark_readers.engine" if settings.spark_reads else f"{settings.engine}_engine"
         importlib.import_module(f"shardsample_jobs.{name}").run(settings)
     except UsageError as error:
@@ -117,7 +121,7 @@ def run(argv: Sequence[str], engine: str | None = None, own_process: bool = Fals
 
 
 class _NoPandas:
-    """pyarrow imports pandas if it can, to no purpose here and at the cost of a small job."""
+    """This finder hides pandas, which pyarrow would import to no purpose, at a small job's cost."""
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> None:
         if name == "pandas":

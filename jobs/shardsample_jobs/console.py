@@ -1,4 +1,4 @@
-"""The console: the sample on standard output; notes and progress on standard error."""
+"""The sample goes to standard output, and notes and progress go to standard error."""
 
 import os
 import sys
@@ -14,6 +14,7 @@ _QUIET_SECONDS = 0.5  # Shorter work shows no bar, and does not pay for importin
 
 
 def say(message: str) -> None:
+    """Print a note or an error as one line."""
     line = "shardsample: " + printable(message)
     if "tqdm" in sys.modules:
         sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)  # Clears any bar first.
@@ -22,6 +23,7 @@ def say(message: str) -> None:
 
 
 def write_standard_output(data: bytes) -> None:
+    """Write all these bytes, or raise an `InputError` that says why they cannot be written."""
     try:
         # An unbuffered stream may take only a part.
         rest = memoryview(data)
@@ -36,6 +38,8 @@ def write_standard_output(data: bytes) -> None:
 
 
 class Outcome(NamedTuple):
+    """An outcome is what a finished job has for standard output, and its lines of notes."""
+
     sample: bytes
     lines: list[str]
 
@@ -47,7 +51,10 @@ class Outcome(NamedTuple):
 
 @contextmanager
 def muted() -> Iterator[IO[bytes]]:
-    """Processes that start in this block write to the file that it gives, not to the console."""
+    """Send what is written to the console in this block to a file, and give that file.
+
+    This catches the processes that start in the block too. Our own `sys.stderr` is still shown.
+    """
     import tempfile
 
     originals, own = {number: os.dup(number) for number in (1, 2)}, sys.stderr
@@ -66,12 +73,12 @@ def muted() -> Iterator[IO[bytes]]:
 
 
 class Progress:
-    """One pass: bytes read of `total` or, if that is unknown, the time taken."""
+    """A terminal shows one pass as a bar of the bytes read or, with no `total`, as its time."""
 
     def __init__(self, title: str, total: int | None) -> None:
         self._title, self._total, self._done, self._began = title, total, 0, time.monotonic()
         self._shown = sys.stderr.isatty()
-        self._bar: Any = None
+        self._bar: Any = None  # This is a tqdm, which is imported only once it is needed.
 
     def __enter__(self) -> Callable[[int], None]:
         return self.advance
@@ -81,6 +88,7 @@ class Progress:
             self._bar.close()
 
     def advance(self, count: int) -> None:
+        """Count so many more bytes as done."""
         self._done += count
         if not self._shown or time.monotonic() - self._began < _QUIET_SECONDS:
             return

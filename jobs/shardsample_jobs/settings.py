@@ -1,16 +1,17 @@
-"""The job's settings: flags over a config file, checked once and frozen.
+"""The job's settings are checked once, and then frozen.
 
-From what flags and config files spell as text to the values that the library takes.
+`build` takes values as flags and config files spell them, turns them into what the library takes,
+and refuses those that do not fit together.
 """
 
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 from shardsample import files, flags
 from shardsample.design.parts import Parts
-from shardsample.design.sizes import Balanced, Folds, Percent, Proportional, Sizes
+from shardsample.design.sizes import Balanced, Folds, Percent, Proportional, Sizes, check_size
 from shardsample.files import Destination, Report, Request, storage
 from shardsample_jobs.usage import UsageError
 
@@ -19,6 +20,8 @@ _STANDARD_OUTPUT = ("-", "/dev/stdout")
 
 @dataclass(frozen=True)
 class Settings:
+    """The settings say all that a run is to do. `request` is the file layer's share of them."""
+
     inputs: tuple[str, ...]
     request: Request
     engine: str = "local"
@@ -26,9 +29,9 @@ class Settings:
     output_format: str | None = None
     state: str | None = None
     summary: str | None = None  # "-" for standard output.
-    config: str | None = None
+    config: str | None = None  # The path of the config file, which must not be written over.
     workers: int | None = None
-    table: str | None = None
+    table: str | None = None  # A table for Spark to read. One in a `--catalog` is an input.
     spark_format: str | None = None
     estimate: tuple[str, ...] = ()
     require_k: bool = False
@@ -52,17 +55,22 @@ class Settings:
 
     @property
     def other_files(self) -> dict[str, str]:
-        """Those that are written besides the output, under what they are for."""
+        """The files that are written besides the output, each under what it is for."""
         named = {"state": self.state, "summary": self.summary}
         return {what: path for what, path in named.items() if path and path != "-"}
+
+    @property
+    def written_paths(self) -> list[str]:
+        """The output, the state and the summary, as far as they are given."""
+        return [path for path in (self.output, self.state, self.summary) if path]
 
     def destination(
         self, describe: Callable[[Report], Mapping[str, bytes]] | None = None
     ) -> Destination | None:
-        """For one run, if `is_written`."""
-        parts = self.request.design.parts
+        """Make the destination of one run, if workers write the records. Otherwise give None."""
         if not self.is_written:
             return None
+        parts = self.request.design.parts
         if self.output is None:
             raise ValueError("a split needs an output with {part} in its name, as -o 'out/{part}/'")
         return Destination(
@@ -70,7 +78,7 @@ class Settings:
         )
 
     def for_summary(self) -> dict[str, Any]:
-        """The options that the request does not have."""
+        """Give the options that a summary lists and the request does not have."""
         keys = ("engine", "output", "output_format", "state", "summary", "workers", "spark_format")
         source: dict[str, Any] = {"input": [*self.inputs] or None, "table": self.table}
         if self.request.reading.catalog:
@@ -80,7 +88,7 @@ class Settings:
 
 
 def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Settings:
-    """`values` has the keys of a config file, and `config` if there was one."""
+    """Check the `values`, which have the keys of a config file, and `config` if there was one."""
     for key, flag in flags.FLAGS.items():
         if key in values and isinstance(flag.value, tuple) and values[key] not in flag.value:
             raise UsageError(f"{key} must be one of {', '.join(flag.value)}, not {values[key]!r}")
@@ -103,9 +111,9 @@ def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Sett
     try:
         settings = Settings(
             (inputs,) if isinstance(inputs, str) else tuple(inputs),
-            files.request_of(sizes(values), keywords(values)),
+            files.request_of(_sizes(values), _keywords(values)),
             table=table,
-            estimate=names(values, "estimate"),
+            estimate=_names(values, "estimate"),
             beam_options=beam_options,
             **{key: values[key] for key in plain if key in values},
             **paths,
@@ -118,6 +126,7 @@ def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Sett
 
 
 def _check_input(settings: Settings) -> None:
+    """Refuse inputs that this engine cannot read, or that a state could not know again."""
     if settings.table and (settings.inputs or settings.spark_format):
         raise UsageError("--table cannot be combined with input files or --spark-format")
     if not settings.table and not settings.inputs:
@@ -142,17 +151,16 @@ def _check_input(settings: Settings) -> None:
 
 
 def _check_output(settings: Settings) -> None:
+    """Refuse outputs that cannot hold what was asked for."""
     design = settings.request.design
-    settings.destination()
+    settings.destination()  # Making one checks the output's name.
     if settings.is_written and (settings.state or settings.estimate):
         what = "--state" if settings.state else "--estimate"
         raise UsageError(f"{what} needs the sample in one file, not a folder or a split")
-    kept = settings.request.columns and [*settings.request.columns, *settings.request.add]
-    for name in settings.estimate if kept else ():
-        if all(
-            files.match_column(n, kept or (), "--columns") is None
-            for n in (name, name.split(".")[0])
-        ):
+    kept = [*(settings.request.columns or ()), *settings.request.add]
+    for name in settings.estimate if settings.request.columns else ():
+        spellings = (name, name.split(".")[0])  # A nested field is kept with its column.
+        if all(files.match_column(n, kept, "--columns") is None for n in spellings):
             raise UsageError(
                 f"an estimate is made from the sample, so --columns must have {name!r}"
             )
@@ -162,17 +170,18 @@ def _check_output(settings: Settings) -> None:
         raise UsageError(
             "the summary can go to standard output only if -o takes the sample elsewhere"
         )
-    for path in (settings.output, settings.state, settings.summary):
-        if path and storage.needs_spark(path) and not settings.spark_reads:
+    for path in settings.written_paths:
+        if storage.needs_spark(path) and not settings.spark_reads:
             raise UsageError(f"{path}: write to a local path, s3://, gs:// or az://")
 
 
-def keywords(values: Mapping[str, Any]) -> dict[str, Any]:
+def _keywords(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the values that the library takes as keywords, under its names for them."""
     found: dict[str, Any] = {}
     for key, value in values.items():
         if (flag := flags.FLAGS.get(key)) and flag.keyword:
             if list in flag.types:
-                value = names(values, key) or None
+                value = _names(values, key) or None
             elif key in ("weight", "cost", "where"):
                 value = _as_typed(value)
             elif key == "split_size":
@@ -183,7 +192,8 @@ def keywords(values: Mapping[str, Any]) -> dict[str, Any]:
     return found
 
 
-def names(values: Mapping[str, Any], key: str) -> tuple[str, ...]:
+def _names(values: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    """Give the columns that a key names, in a list or with commas between them."""
     given = values.get(key, ())
     found = tuple(map(_as_typed, given.split(",") if isinstance(given, str) else given))
     if "" in found or len(set(found)) < len(found):
@@ -191,13 +201,14 @@ def names(values: Mapping[str, Any], key: str) -> tuple[str, ...]:
     return found
 
 
-def sizes(values: Mapping[str, Any]) -> Sizes | Parts:
+def _sizes(values: Mapping[str, Any]) -> Sizes | Parts:
+    """Give the size of the sample, or the parts of the split."""
     given = [name for name in ("k", "split", "folds") if name in values]
     if not given:
         raise UsageError("give the size of the sample, -k K, or the parts of a --split")
     if given[1:]:
         raise UsageError(f"give only one of {' and '.join(given)}")
-    by, allocate, at_least = names(values, "by"), values.get("allocate"), values.get("at_least", 0)
+    by, allocate, at_least = _names(values, "by"), values.get("allocate"), values.get("at_least", 0)
     if not by and (allocate or at_least or isinstance(values.get("k"), dict)):
         what = "--allocate" if allocate else "--at-least" if at_least else "a table of sizes for k"
         raise UsageError(f"{what} is about groups, so it needs --by")
@@ -214,9 +225,8 @@ def sizes(values: Mapping[str, Any]) -> Sizes | Parts:
             return Proportional(k, at_least)
         return Balanced(k) if allocate == "balanced" else k
     if allocate not in (None, "each" if isinstance(k, dict) else "proportional"):
-        what = (
-            "a split" if k is None else "a percentage" if isinstance(k, str) else "a table of sizes"
-        )
+        size = "a percentage" if isinstance(k, str) else "a table of sizes"
+        what = "a split" if k is None else size
         raise UsageError(f"--allocate {allocate} cannot be combined with {what}")
     if isinstance(k, dict):
         are_keys = all(isinstance(key, tuple) for key in k)  # As a summary has them.
@@ -229,6 +239,7 @@ def sizes(values: Mapping[str, Any]) -> Sizes | Parts:
 
 
 def _parts(given: str | Mapping[str, Any], at_least: int | Mapping[str, int]) -> dict[str, Any]:
+    """Give each part's size, from a table or from text such as `test=10%,valid=500`."""
     if isinstance(given, str):
         pairs = [[word.strip() for word in part.split("=")] for part in _as_typed(given).split(",")]
         if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
@@ -238,7 +249,7 @@ def _parts(given: str | Mapping[str, Any], at_least: int | Mapping[str, int]) ->
         given = {name: int(size) if size.isdecimal() else size for name, size in pairs}
     if isinstance(at_least, Mapping) and (unknown := {*at_least} - {*given}):
         raise UsageError(f"at_least lists {min(unknown)!r}, but the split has no such part")
-    parts: dict[str, Any] = {}
+    parts: dict[str, int | Percent | Proportional] = {}
     for name, size in given.items():
         floor = at_least.get(name, 0) if isinstance(at_least, Mapping) else at_least
         if isinstance(size, str):
@@ -249,18 +260,16 @@ def _parts(given: str | Mapping[str, Any], at_least: int | Mapping[str, int]) ->
 
 
 def _percent(given: str, what: str, at_least: int) -> Percent:
-    from decimal import Decimal
-    from fractions import Fraction
-
-    if not re.fullmatch(r"((\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?|\d+/[1-9]\d*) ?%", given, re.ASCII):
+    """Read a size that was not a whole number. Unlike the library, the command takes no sign."""
+    if not (given.isascii() and given.endswith("%")) or given[0] in "+- ":
         raise UsageError(
             f"{what} must be a whole number, or a percentage such as 10%, not {given!r}"
         )
-    return Percent((Fraction if "/" in given else Decimal)(given[:-1]), at_least)
+    return replace(cast(Percent, check_size(given, what)), at_least=at_least)
 
 
-def _listed(table: Any, depth: int, above: tuple[str, ...] = ()) -> Iterator[tuple[Any, int]]:
-    """One level of tables for each column."""
+def _listed(table: Any, depth: int, above: tuple[str, ...] = ()) -> Iterator[tuple[object, int]]:
+    """Yield each group's key and size, from tables nested one level for each column."""
     if isinstance(table, dict) != (depth > 0):
         raise UsageError(f"k needs one level of keys for each --by column; see {'.'.join(above)!r}")
     if depth == 0:
@@ -271,11 +280,12 @@ def _listed(table: Any, depth: int, above: tuple[str, ...] = ()) -> Iterator[tup
 
 
 def _as_typed(name: str) -> str:
-    """In an ASCII locale, Python hands over the UTF-8 of an argument as escapes."""
+    """Restore an argument whose UTF-8 was handed over as escapes, as in an ASCII locale."""
     return name.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def _byte_count(given: int | str) -> int:
+    """Read a size in bytes, such as 64MB or 1GiB."""
     match = re.fullmatch(r"(\d+) ?(?:([kmg])(i?))?b?", str(given).lower())
     if match is None:
         raise UsageError(f"the split size must be like 500000, 64MB or 1GiB, not {given!r}")

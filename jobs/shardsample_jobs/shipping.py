@@ -1,4 +1,4 @@
-"""Packing this installation for machines that do not have it."""
+"""Pack this installation for the machines that do not have it."""
 
 import base64
 import hashlib
@@ -6,8 +6,8 @@ import io
 import zipfile
 from collections.abc import Sequence
 from importlib import metadata, resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any
 
 from shardsample import __version__
 from shardsample.files import storage
@@ -32,7 +32,7 @@ def export(folder: str) -> list[str]:
 
 
 def wheel(also_requires: Sequence[str] = ()) -> bytes:
-    """The code that is running now, as a wheel: pip installs it, and Python imports from it."""
+    """Pack the running code as a wheel, which pip can install and Python can import from."""
     files: dict[str, bytes] = {}
     for package in ("shardsample", "shardsample_jobs"):
         _collect(resources.files(package), Path(package), files)
@@ -51,7 +51,8 @@ def wheel(also_requires: Sequence[str] = ()) -> bytes:
     return packed.getvalue()
 
 
-def _collect(folder: Any, path: Path, files: dict[str, bytes]) -> None:
+def _collect(folder: Traversable, path: Path, files: dict[str, bytes]) -> None:
+    """Add a package's source files to `files`, each under its path in the wheel."""
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.is_dir():
             _collect(entry, path / entry.name, files)
@@ -60,4 +61,5 @@ def _collect(folder: Any, path: Path, files: dict[str, bytes]) -> None:
 
 
 def _digest(data: bytes) -> str:
+    """Hash a file as a wheel's RECORD spells it."""
     return base64.urlsafe_b64encode(hashlib.sha256(data).digest()).decode().rstrip("=")

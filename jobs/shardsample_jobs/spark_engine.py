@@ -1,9 +1,10 @@
-"""The job on Spark, for files that the file layer reads: one task per split, merged as a tree."""
+"""The job runs on Spark, for files that the file layer reads. Results are merged as a tree."""
 
 import math
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+
+from pyspark import Accumulator, SparkContext
 
 from shardsample.files import Pass, storage
 from shardsample.files.run import passes
@@ -13,11 +14,12 @@ from shardsample_jobs.job import Job
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.usage import UsageError
 
-_FAN_IN = 16
+_FAN_IN = 16  # About so many results are merged in one place.
 _PARTITION_BYTES = 32 << 20
 
 
 def run(settings: Settings) -> None:
+    """Run the job, and show its outcome."""
     if spark_session.is_submitted() and storage.STDIN in settings.inputs:
         raise UsageError("spark-submit does not pass on standard input; use `shardsample -`")
     job = Job(settings)
@@ -29,7 +31,8 @@ def run(settings: Settings) -> None:
     outcome.show()
 
 
-def _run(context: Any, step: Pass, progress: Callable[[int], None]) -> passes.Result:
+def _run(context: SparkContext, step: Pass, progress: Callable[[int], None]) -> passes.Result:
+    """Run one pass as one Spark job, and give its merged result."""
     if not (tasks := step.tasks(context.defaultParallelism)):
         return step.start()
     # Fetching makes a task of each file that was hit, which is too little for one of Spark's.
@@ -38,16 +41,15 @@ def _run(context: Any, step: Pass, progress: Callable[[int], None]) -> passes.Re
     results = context.parallelize(tasks, count).mapPartitions(partial(_work, step.start, done))
     with watching(progress, lambda: done.value):
         depth = max(2, math.ceil(math.log(count, _FAN_IN)))
-        merged: passes.Result = results.treeReduce(_merge, depth)
+        merged: passes.Result = results.treeReduce(lambda left, right: left.merge(right), depth)
     return merged
 
 
-def _work(start: Callable[[], passes.Result], done: Any, tasks: Iterable[Any]) -> list[Any]:
+def _work(
+    start: Callable[[], passes.Result], done: Accumulator[int], tasks: Iterable[object]
+) -> list[passes.Result]:
+    """Do a partition's tasks on an executor, and add the bytes that they read to `done`."""
     result = start()
     for task in tasks:
         result.add(task, done.add)
     return [result]
-
-
-def _merge(left: passes.Result, right: passes.Result) -> passes.Result:
-    return left.merge(right)

@@ -1,4 +1,4 @@
-"""Starting Spark, under spark-submit or by itself, with standard output kept for the sample."""
+"""Start Spark, under spark-submit or by itself, and keep standard output for the sample."""
 
 import io
 import os
@@ -24,16 +24,19 @@ _UNSHARED = "If the executors do not share the driver's disk, give URLs in place
 
 
 def is_submitted() -> bool:
+    """Tell whether spark-submit started this process."""
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
 
 def separate_standard_error() -> None:
-    """spark-submit folds Python's standard error into standard output, so use the JVM's."""
+    """Use the JVM's standard error, since spark-submit folds Python's into standard output."""
     SparkContext._ensure_initialized()
     sys.stderr = _JvmStandardError()
 
 
 class _JvmStandardError(io.TextIOBase):
+    """This stream writes to the JVM's standard error."""
+
     def __init__(self) -> None:
         jvm: Any = SparkContext._jvm
         self._system = jvm.java.lang.System
@@ -48,7 +51,7 @@ class _JvmStandardError(io.TextIOBase):
 
 @contextmanager
 def session(settings: Settings) -> Iterator[SparkSession]:
-    """The running session, or a new one that ends with the block. Failures become one line."""
+    """Give the running session, or a new one that ends with the block. Failures become one line."""
     if "SPARK_REMOTE" in os.environ or "SPARK_CONNECT_MODE_ENABLED" in os.environ:
         raise UsageError("the job cannot run over Spark Connect; call shardsample.spark.sample")
     running = SparkContext._active_spark_context is not None
@@ -73,6 +76,7 @@ def session(settings: Settings) -> Iterator[SparkSession]:
 
 
 def _start(settings: Settings) -> SparkSession:
+    """Start a session. Without spark-submit, what the JVM prints is kept from the console."""
     if is_submitted():
         return _builder(settings).getOrCreate()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -89,7 +93,7 @@ def _start(settings: Settings) -> SparkSession:
 
 
 def _builder(settings: Settings) -> SparkSession.Builder:
-    """A table is looked for in Hive's catalog, unless Spark lacks it or is set to use another."""
+    """Set up a session. It finds tables in Hive's catalog, unless it lacks Hive or has another."""
     builder = SparkSession.builder.appName("shardsample")
     if not settings.table:
         return builder
@@ -101,13 +105,13 @@ def _builder(settings: Settings) -> SparkSession.Builder:
 
 
 def _check_cluster_mode(context: SparkContext, settings: Settings) -> None:
-    """In cluster deploy mode the driver's disk is thrown away with the driver."""
+    """Refuse to write to the driver's disk in cluster deploy mode, where that is thrown away."""
     conf = context.getConf()
     # On Kubernetes, the driver's pod submits the job again, in client mode.
     in_pod = conf.get("spark.kubernetes.submitInDriver") == "true"
     if conf.get("spark.submit.deployMode") != "cluster" and not in_pod:
         return
-    for path in filter(None, (settings.output, settings.state, settings.summary)):
+    for path in settings.written_paths:
         if not (storage.scheme(path) or storage.descriptor(path) or _is_shared(context, path)):
             raise InputError(
                 f"{path}: in cluster deploy mode this would be lost with the driver's disk; "
@@ -116,7 +120,7 @@ def _check_cluster_mode(context: SparkContext, settings: Settings) -> None:
 
 
 def _is_shared(context: SparkContext, path: str) -> bool:
-    """Whether executors, one of them on another machine, all see a new file beside `path`."""
+    """Tell whether executors, one of them on another machine, all see a new file beside `path`."""
     folder = os.path.dirname(os.path.abspath(path))
     while not os.path.isdir(folder):
         folder = os.path.dirname(folder)
@@ -131,7 +135,7 @@ def _is_shared(context: SparkContext, path: str) -> bool:
 
 
 def _is_about_a_missing_file(message: str, context: SparkContext, settings: Settings) -> bool:
-    """Whether executors on other machines may have missed a file that only the driver has."""
+    """Tell whether executors on other machines may have missed a file that only the driver has."""
     on_this_machine = re.fullmatch(r"local(\[.*\])?", str(context.master))
     paths = filter(None, (*settings.inputs, settings.output))
     has_local_paths = not all(map(storage.scheme, paths))
@@ -140,7 +144,7 @@ def _is_about_a_missing_file(message: str, context: SparkContext, settings: Sett
 
 
 def _cause(trace: str) -> str:
-    """The line of a Java or Python trace that says the most."""
+    """Pick the line of a Java or Python trace that says the most."""
     if missing := re.search(r"No module named '(\w+)", trace):
         return f"the executors lack the package {missing[1]}; ship it with --py-files or --archives"
     lines = [line.strip() for line in trace.splitlines() if line.strip()] or ["no reason given"]

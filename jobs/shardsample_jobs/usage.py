@@ -1,4 +1,4 @@
-"""The command's flags and its help. Nothing that is slow to import is needed for them."""
+"""The command's parser and its help are built here, with nothing that is slow to import."""
 
 import argparse
 from typing import Any, NoReturn
@@ -25,18 +25,22 @@ _SHORT = {"k": ["-k"], "output": ["-o"]}
 
 
 class UsageError(Exception):
-    """A mistake in the flags or the config file, found before any data is read."""
+    """The flags or the config file have a mistake, which was found before any data was read."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """This parser raises its errors, where argparse would print its usage and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise UsageError(message)
 
 
 class _Once(argparse.Action):
-    """For a flag that would seem to add to its earlier self, and would silently replace it."""
+    """This action refuses a second use of a flag, which would silently replace the first."""
 
-    def __call__(self, parser: Any, namespace: Any, value: Any, option: Any = None) -> None:
+    def __call__(
+        self, parser: object, namespace: argparse.Namespace, value: object, option: object = None
+    ) -> None:
         if self.dest in namespace:
             joint = "AND" if self.dest == "where" else "a comma"
             raise UsageError(f"{option} is given twice; give it once, with {joint} between the two")
@@ -44,18 +48,24 @@ class _Once(argparse.Action):
 
 
 class _Export(argparse.Action):
-    def __call__(self, parser: Any, namespace: Any, folder: Any, option: Any = None) -> NoReturn:
+    """This action writes the files for spark-submit, and exits."""
+
+    def __call__(
+        self, parser: object, namespace: object, folder: object, option: object = None
+    ) -> NoReturn:
         from shardsample_jobs import shipping
 
-        print(*shipping.export(folder), sep="\n")
+        print(*shipping.export(str(folder)), sep="\n")
         raise SystemExit(0)
 
 
-_ACTIONS: dict[str, Any] = {"input": "append"}
-_ACTIONS |= dict.fromkeys(("where", "split", "columns", "add", "estimate"), _Once)
+_ACTIONS = {"input": "append"} | dict.fromkeys(
+    ("where", "split", "columns", "add", "estimate"), _Once
+)
 
 
 def parser() -> argparse.ArgumentParser:
+    """Build the parser from the library's table of flags. It gives only the values that are set."""
     result = _Parser(
         prog="shardsample",
         usage="%(prog)s INPUT... (-k K | --split SIZES | --folds N) [-o OUTPUT] [options]",
@@ -78,20 +88,21 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _parsing(flag: flags.Flag) -> dict[str, Any]:
+    """Give the keywords that tell argparse how to read a flag."""
     if flag.value is None:
         return {"action": "store_true"}
     if not isinstance(flag.value, str):
         return {"choices": flag.value}
-    kind = str if int not in flag.types else _size if str in flag.types else int
+    number = _size if str in flag.types else int
     return {
         "metavar": flag.value,
-        "type": kind,
+        "type": number if int in flag.types else str,
         "action": _ACTIONS.get(flag.key, "store"),
     }
 
 
 def _size(given: str) -> int | str:
-    """Anything but a whole number is checked later, as it would be in a config file."""
+    """Read a whole number. Anything else is checked later, as it would be in a config file."""
     try:
         return int(given)
     except ValueError:
