@@ -10,7 +10,7 @@ import pytest
 
 from shardsample.files.columns import arrays
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.arrow.rows import Rows
+from shardsample.files.formats.interface import Rows
 from shardsample.files.formats.parquet.layout import ParquetLayout
 
 

@@ -15,7 +15,7 @@ import pytest
 from pyarrow import orc
 
 from shardsample.files.errors import InputError
-from shardsample.files.formats.arrow.rows import Rows
+from shardsample.files.formats.interface import Rows
 from tests.command import write
 from tests.files.formats.parquet.files import as_bytes, random_table, reader_of
 from tests.files.formats.test_avro import ORDER, RICH, avro, record

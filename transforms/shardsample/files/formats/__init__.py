@@ -1,15 +1,23 @@
-"""The list of formats, and how a file's format is told. `interface` says what each one provides."""
+"""The formats of files: which there are, and how a file's format is told.
+
+This module lists them, and imports none of them, since most are slow to import. `query` says what
+a format is asked for, and `interface` what it must provide: start reading there. `text` has lines,
+CSV and JSON Lines. `arrow` has what the typed formats share, and the shortest of those is `orc`.
+
+The package may import `errors`, `storage`, `splits`, `columns` and `where`, and `core` for its
+checks. It knows nothing of sampling.
+"""
 
 import importlib
 import os
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 from shardsample.files.errors import InputError
 
 if TYPE_CHECKING:
-    from shardsample.files.formats.interface import Implementation, Layout
+    from shardsample.files.formats.interface import Implementation
 
 
 @dataclass(frozen=True)
@@ -24,11 +32,12 @@ class Format:
 
     @property
     def is_typed(self) -> bool:
-        """Typed rows can be written in any format. Text records are only ever copied."""
+        """Tell whether its rows have types, and so can be written in any format."""
         return self.module != "text"
 
     @property
     def has_columns(self) -> bool:
+        """Tell whether its records have named columns, as all but plain lines do."""
         return self.name != "text"
 
     def load(self) -> "Implementation":
@@ -52,13 +61,13 @@ _NOT_WRITTEN = (".xlsx", ".xls")
 
 
 def format_of(name: str) -> str | None:
-    """The format that the suffix of `name` stands for."""
+    """Find the format that the suffix of `name` stands for."""
     suffix = os.path.splitext(name)[1].lower()
     return next((format.name for format in FORMATS.values() if suffix in format.suffixes), None)
 
 
 def detect(name: str, magic: bytes, given: str | None) -> Format:
-    """By a file's first bytes, then by the user's word, then by its name. Anything else is text."""
+    """Tell a file's format by its first bytes, the user's word or its name, or else say text."""
     for format in FORMATS.values():
         if format.magic and re.match(format.magic, magic):
             if given not in (None, format.name):
@@ -74,7 +83,7 @@ def for_output(
     given: str | None = None,
     is_gathered: bool = True,
 ) -> str:
-    """The format to write to `output`, which is `name` without the suffix of any compression.
+    """Choose the format of `output`, whose `name` is given without the suffix of any compression.
 
     `source` is the format of the input, or None while that is not known. Only a sample that
     `is_gathered` in one process can go from text to Parquet, since its types come from all of it.
@@ -85,8 +94,9 @@ def for_output(
     if named is None and name.lower().endswith(_NOT_WRITTEN):
         raise InputError(f"{place}: the job does not write this format; give it another name")
     if source is None or FORMATS[source].is_typed:
-        keeps_format = output and source and not name.lower().endswith(".txt")
-        return named if named and named != "text" else str(source) if keeps_format else "csv"
+        if named and named != "text":
+            return named
+        return source if source and output and not name.lower().endswith(".txt") else "csv"
     if named == "parquet" and is_gathered:
         return named
     kinds = {"csv" if kind == "tsv" else kind for kind in (named, source)}
@@ -102,8 +112,18 @@ def for_output(
     return source
 
 
-def instead_of(named: str | None, format: str, layout: "Layout | None") -> str | None:
-    """The format that records have when written as `format`, if it is known not to be `named`.
+class Delimited(Protocol):
+    """This is as much of a `Layout` as tells CSV from TSV."""
+
+    @property
+    def columns(self) -> tuple[str, ...]: ...
+
+    @property
+    def delimiter(self) -> str | None: ...
+
+
+def instead_of(named: str | None, format: str, layout: Delimited | None) -> str | None:
+    """Give the format that records have when written as `format`, if that is not `named`.
 
     Copied records keep their delimiter, which one column does not have. Plain text may be anything.
     """
@@ -112,7 +132,7 @@ def instead_of(named: str | None, format: str, layout: "Layout | None") -> str |
     return None if named in (None, "text", found) or is_alike else found
 
 
-def suffix_of(format: str, layout: object = None) -> str:
-    """For a file that we name."""
-    is_tabbed = format == "csv" and getattr(layout, "delimiter", None) == "\t"
+def suffix_of(format: str, layout: Delimited | None = None) -> str:
+    """Choose the suffix of a file that we name."""
+    is_tabbed = format == "csv" and layout is not None and layout.delimiter == "\t"
     return (*FORMATS["tsv" if is_tabbed else format].suffixes, ".txt")[0]

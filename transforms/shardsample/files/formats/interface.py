@@ -1,19 +1,27 @@
-"""What a format provides: a `Reader` of splits, a `Layout` of records, and a writer of tables.
+"""What every format provides, and all that the rest of the code knows about one.
 
-An *item* is a held record in whatever form its format likes. Only that format looks inside it.
+A `Reader` gives the records of one `FileSplit` in batches. A `Layout` describes those records, and
+is the only thing that looks inside one. A `Writer` writes them, and an `Encoder` writes Arrow rows
+that came from another format. `Implementation` lists the names under which a format offers these.
 """
 
 import dataclasses
+import importlib
 import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import (
     TYPE_CHECKING,
     Any,
     BinaryIO,
+    ClassVar,
+    Generic,
     NamedTuple,
     Protocol,
     Self,
+    TypeAlias,
+    cast,
     get_args,
     get_origin,
     get_type_hints,
@@ -22,40 +30,118 @@ from typing import (
 import numpy as np
 from numpy.typing import NDArray
 
-from shardsample.files.errors import InputError
+from shardsample.files.errors import InputError, reason
+from shardsample.files.formats import FORMATS
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+    from typing_extensions import TypeVar
+
     from shardsample.files.columns.names import Fields
-    from shardsample.files.formats.arrow.writer import Encoder
+    from shardsample.files.where import Bounds
+
+    # This is a format's own kind of `Record`. Code that serves every format leaves it out.
+    R = TypeVar("R", default=Any)
+else:
+    from typing import TypeVar
+
+    R = TypeVar("R")
 
 Ints = NDArray[np.int64]
 Key = tuple[str | None, ...]  # A group's value in each column, as text.
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout(ABC):
-    """What the records of a file look like. Its fields, and those of a subclass, are saved."""
+class TableRow(NamedTuple):
+    """A record of a typed format is held as its place in a table of chosen rows."""
 
-    file: int
-    name: str
+    rows: "Rows"
+    number: int
+
+
+@dataclasses.dataclass(eq=False)
+class Rows(Sequence[TableRow]):
+    """A table that held records point into. Unlike a table, it is hashed by identity."""
+
+    table: "pa.Table"
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        found = range(len(self))[index]
+        if isinstance(found, int):
+            return TableRow(self, found)
+        if found.step == 1:
+            return Rows(self.table.slice(found.start, len(found)))
+        return [TableRow(self, number) for number in found]
+
+    def __iter__(self) -> Iterator[TableRow]:
+        return (TableRow(self, number) for number in range(len(self)))
+
+
+# A record is held as its own bytes if it is text, and as a row of a table if it is typed.
+Record: TypeAlias = bytes | TableRow
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout(ABC, Generic[R]):
+    """What the records of a file look like: their columns, and whatever else an output must keep.
+
+    Layouts are values. Those of many files `unify` into one, and a state saves that one.
+    """
+
+    file: int  # The number of the first file that has this layout.
+    name: str  # That file's name, for messages.
     format: str
     columns: tuple[str, ...] = ()
     folders: tuple[str, ...] = ()  # The columns that come from folder names.
 
+    # This is the saved record: each name in a state, in order, and the field that it holds. A
+    # subclass adds its own. A field may be renamed, but the names on the left never change.
+    SAVED: ClassVar[dict[str, str]] = {
+        "file": "file",
+        "name": "name",
+        "format": "format",
+        "columns": "columns",
+        "folders": "folders",
+    }
+
+    @property
+    def delimiter(self) -> str | None:
+        """Give the mark between the fields of a record, which only delimited text has."""
+        return None
+
     @classmethod
-    def load(cls, fields: Mapping[str, Any]) -> Self:
-        """From a saved state. Version 1 saved the fields of every format together."""
-        kinds = {name: kind for name, kind in get_type_hints(cls).items() if name in fields}
-        for name, kind in kinds.items():
-            if not _is_a(fields[name], kind):
-                raise ValueError(f"{name} has the wrong type")
-        return cls(**{name: fields[name] for name in kinds})
+    def _saved_names(cls) -> dict[str, str]:
+        if cls.SAVED is Layout.SAVED:  # Until the layout of text lists its own.
+            return {field.name: field.name for field in dataclasses.fields(cls)}
+        return cls.SAVED
+
+    def saved(self) -> dict[str, object]:
+        """Give the record that a state holds for this layout."""
+        return {stored: vars(self)[field] for stored, field in self._saved_names().items()}
+
+    @classmethod
+    def load(cls, record: Mapping[str, Any]) -> Self:
+        """Rebuild a layout from what `saved` gave, in this release or an older one.
+
+        An older record may lack some names, and version 1 had those of every format together.
+        """
+        kinds, fields = get_type_hints(cls), {}
+        for stored, field in cls._saved_names().items():
+            if stored in record:
+                if not _is_a(record[stored], kinds[field]):
+                    raise ValueError(f"{stored} has the wrong type")
+                fields[field] = record[stored]
+        return cls(**fields)
+
+    # Joining the layouts of several files.
 
     def unify(self, other: "Layout | None") -> "Layout":
-        """The layout of both, whichever order they come in. Raises if they cannot share one."""
+        """Give the layout of both, whichever order they come in. Raise if they cannot share one."""
         if other is None or other == self:
             return self
         first, later = sorted((self, other), key=lambda layout: layout.file)
@@ -66,10 +152,16 @@ class Layout(ABC):
             raise first.differs(later, f"their column=value folders ({both})")
         return first.join(later)
 
+    @abstractmethod
+    def join(self, later: Self) -> Self:
+        """Do the work of `unify`, with the layout of a later file of the same format."""
+
     def differs(self, other: "Layout", what: str) -> InputError:
+        """Make the error for two files that cannot share a layout."""
         return InputError(f"{self.name} and {other.name} differ in {what}; sample them separately")
 
     def require_same_columns(self, other: "Layout", what: str) -> None:
+        """Raise unless both have the same names in the same places."""
         if len(self.columns) != len(other.columns):
             counts = f"{len(self.columns)} and {len(other.columns)} columns"
             raise self.differs(other, f"{what} ({counts})")
@@ -77,69 +169,72 @@ class Layout(ABC):
             if a.strip() != b.strip():
                 raise self.differs(other, f"{what} (column {number} is {a!r} and {b!r})")
 
-    def audit(self, items: Sequence[Any], keys: Sequence[Key], query: Query) -> list[str]:
-        """Notes on what the sample and the groups' keys show to be misread. It may raise."""
+    # Warning of what only the end of a run can show.
+
+    def audit(self, items: Sequence[R], keys: Sequence[Key], query: Query) -> list[str]:
+        """Warn of what the sample and the groups' keys show to be misread, or raise for it."""
         return []
 
-    @abstractmethod
-    def join(self, later: Self) -> Self:
-        """`unify`, with the layout of a later file of the same format."""
-
-    def column_notes(self, columns: Sequence[str], items: Sequence[Any]) -> list[str]:
-        """Notes on chosen columns that may not be there, where only the records can tell."""
+    def column_notes(self, columns: Sequence[str], items: Sequence[R]) -> list[str]:
+        """Warn of chosen columns that may not be there, where only the records can tell."""
         return []
 
-    def decoding_notes(self, items: Sequence[Any]) -> list[str]:
-        """Notes for whoever turns these records into values."""
+    def decoding_notes(self, items: Sequence[R]) -> list[str]:
+        """Give the warnings that matter only if these records are turned into values."""
         return []
+
+    # Choosing and adding columns.
 
     @abstractmethod
     def shaped(self, columns: Sequence[str] | None, added: Mapping[str, type]) -> "Layout":
-        """The layout of an output with only these columns (None: all), and then the added."""
+        """Give the layout of an output with only these columns (None: all), and then the added."""
 
     @abstractmethod
     def shape(
-        self, items: Sequence[Any], columns: Sequence[str] | None, added: Mapping[str, Any]
-    ) -> Sequence[Any]:
-        """These items as those of the `shaped` layout. `added` has a value for each."""
+        self, items: Sequence[R], columns: Sequence[str] | None, added: Mapping[str, Any]
+    ) -> Sequence[R]:
+        """Turn these records into those of the `shaped` layout. `added` has a value for each."""
+
+    # Giving records out.
 
     @abstractmethod
     def writer(self, sink: BinaryIO, format: str) -> "Writer":
-        """It holds few of the records, however many it is given."""
+        """Begin a file of these records in that format."""
 
-    def write(self, items: Sequence[Any], format: str) -> bytes:
-        """A whole file of these records."""
-        writer = self.writer(sink := io.BytesIO(), format)
+    def write(self, items: Sequence[R], format: str) -> bytes:
+        """Give a whole file of these records."""
+        sink = io.BytesIO()
+        writer = self.writer(sink, format)
         writer.write(items)
         writer.close()
         return sink.getvalue()
 
     @abstractmethod
-    def records(self, items: Sequence[Any]) -> list[Any]:
-        """The records as Python values."""
+    def records(self, items: Sequence[R]) -> list[Any]:
+        """Give the records as Python values."""
 
-    def dicts(self, items: Sequence[Any]) -> list[Any]:
-        """The records by column name, which for typed rows is what `records` gives."""
+    def dicts(self, items: Sequence[R]) -> list[Any]:
+        """Give the records by column name, which for typed rows is what `records` gives."""
         return self.records(items)
 
     @abstractmethod
-    def table(self, items: Sequence[Any]) -> Any:
-        """The records as a `pyarrow.Table`, which has its columns even if it has no rows."""
+    def table(self, items: Sequence[R]) -> "pa.Table":
+        """Give the records as a table, which has its columns even if it has no rows."""
 
     @abstractmethod
-    def pack(self, items: Sequence[Any]) -> list[bytes]:
-        """The blobs that hold these records in a saved state."""
+    def pack(self, items: Sequence[R]) -> list[bytes]:
+        """Give the blobs that hold these records in a saved state."""
 
     @abstractmethod
-    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[Any]:
-        """The items of what `pack` gave."""
+    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[R]:
+        """Give back the records that `pack` was given."""
 
 
-class Writer(Protocol):
-    def write(self, items: Sequence[Any]) -> None: ...
-
-    def close(self) -> None:
-        """Finishes the file, and leaves the sink open."""
+def _is_a(value: object, kind: Any) -> bool:
+    """Test a value against a plain type, a union of those, or a tuple whose parts have one type."""
+    if get_origin(kind) is tuple:
+        return isinstance(value, tuple) and all(_is_a(part, get_args(kind)[0]) for part in value)
+    return isinstance(value, kind)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -150,24 +245,24 @@ class Batch:
     size: int
     # The items at an index, to be held. Where the reader can go back for them, their `FileSplit`.
     cut: Callable[[Ints], Any]
-    take: Callable[[Ints], Sequence[Any]]  # The items at an ascending index, to be written now.
-    columns: Callable[[], Mapping[str, Any]]  # Arrow arrays for `Query.named`.
-    error: Callable[[int, str], InputError]  # For a problem with the record at an index.
+    take: Callable[[Ints], Sequence[Record]]  # The records at an ascending index, to write now.
+    columns: Callable[[], Mapping[str, "pa.Array"]]  # The values of the columns in `Query.named`.
+    error: Callable[[int, str], InputError]  # It words a problem with the record at an index.
     chunk: int = 0  # Which of the reader's `bounds` are about it.
 
 
 class Origin(NamedTuple):
-    """Where a reader's records are counted from."""
+    """The place from which a reader's records are counted."""
 
     file: int
-    piece: int = 0  # 0 for a format in which each split knows how many records come before it.
+    piece: int = 0  # It is 0 in a format whose splits know how many records come before them.
     position: int = 0  # Added to a record's number, this orders it among those of its file.
 
 
 class Reader(ABC):
-    """One split of an open file. A subclass is made with (content, split, query)."""
+    """Reads one split of an open file. Only `fields` and `read` are needed; the rest save work."""
 
-    layout: Layout | None  # None for a file with nothing in it.
+    layout: Layout | None  # It is None for a file with nothing in it.
     origin: Origin
     notes: Sequence[str] = ()
     is_passing = False  # Whether the file is a temporary copy, which a later `fetch` will not find.
@@ -175,22 +270,25 @@ class Reader(ABC):
     @property
     @abstractmethod
     def fields(self) -> "Fields":
-        """Where the named columns are. Raises if one is missing."""
+        """Tell where the named columns are, or raise if one is missing."""
 
     @abstractmethod
     def read(self, skipped: Container[int] = ()) -> Iterator[Batch]:
-        """All the records, but for those of the `skipped` chunks."""
+        """Give all the records, but for those of the `skipped` chunks."""
 
     def counted(self) -> Batch | None:
-        """If the file's count is known: all of its records for its first split, and else none."""
+        """Give the file's records as one unread batch, if their count is known.
+
+        The first split of the file gets them all, and any other gets an empty batch.
+        """
         return None
 
-    def arrow_schema(self) -> Any:
-        """The Arrow schema of all of the file's columns, if it stores one. Otherwise None."""
+    def arrow_schema(self) -> "pa.Schema | None":
+        """Give the schema of all of the file's columns, if it stores one."""
         return None
 
-    def bounds(self, names: Sequence[str]) -> tuple[int, Mapping[str, Any]]:
-        """How many chunks the file has, and `where.Bounds` for any of these named columns."""
+    def bounds(self, names: Sequence[str]) -> tuple[int, Mapping[str, "Bounds"]]:
+        """Tell how many chunks the file has, and what is known of these columns in each."""
         return 1, {}
 
     def assume(self) -> bool:
@@ -198,36 +296,97 @@ class Reader(ABC):
         return False
 
     def confirm(self) -> bool:
-        """Whether the shortcut held. If not, what was read is void, and `read` starts again."""
+        """Tell whether the shortcut held. If not, what was read is void, and `read` restarts."""
         return True
 
-    def fetch(self, rows: Ints) -> Iterable[Any]:
-        """The items at these ascending positions, for which `Batch.cut` gave the split."""
+    def fetch(self, rows: Ints) -> Iterable[Record]:
+        """Go back for the records at these ascending positions, which were deferred."""
         raise NotImplementedError
 
     def file_rows(self, rows: Ints) -> Ints:
-        """The places in the stored file of these records, which differ if some are deleted."""
+        """Give these records' places in the stored file, which differ if some are deleted."""
         return rows
 
 
+class Writer(Protocol):
+    """Writes one file. It holds few of the records, however many it is given."""
+
+    def write(self, items: Sequence[Any]) -> None:
+        """Add these records to the file."""
+
+    def close(self) -> None:
+        """Finish the file, and leave the sink open."""
+
+
+class Encoder(ABC):
+    """Turns Arrow tables into the bytes of one file. It is given at least one, maybe empty."""
+
+    def __init__(self, format: str) -> None:
+        self.format = format
+
+    @abstractmethod
+    def encode(self, table: "pa.Table") -> Iterator[bytes]:
+        """Give the next bytes of the file."""
+
+    def finish(self) -> bytes:
+        """Give the last bytes of the file."""
+        return b""
+
+    def begins_group(self, table: "pa.Table") -> bool:
+        """Tell whether these rows must not join those that have come since the last `encode`."""
+        return False
+
+    def file_of(self, table: "pa.Table") -> bytes:
+        """Give a whole file of one table."""
+        with self.refusing():
+            return b"".join([*self.encode(table), self.finish()])
+
+    @contextmanager
+    def refusing(self) -> Iterator[None]:
+        """Turn a library's failure to encode some value into an error that names a way out."""
+        import pyarrow as pa
+
+        try:
+            yield
+        except (InputError, MemoryError):
+            raise
+        except (pa.ArrowException, OSError, ValueError, TypeError, OverflowError) as error:
+            other = "JSON Lines" if self.format == "parquet" else "Parquet"
+            problem = f"{FORMATS[self.format].title} cannot hold these rows ({reason(error)})"
+            raise InputError(f"{problem}; write {other}") from error
+
+
 class Implementation(Protocol):
-    """The names that a format's module defines."""
+    """These are the names that a format's module defines."""
 
     READER: Callable[[Content, FileSplit, Query], Reader]
     LAYOUT: type[Layout]
-    ENCODER: Callable[[str], "Encoder"]  # Of a typed format: it writes Arrow rows from any other.
+    ENCODER: Callable[[str], Encoder]  # Only a typed format has one.
 
     def guess_layout(
         self, files: Iterable[tuple[Content, FileSplit]], query: Query
     ) -> Layout | None:
-        """`Query.guess`, from the starts of these files. A typed format is never asked.
+        """Make `Query.guess` from the starts of these files. A typed format is never asked.
 
         Each file is opened as it is asked for, and is closed when the next one is.
         """
 
 
-def _is_a(value: object, kind: Any) -> bool:
-    """For plain types, unions of them, and tuples whose parts have one type."""
-    if get_origin(kind) is tuple:
-        return isinstance(value, tuple) and all(_is_a(part, get_args(kind)[0]) for part in value)
-    return isinstance(value, kind)
+def implementation_of(format: str) -> Implementation:
+    """Import the module of a format, which may be slow or need an extra that is not installed."""
+    module = importlib.import_module(f"{__package__}.{FORMATS[format].module}")
+    return cast(Implementation, module)
+
+
+def typed_file(table: "pa.Table", format: str) -> bytes:
+    """Give a whole file of this table in a typed format."""
+    return implementation_of(format).ENCODER(format).file_of(table)
+
+
+def empty_file(format: str) -> bytes:
+    """Give the output for an input that has nothing but empty files. It must still open."""
+    if not FORMATS[format].is_typed:
+        return b""
+    import pyarrow as pa
+
+    return typed_file(pa.table({}), format)

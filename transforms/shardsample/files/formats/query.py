@@ -1,14 +1,14 @@
-"""What a format is asked for. It says nothing of sampling."""
+"""What a format is asked for: how to read the files, and which columns matter.
+
+Nothing here speaks of sampling. This module imports no NumPy, since `--help` needs `Reading`.
+"""
 
 import codecs
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from shardsample.core.checks import check_count
 from shardsample.files.formats import FORMATS, Format
-
-if TYPE_CHECKING:
-    from shardsample.files.formats.interface import Layout
 
 # Files are cut evenly, so no split of a large file is under half of this. That half is the longest
 # record allowed, which lets a split without quotes prove by itself that it began outside one.
@@ -18,7 +18,7 @@ _ESCAPES = set(r"""!"#$%&'()*+,-./:;<=>?@[\]^_`{|}~""")
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read the files. None means: tell from the files."""
+    """The user's settings for reading files. Whatever is None is told from the files."""
 
     format: str | None = None
     delimiter: str | None = None
@@ -63,6 +63,7 @@ class Reading:
             object.__setattr__(self, "encoding", codecs.lookup(self.encoding).name)
 
     def check_for(self, format: Format) -> None:
+        """Refuse the settings that only text has, if this format is typed."""
         for_text = (self.delimiter, self.escape, self.encoding, self.skip_rows)
         if format.is_typed and (any(for_text) or not self.header or not self.quotes):
             raise ValueError(
@@ -71,12 +72,20 @@ class Reading:
             )
 
 
+class Guess(Protocol):
+    """A format's guess at how all the files are laid out. Only that format looks further in."""
+
+    @property
+    def file(self) -> int:
+        """Give the number of the file that the guess was made from."""
+
+
 @dataclass(frozen=True)
 class Query:
-    """Columns have the names that the user typed."""
+    """What one pass needs from each file. Columns have the names that the user typed."""
 
     reading: Reading = field(default_factory=Reading)
-    guess: "Layout | None" = None  # How to read every file, where the user has not said.
+    guess: Guess | None = None  # How to read every file, where the user has not said.
     named: tuple[str, ...] = ()  # The columns whose values each batch must give. Among them:
     by: tuple[str, ...] = ()  # those of the groups,
     ids: tuple[str, ...] = ()  # those that identify a record,

@@ -11,8 +11,8 @@ from shardsample.files.columns.arrays import column_at, workable
 from shardsample.files.columns.names import Fields, nested_paths
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.reader import BATCH
-from shardsample.files.formats.arrow.rows import Rows, conform, pick
-from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
+from shardsample.files.formats.arrow.rows import conform, pick
+from shardsample.files.formats.interface import Batch, Ints, Origin, Reader, Rows
 from shardsample.files.formats.parquet.descriptions import without_row_labels
 from shardsample.files.formats.parquet.layout import ParquetLayout
 from shardsample.files.formats.query import Query

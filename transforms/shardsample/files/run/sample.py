@@ -10,8 +10,7 @@ from shardsample.core import priorities
 from shardsample.design.sample_weights import by_threshold
 from shardsample.files import formats, storage
 from shardsample.files.commit.output import check_format, notes_on_names
-from shardsample.files.formats.empty import empty_file
-from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.interface import Layout, empty_file
 from shardsample.files.run import state
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report

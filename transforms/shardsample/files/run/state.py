@@ -11,7 +11,7 @@ import numpy as np
 from shardsample.design.sample_weights import by_threshold
 from shardsample.files import storage
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats import FORMATS
+from shardsample.files.formats.interface import implementation_of
 from shardsample.files.formats.query import Query
 from shardsample.files.run.request import Request, settings_of
 from shardsample.files.run.scan import Scan
@@ -94,7 +94,7 @@ def dump(selection: Selection, before: State, counted: Mapping[str, str], path: 
     body = {
         "settings": _settings(selection.request),
         "files": list(counted.items()),
-        "layout": layout and {k: saved.encode(v) for k, v in dataclasses.asdict(layout).items()},
+        "layout": layout and {k: saved.encode(v) for k, v in layout.saved().items()},
         "groups": [
             *zip(selection.keys, selection.seen.tolist(), selection.drawable.tolist(), strict=True)
         ],
@@ -148,7 +148,7 @@ def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> 
     items = []
     if body["layout"]:
         fields = {name: saved.decode(value) for name, value in body["layout"].items()}
-        scan.layout = FORMATS[fields["format"]].load().LAYOUT.load(fields)
+        scan.layout = implementation_of(fields["format"]).LAYOUT.load(fields)
         items = list(scan.layout.unpack(blobs[len(_COLUMNS) :]))
         scan.layout.write(items[:1], scan.layout.format)
         scan.layout.audit(items[:1], (), Query())

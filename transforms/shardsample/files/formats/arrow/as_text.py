@@ -8,12 +8,13 @@ from typing import Any
 import pyarrow as pa
 
 from shardsample.files.columns import arrays
-from shardsample.files.formats.arrow import rows, writer
+from shardsample.files.formats.arrow import rows
+from shardsample.files.formats.interface import Encoder
 
 _AT_ONCE = 1 << 13  # Rows that are Python objects at one time.
 
 
-class TextEncoder(writer.Encoder):
+class TextEncoder(Encoder):
     """A map is a list of pairs, unless its keys are known to be distinct texts."""
 
     def __init__(self, format: str, maps_as_objects: bool = False) -> None:

@@ -11,18 +11,22 @@ from shardsample.files.columns.names import loose, match_columns, nested_paths, 
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import as_text, rows
-from shardsample.files.formats.arrow.rows import Row, Rows
-from shardsample.files.formats.arrow.writer import Encoder, RowWriter
-from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.arrow.writer import RowWriter
+from shardsample.files.formats.interface import Encoder, Layout, Rows, TableRow
 from shardsample.files.formats.query import Query
 
 ADDED_TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string()}
 
 
 @dataclasses.dataclass(frozen=True)
-class ArrowLayout(Layout):
+class ArrowLayout(Layout[TableRow]):
     schema: bytes = b""  # In Arrow's IPC form.
     unread: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)  # Left out on request.
+
+    SAVED = Layout.SAVED | {
+        "schema": "schema",
+        "unread": "unread",
+    }
 
     @property
     def sample_schema(self) -> Any:
@@ -44,7 +48,7 @@ class ArrowLayout(Layout):
         """The named columns that are null in this file if it does not have them."""
         return ()
 
-    def held(self, items: Sequence[Row]) -> Any:
+    def held(self, items: Sequence[TableRow]) -> Any:
         """One table of the items, in a workable form of `item_schema`."""
         return rows.gather(items, self.item_schema)
 
@@ -52,10 +56,10 @@ class ArrowLayout(Layout):
         """A table that `held` gave, with the values that its rows stand for."""
         return held
 
-    def table(self, items: Sequence[Row]) -> Any:
+    def table(self, items: Sequence[TableRow]) -> Any:
         return self.shown(self.held(items))
 
-    def records(self, items: Sequence[Row]) -> list[Any]:
+    def records(self, items: Sequence[TableRow]) -> list[Any]:
         """A dict for each row."""
         return list(self.table(items).to_pylist())
 
@@ -76,8 +80,8 @@ class ArrowLayout(Layout):
         return self.rearranged(kept, added)
 
     def shape(
-        self, items: Sequence[Row], columns: Sequence[str] | None, added: Mapping[str, Any]
-    ) -> Sequence[Row]:
+        self, items: Sequence[TableRow], columns: Sequence[str] | None, added: Mapping[str, Any]
+    ) -> Sequence[TableRow]:
         if columns is None and not added:
             return items
         table = self.held(items).select(self.positions(columns))
@@ -117,10 +121,10 @@ class ArrowLayout(Layout):
             self, columns=tuple(schema.names), folders=(), schema=bytes(schema.serialize())
         )
 
-    def pack(self, items: Sequence[Row]) -> list[bytes]:
+    def pack(self, items: Sequence[TableRow]) -> list[bytes]:
         return [rows.to_bytes(self.held(items))]
 
-    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[Row]:
+    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[TableRow]:
         return Rows(rows.from_bytes(blobs[0]))
 
 

@@ -17,8 +17,8 @@ from shardsample.files.columns.arrays import column_at
 from shardsample.files.columns.names import Fields, Path, nested_paths
 from shardsample.files.errors import InputError
 from shardsample.files.formats.arrow.layout import ArrowLayout
-from shardsample.files.formats.arrow.rows import Rows, conform, pick, workable_schema
-from shardsample.files.formats.interface import Batch, Ints, Origin, Reader
+from shardsample.files.formats.arrow.rows import conform, pick, workable_schema
+from shardsample.files.formats.interface import Batch, Ints, Origin, Reader, Rows
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 

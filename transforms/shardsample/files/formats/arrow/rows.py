@@ -1,39 +1,14 @@
 """Arrow tables of sampled rows: picking, joining and storing them without changing them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from shardsample.files.columns.arrays import cast, workable
 from shardsample.files.errors import InputError, reason
-
-
-class Rows(Sequence["Row"]):
-    """A table that held records point into. Unlike a table, it is hashed by identity."""
-
-    def __init__(self, table: Any) -> None:
-        self.table = table
-
-    def __len__(self) -> int:
-        return int(self.table.num_rows)
-
-    def __getitem__(self, index: Any) -> Any:
-        found = range(len(self))[index]
-        if isinstance(found, int):
-            return Row(self, found)
-        if found.step == 1:
-            return Rows(self.table.slice(found.start, len(found)))
-        return [Row(self, number) for number in found]
-
-    def __iter__(self) -> Iterator["Row"]:
-        return (Row(self, number) for number in range(len(self)))
-
-
-class Row(NamedTuple):
-    rows: Rows
-    number: int
+from shardsample.files.formats.interface import Rows, TableRow
 
 
 def schema_of(data: bytes) -> Any:
@@ -104,7 +79,7 @@ def pick(table: Any, index: Any) -> Any:
     return table.filter(pa.array(mask))
 
 
-def gather(items: Sequence[Row], schema: Any, fit: Callable[[Any, Any], Any] = conform) -> Any:
+def gather(items: Sequence[TableRow], schema: Any, fit: Callable[[Any, Any], Any] = conform) -> Any:
     """One table of these rows, in this order. `fit` puts each file's rows in the schema."""
     schema = workable_schema(schema)
     if isinstance(items, Rows):

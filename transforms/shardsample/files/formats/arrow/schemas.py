@@ -31,6 +31,13 @@ class CommonLayout(ArrowLayout):
     origins: tuple[int, ...] = ()  # The first file to have each column, if the files differ.
     floats: tuple[str, ...] = ()  # The columns where some files have integers and others floats.
 
+    SAVED = ArrowLayout.SAVED | {
+        "is_empty": "is_empty",
+        "lacking": "lacking",
+        "origins": "origins",
+        "floats": "floats",
+    }
+
     LACKING: ClassVar[str] = "their rows are null there"
 
     def may_lack(self, query: Query) -> Sequence[str]:

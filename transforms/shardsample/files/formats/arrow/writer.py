@@ -1,38 +1,15 @@
 """Writing any number of typed rows in bounded memory: some tens of megabytes at a time."""
 
 import io
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from shardsample.files.errors import InputError, reason
-from shardsample.files.formats import FORMATS
-from shardsample.files.formats.arrow.rows import Row
+from shardsample.files.formats.interface import Encoder, TableRow
 
 GROUP_BYTES = 32 << 20  # Of rows in memory. They become one row group of Parquet.
 _ARRAY_BYTES = 512  # What an array costs besides its values, which counts if rows come one by one.
-
-
-class Encoder(ABC):
-    """Turns Arrow tables into the bytes of one file. It is given at least one, maybe empty."""
-
-    def __init__(self, format: str) -> None:
-        self.format = format
-
-    @abstractmethod
-    def encode(self, table: Any) -> Iterator[bytes]:
-        """The next bytes of the file."""
-
-    def finish(self) -> bytes:
-        """The last bytes of the file."""
-        return b""
-
-    def begins_group(self, table: Any) -> bool:
-        """Whether these rows must not be joined to those that have come since the last `encode`."""
-        return False
 
 
 class Outlet(io.RawIOBase):
@@ -72,14 +49,14 @@ class RowWriter:
         self,
         sink: BinaryIO,
         encoder: Encoder,
-        gather: Callable[[Sequence[Row]], Any],
+        gather: Callable[[Sequence[TableRow]], Any],
         convert: Callable[[Any], Any] = lambda table: table,
     ) -> None:
         self._sink, self._encoder, self._gather, self._convert = sink, encoder, gather, convert
         self._waiting: list[Any] = []
         self._size, self._has_begun = 0, False
 
-    def write(self, items: Sequence[Row]) -> None:
+    def write(self, items: Sequence[TableRow]) -> None:
         if not len(items):
             return
         table = self._gather(items)
@@ -94,7 +71,7 @@ class RowWriter:
         """Finishes the file, and leaves the sink open."""
         if self._waiting or not self._has_begun:
             self._flush()
-        with _holding(self._encoder.format):
+        with self._encoder.refusing():
             end = self._encoder.finish()
         self._sink.write(end)
 
@@ -105,23 +82,9 @@ class RowWriter:
             self._sink.write(data)
 
     def _encoded(self, table: Any) -> Iterator[bytes]:
-        with _holding(self._encoder.format):  # The sink's own errors do not pass through here.
+        with self._encoder.refusing():  # The sink's own errors do not pass through here.
             yield from self._encoder.encode(self._convert(table))
 
 
 def write_table(encoder: Encoder, table: Any) -> bytes:
-    """A whole file of one table."""
-    with _holding(encoder.format):
-        return b"".join([*encoder.encode(table), encoder.finish()])
-
-
-@contextmanager
-def _holding(format: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except (pa.ArrowException, OSError, ValueError, TypeError, OverflowError) as error:
-        other = "JSON Lines" if format == "parquet" else "Parquet"
-        problem = f"{FORMATS[format].title} cannot hold these rows ({reason(error)})"
-        raise InputError(f"{problem}; write {other}") from error
+    return encoder.file_of(table)

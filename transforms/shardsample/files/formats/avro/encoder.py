@@ -10,9 +10,9 @@ import fastavro
 from fastavro.read import HEADER_SCHEMA, MAGIC, SYNC_SIZE
 
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.arrow.writer import Encoder
 from shardsample.files.formats.avro import types
 from shardsample.files.formats.avro.records import encoded
+from shardsample.files.formats.interface import Encoder
 
 _BLOCK_ROWS = 1000
 

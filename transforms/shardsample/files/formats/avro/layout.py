@@ -9,12 +9,12 @@ import pyarrow as pa
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import as_text, rows
 from shardsample.files.formats.arrow.layout import ADDED_TYPES, added_column, encoder_for
-from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.arrow.schemas import CommonLayout
 from shardsample.files.formats.arrow.writer import RowWriter
 from shardsample.files.formats.avro import records, schemas, types
 from shardsample.files.formats.avro.encoder import AvroEncoder
 from shardsample.files.formats.avro.schemas import Field, Schema
+from shardsample.files.formats.interface import Rows, TableRow
 from shardsample.files.formats.query import Query
 
 _SCHEMA = b"avro.schema"
@@ -28,6 +28,10 @@ def table_of(found: Sequence[bytes], schema: Schema) -> Any:
 @dataclasses.dataclass(frozen=True)
 class AvroLayout(CommonLayout):
     avro_schema: str = ""
+
+    SAVED = CommonLayout.SAVED | {
+        "avro_schema": "avro_schema",
+    }
 
     LACKING = "their rows have its default there"
 
@@ -90,8 +94,8 @@ class AvroLayout(CommonLayout):
         return super().rearranged(kept, added).of(avro)
 
     def shape(
-        self, items: Sequence[Row], columns: Sequence[str] | None, added: Mapping[str, Any]
-    ) -> Sequence[Row]:
+        self, items: Sequence[TableRow], columns: Sequence[str] | None, added: Mapping[str, Any]
+    ) -> Sequence[TableRow]:
         if columns is None and not added:
             return items
         arrays = {name: added_column(values) for name, values in added.items()}
@@ -100,7 +104,7 @@ class AvroLayout(CommonLayout):
         shaped = self.rearranged(self.positions(columns), kinds)
         return Rows(self._recast(self.held(items), self.avro, shaped.avro, arrays))
 
-    def held(self, items: Sequence[Row]) -> Any:
+    def held(self, items: Sequence[TableRow]) -> Any:
         return rows.gather(items, self.item_schema, self._fit)
 
     def shown(self, held: Any) -> Any:
@@ -111,13 +115,13 @@ class AvroLayout(CommonLayout):
             batches = [avro.columns.batch(records.decoded(part, plain)) for part in parts]
         return pa.Table.from_batches(batches)
 
-    def records(self, items: Sequence[Row]) -> list[Any]:
+    def records(self, items: Sequence[TableRow]) -> list[Any]:
         """What fastavro reads."""
         found = self._with_folders(self.held(items)).column(0).to_pylist()
         with records.reading(self.name, "a chosen record"):
             return records.decoded(found, self._whole.readable())
 
-    def dicts(self, items: Sequence[Row]) -> list[Any]:
+    def dicts(self, items: Sequence[TableRow]) -> list[Any]:
         found = self.records(items)
         return found if self.avro.are_fields else [{"value": record} for record in found]
 
@@ -130,7 +134,7 @@ class AvroLayout(CommonLayout):
             return RowWriter(sink, encoder_for(format), self.table)
         return RowWriter(sink, as_text.TextEncoder(format, maps_as_objects=True), self.table)
 
-    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[Row]:
+    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[TableRow]:
         table = rows.from_bytes(blobs[0])  # In older states it does not carry its schema.
         return Rows(table.replace_schema_metadata({_SCHEMA: self.avro_schema}))
 

@@ -8,7 +8,8 @@ from pyarrow import orc
 
 from shardsample.files.columns import arrays
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.arrow.writer import Encoder, Outlet
+from shardsample.files.formats.arrow.writer import Outlet
+from shardsample.files.formats.interface import Encoder
 from shardsample.files.formats.orc import tail
 from shardsample.files.formats.orc.layout import with_local_times
 

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.arrow.writer import Encoder, Outlet
+from shardsample.files.formats.arrow.writer import Outlet
+from shardsample.files.formats.interface import Encoder
 from shardsample.files.formats.parquet import annotations, footer, int96, thrift
 from shardsample.files.formats.parquet.footer import File, Node, Pair
 

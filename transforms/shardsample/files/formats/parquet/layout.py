@@ -12,9 +12,9 @@ from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
 from shardsample.files.formats.arrow import as_text, rows
 from shardsample.files.formats.arrow.layout import encoder_for, rearrange
-from shardsample.files.formats.arrow.rows import Row, Rows
 from shardsample.files.formats.arrow.schemas import CommonLayout
 from shardsample.files.formats.arrow.writer import RowWriter, write_table
+from shardsample.files.formats.interface import Rows, TableRow
 from shardsample.files.formats.parquet import annotations, descriptions, int96
 from shardsample.files.formats.parquet.calendar import Calendar, as_gregorian
 from shardsample.files.formats.parquet.descriptions import SCHEMA_COPIES
@@ -28,6 +28,12 @@ class ParquetLayout(CommonLayout):
     footer: tuple[tuple[bytes, bytes], ...] = ()  # The footer's keys and values.
     held_schema: bytes = b""  # If there are INT96 timestamps: the schema with those as 12 bytes.
     marks: tuple[tuple[bytes, bytes], ...] = ()  # The annotations that Arrow would lose.
+
+    SAVED = CommonLayout.SAVED | {
+        "footer": "footer",
+        "held_schema": "held_schema",
+        "marks": "marks",
+    }
 
     @property
     def item_schema(self) -> Any:
@@ -98,10 +104,10 @@ class ParquetLayout(CommonLayout):
             return RowWriter(sink, encoder_for(format), self.held, lambda t: self.shown(t, "us"))
         return RowWriter(sink, encoder_for(format), self.held, self._for_text)
 
-    def pack(self, items: Sequence[Row]) -> list[bytes]:
+    def pack(self, items: Sequence[TableRow]) -> list[bytes]:
         return [rows.to_bytes(self.held(items).replace_schema_metadata({_REBASED: b""}))]
 
-    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[Row]:
+    def unpack(self, blobs: Sequence[memoryview]) -> Iterable[TableRow]:
         """An older state holds Spark's Julian dates as they were stored, and its footer says so."""
         table = rows.from_bytes(blobs[0])
         if _REBASED not in (table.schema.metadata or {}):
