@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample.files import storage
+from shardsample.files.commit import claims
 from shardsample.spark import dataframe
 from shardsample_jobs.spark_readers import staging
 from tests.command import job, refusal, write
@@ -116,23 +117,25 @@ def test_cells_of_text(here, spark):
 
 @slow
 def test_a_failed_split_leaves_nothing_and_a_killed_one_can_be_run_again(data, monkeypatch):
-    def fail_on_the_second(staging, commit=staging.Staging.commit):
-        if "rest" in staging.name:
+    def fail_on_the_second(hadoop, source, target, rename=staging.Hadoop.rename):
+        if "/rest/" in target:
             raise OSError("the disk is full")
-        commit(staging)
+        rename(hadoop, source, target)
 
     with monkeypatch.context() as patch:
-        patch.setattr(staging.Staging, "commit", fail_on_the_second)
+        patch.setattr(staging.Hadoop, "rename", fail_on_the_second)
         assert "disk is full" in refusal(*SPLIT, "-o", "out/{part}/")
     assert os.listdir("out") == []
 
-    def die_on_the_second(staging, finish=staging.Staging.finish):
-        if "rest" in staging.name:
-            raise SystemExit
-        finish(staging)
+    def die_on_the_second(hadoop, files, publish=staging.Hadoop.publish):
+        for path, data in files.items():
+            if path.endswith("rest/_SUCCESS"):
+                raise SystemExit
+            publish(hadoop, {path: data})
 
     with monkeypatch.context() as patch:  # A killed process cleans nothing up.
-        patch.setattr(staging.Staging, "finish", die_on_the_second)
+        patch.setattr(staging.Hadoop, "publish", die_on_the_second)
+        patch.setattr(claims.Claim, "give_up", lambda *_: None)
         patch.setattr(staging.Staging, "__exit__", lambda *_: None)
         with pytest.raises(SystemExit):
             job(*SPLIT, "--seed", 4, "-o", "out/{part}/")
@@ -188,16 +191,31 @@ def test_only_what_a_run_wrote_is_cleared_from_an_unfinished_folder(data):
 
     os.rename("out/_SUCCESS", "out/_UNFINISHED")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(staging.Staging, "finish", fill_the_disk)
+        patch.setattr(claims.Claim, "finish", fill_the_disk)
         assert "disk is full" in refusal(*words)
     assert sorted(os.listdir("out")) == [".gitignore", "_mine"]
     assert [Path(path).read_text() for path in mine] == ["mine", "mine"]
 
 
 @slow
+def test_folders_that_sparks_writers_left_in_an_earlier_version(data):
+    name = "part-00000-1b4e28ba-2fa1-11d2-883f-0016d3cca427-c000.snappy.parquet"
+    for file in (name, f".{name}.crc", "_UNFINISHED", ".shardsample-01.tmp/part-0"):
+        write(f"out/test/{file}", "")
+    os.symlink(write("mine.txt", "keep").resolve(), "out/test/part-00000-0123456789ab.csv")
+    write(f"out/old/{name}", ""), write("out/old/_SUCCESS", "shardsample\n")
+    assert "part of an earlier split" in refusal(*SPLIT, "-o", "out/{part}")
+    os.rename("out/old", "old")
+    job(*SPLIT, "-o", "out/{part}")
+    assert sum(map(len, written("out").values())) == 600
+    assert not [*Path("out").rglob(".*")]
+    assert Path("mine.txt").read_text() == "keep"
+
+
+@slow
 def test_a_finished_result_stands_though_its_marks_were_not_removed(data, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(staging.Staging, "release", fill_the_disk)
+        patch.setattr(claims.Claim, "_unmark", lambda _, folders: folders and fill_the_disk())
         refusal(*SPLIT, "-o", "out/{part}/")
     before = written("out")
     assert sum(map(len, before.values())) == 600

@@ -1,210 +1,174 @@
-"""Putting what Spark wrote in place, on any Hadoop file system, whole or not at all.
+"""Hadoop's file systems as the commit protocol sees them, and where Spark's files wait for it.
 
-As with our own writers, a folder holds `_UNFINISHED` until the run's last step, `_SUCCESS`. A later
-run clears an unfinished folder, and refuses any other that is not empty. Clearing removes only what
-a run wrote: the user's hidden files stay, and any other file keeps the run out.
+Spark writes with Hadoop's client, which has the cluster's credentials and knows its URLs. So the
+same client puts the files in place. `shardsample.files.commit` decides what is done, and when.
 """
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Self
 
+from py4j.java_gateway import JavaObject
 from py4j.protocol import Py4JJavaError
+from pyspark.sql import SparkSession
 
-from shardsample.files import PART, SUCCESS, UNFINISHED, InputError, storage
+from shardsample.files import InputError, storage
+from shardsample.files.commit.output import location
 
-# In `_SUCCESS`, this tells a part of an earlier split from anything else that Spark has written.
-_SIGNATURE = b"shardsample\n"
-_OWN_WRITERS = re.compile(r"part-\d{5,}-[0-9a-f]{12}\.")
-# The rows of our own writers, those of Spark's with their checksums, and a file that was staged.
-_WRITTEN_BY_A_RUN = re.compile(
-    r"\.?part-\d{5,}-([0-9a-f]{12}\.|.*[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})[\w.-]+"
-    r"|\.shardsample-\w+\.tmp"
-)
+_RENAMES_AT_ONCE = 16  # An object store renames by copying.
 
 
 def escaped(path: str) -> str:
-    """Spark and Hadoop read a path as a pattern."""
+    """Escape a path for Spark's readers, which take it as a pattern."""
     return re.sub(r"[][{}*?\\]", r"\\\g<0>", path)
 
 
-class Staging:
-    """A hidden folder next to the target, on the target's file system."""
+class Hadoop:
+    """The `claims.FileSystem` of every URL that this session can open, and of local paths."""
 
-    def __init__(self, spark: Any, target: str, is_folder: bool = False) -> None:
-        self.name, self._is_folder, self._refusal = target, is_folder, "the file system refused"
-        is_special = not (os.path.isfile(target) or os.path.isdir(target))
-        if os.path.exists(target) and is_special:
-            raise InputError(f"{target}: Spark cannot write to a device or a pipe; use -o -")
-        self._target, self._store = _located(spark, target)
-        self._require_room()
-        hidden = f".shardsample-{os.urandom(8).hex()}.tmp"
-        self.path = spark._jvm.org.apache.hadoop.fs.Path(self._target.getParent(), hidden)
-        self._is_unfinished = False
+    def __init__(self, spark: SparkSession) -> None:
+        assert spark._jvm is not None
+        self._java = spark._jvm.org.apache.hadoop
+        self._settings = spark._jsparkSession.sessionState().newHadoopConf()
+        self._path = self._java.fs.Path  # Each look-up of a name is a call to the JVM.
+
+    def files_below(self, folder: str) -> list[str]:
+        """List the names directly in a folder. Each folder among them stands for its files."""
+        with self._opened(folder, "list") as (store, path):
+            statuses = store.listStatus(path) if store.isDirectory(path) else ()
+            return sorted(status.getPath().getName() for status in statuses)
+
+    def names_in(self, folder: str) -> list[str]:
+        with suppress(InputError):
+            return self.files_below(folder)
+        return []
+
+    def is_folder(self, name: str) -> bool:
+        with self._opened(name, "read") as (store, path):
+            return bool(store.isDirectory(path))
+
+    def current_version(self, path: str) -> str | None:
+        with self._opened(path, "read") as (store, file):
+            status = store.getFileStatus(file) if store.isFile(file) else None
+            return f"{status.getLen()}:{status.getModificationTime()}" if status else None
+
+    def read_all(self, path: str) -> bytes:
+        with self._opened(path, "read") as (store, file):
+            stream = store.open(file)
+            try:
+                return bytes(self._java.io.IOUtils.readFullyToByteArray(stream))
+            finally:
+                stream.close()
+
+    def publish(self, files: Mapping[str, bytes]) -> None:
+        for name, data in files.items():
+            with self._opened(name, "write") as (store, path):
+                stream = store.create(path)
+                stream.write(data)
+                stream.close()
+
+    def remove(self, files: Iterable[str]) -> None:
+        """Delete these files or empty folders. Only a staging folder goes with what it holds."""
+        for name in list(files):
+            with self._opened(name, "remove") as (store, path):
+                store.delete(path, bool(storage.STAGED.fullmatch(path.getName())))
+
+    def rename(self, source: str, target: str) -> None:
+        """Rename a file. Some file systems refuse by returning false, and others by throwing."""
+        with self._opened(target, "put it in place") as (store, path):
+            if not store.rename(self._path(url_of(source)), path):
+                raise InputError(f"{target}: cannot put it in place: the file system refused")
+
+    def rename_all(self, targets: Mapping[str, str]) -> None:
+        """Rename each of these files to its target, several at a time."""
+        with ThreadPoolExecutor(_RENAMES_AT_ONCE) as threads:
+            list(threads.map(self.rename, targets, targets.values()))
+
+    @contextmanager
+    def _opened(self, name: str, action: str) -> Iterator[tuple[JavaObject, JavaObject]]:
+        """Give Hadoop's file system and path for a name, and make its errors ours."""
+        path = self._path(url_of(name))
+        store = path.getFileSystem(self._settings)
+        try:
+            # The usual local one leaves .crc files around.
+            yield store.getRawFileSystem() if store.getScheme() == "file" else store, path
+        except Py4JJavaError as error:
+            said = error.java_exception.toString().partition("\n")[0]
+            raise InputError(f"{name}: cannot {action}: {said}") from error
+
+
+def url_of(name: str) -> str:
+    """Give a local path its scheme, since Hadoop's default file system may not be the local one.
+
+    A link at the very end is not followed, so that removing it never removes what it points to.
+    """
+    if storage.scheme(name):
+        return name
+    folder, last = os.path.split(name)
+    return f"file://{os.path.join(os.path.realpath(folder), last)}"
+
+
+class Staging:
+    """A hidden folder beside one part's place, which Spark writes to. Leaving it removes it.
+
+    For a single file it is a `claims.Pending`. `target` ends in a slash if the part is a folder.
+    """
+
+    def __init__(self, hadoop: Hadoop, target: str) -> None:
+        place = target.rstrip("/")
+        self.name, self._hadoop, self._target = target, hadoop, location(place)
+        if os.path.exists(place) and not (os.path.isfile(place) or os.path.isdir(place)):
+            raise InputError(f"{place}: Spark cannot write to a device or a pipe; use -o -")
+        if target.endswith("/") and hadoop.current_version(self._target):
+            raise InputError(f"{place}: this is a file, which a folder never replaces")
+        self._require_no_folder()
+        self.url = url_of(f"{self._target.rpartition('/')[0]}/{storage.staged_name()}")
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, failure: object, *_: object) -> None:
-        self._store.delete(self.path, True)
-        if failure and self._is_unfinished:
-            self._remove_rows()
-            self.release()
-            if not _names(self._store, self._target):
-                self._store.delete(self._target, False)
+    def __exit__(self, *_: object) -> None:
+        self._hadoop.remove([self.url])
 
-    def is_finished(self) -> bool:
-        """Whether the target has `_SUCCESS`, even if its run died before it removed its mark."""
-        return bool(self._store.exists(self._target.suffix(f"/{SUCCESS}")))
+    def files(self) -> list[str]:
+        """List the URLs of the files of rows that the driver can see."""
+        names = self._hadoop.files_below(self.url)
+        return [f"{self.url}/{name}" for name in names if name.startswith("part-")]
 
-    def require_outside_results(self) -> None:
-        """Refuse a target whose rows would be read with those of a finished folder above it."""
-        path = self._target
-        # Readers of the folders above do not look into a hidden name.
-        while storage.is_data(path.getName()) and (path := path.getParent()) is not None:
-            with suppress(Py4JJavaError):  # One who may write below it need not be able to read it.
-                if self._store.exists(path.suffix(f"/{SUCCESS}")) and any(
-                    name.startswith("part-") for name in _names(self._store, path)
-                ):
-                    raise InputError(
-                        f"{self.name}: this would lie in {storage.as_path(path.toString())}, which "
-                        "holds a finished result, and be read as more of its rows; remove that "
-                        "folder, or write elsewhere"
-                    )
-
-    def files(self) -> list[Any]:
-        names = _names(self._store, self.path)
-        return [self.path.suffix(f"/{name}") for name in names if name.startswith("part-")]
-
-    def write(self, data: bytes) -> None:
-        self._create(self.path.suffix("/part-0"), data)
-
-    def clear(self) -> None:
-        """Take away an earlier file, or what an unfinished run left in the folder."""
-        self._require_room()
-        if not self._is_folder:
-            self._store.delete(self._target, False)
-        elif self._store.exists(self._target):
-            self._remove_rows()
+    def repeats(self, version: str) -> bool:
+        """Say no, since the driver never repeats its last step."""
+        return False
 
     def commit(self) -> None:
-        if self._is_folder:
-            self._commit_folder()
-        else:
-            self._commit_file()
-
-    def finish(self) -> None:
-        """Once everything of the run is in place."""
-        if self._is_folder:
-            self._create(self._target.suffix(f"/{SUCCESS}"), _SIGNATURE)
-
-    def release(self) -> None:
-        """Once every part is finished. Until then, a rerun may clear them all."""
-        if self._is_folder:
-            with suppress(Py4JJavaError):  # The result is whole, with or without the mark.
-                self._store.delete(self._target.suffix(f"/{UNFINISHED}"), False)
-
-    def _commit_folder(self) -> None:
-        # A store renames a folder file by file, so Spark's own mark could arrive before the rows.
-        for name in (SUCCESS, f".{SUCCESS}.crc"):
-            self._store.delete(self.path.suffix(f"/{name}"), False)
-        self.clear()
-        # A folder that is there may hold the user's hidden files, so the rows move in one by one.
-        is_there = self._store.exists(self._target)
-        steps = [f"/{name}" for name in _names(self._store, self.path)] if is_there else [""]
-        self._create((self._target if is_there else self.path).suffix(f"/{UNFINISHED}"), b"")
-        self._is_unfinished = is_there
-        for step in steps:
-            if not self._rename(self.path.suffix(step), self._target.suffix(step)):
-                raise InputError(f"{self.name}: cannot put it in place: {self._refusal}")
-        self._is_unfinished = True
-
-    def _remove_rows(self) -> None:
-        """`_SUCCESS` goes first, so that it is never seen without its rows."""
-        for name in (
-            SUCCESS,
-            *filter(_WRITTEN_BY_A_RUN.fullmatch, _names(self._store, self._target)),
-        ):
-            path = self._target.suffix(f"/{name}")
-            self._store.delete(path, name.startswith(".shardsample-"))  # Spark stages a folder.
-
-    def _commit_file(self) -> None:
+        """Put the one file in place. If that fails, an earlier file stays."""
         if len(files := self.files()) != 1:
             raise InputError(f"{self.name}: Spark wrote {len(files)} files; name a folder")
-        self._require_room()
-        if self._rename(files[0], self._target):
-            return
-        # HDFS and S3A do not rename over a file, so the old one steps aside for the new.
-        aside = self.path.suffix(".old")
-        moved = self._store.exists(self._target) and self._rename(self._target, aside)
-        if not (moved and self._rename(files[0], self._target)):
-            lost = moved and not self._rename(aside, self._target)
-            where = f"; the earlier output is now {aside.toString()}" if lost else ""
-            raise InputError(f"{self.name}: cannot put it in place: {self._refusal}{where}")
-        self._store.delete(aside, False)
-
-    def _rename(self, source: Any, target: Any) -> bool:
-        """Some file systems refuse by returning false, and others by throwing."""
+        self._require_no_folder()
         try:
-            return bool(self._store.rename(source, target))
-        except Py4JJavaError as error:
-            self._refusal = error.java_exception.toString()
-            return False
+            self._hadoop.rename(files[0], self._target)
+        except InputError:
+            if self._hadoop.current_version(self._target) is None:
+                raise
+            self._swap(files[0])
 
-    def _create(self, path: Any, data: bytes) -> None:
-        stream = self._store.create(path)
-        stream.write(data)
-        stream.close()
+    def _swap(self, file: str) -> None:
+        """Have the old file step aside for the new, since HDFS and S3A do not rename over one."""
+        aside = f"{self.url}.old"
+        self._hadoop.rename(self._target, aside)
+        try:
+            self._hadoop.rename(file, self._target)
+        except InputError as error:
+            try:
+                self._hadoop.rename(aside, self._target)
+            except InputError:
+                raise InputError(f"{error}; the earlier output is now {aside}") from error
+            raise
+        self._hadoop.remove([aside])
 
-    def _require_room(self) -> None:
-        if not self._store.isDirectory(self._target):
-            if self._is_folder and self._store.exists(self._target):
-                raise InputError(f"{self.name}: this is a file, which a folder never replaces")
-            return
-        names = _names(self._store, self._target)
-        if not self._is_folder or (names and UNFINISHED not in names):
+    def _require_no_folder(self) -> None:
+        """Refuse a folder in a single file's place, since a rename would move the file into it."""
+        if not self.name.endswith("/") and self._hadoop.is_folder(self._target):
             raise InputError(f"{self.name}: this folder exists, and a folder is never replaced")
-        for name in sorted(names):
-            if not (name.startswith(("_", ".")) or _WRITTEN_BY_A_RUN.fullmatch(name)):
-                raise InputError(
-                    f"{self.name}: the folder holds {name}, and is never replaced; "
-                    "remove it, or write elsewhere"
-                )
-
-
-def other_parts(spark: Any, pattern: str, names: tuple[str, ...], is_folder: bool) -> Iterator[str]:
-    """The paths that fit a split's pattern with other names, and that seem to hold a part."""
-    path, store = _located(spark, pattern)
-    pieces = path.toUri().getPath().split(PART)
-    shape = "([^/._][^/]*)".join(map(re.escape, pieces))
-    wildcard = spark._jvm.org.apache.hadoop.fs.Path("*".join(map(escaped, pieces)))
-    for status in store.globStatus(wildcard) or ():
-        found = re.fullmatch(shape, status.getPath().toUri().getPath())
-        if not found or found[1] in names or status.isDirectory() != is_folder:
-            continue
-        if not is_folder or _is_ours(store, status.getPath()):
-            yield pattern.replace(PART, found[1])
-
-
-def _is_ours(store: Any, folder: Any) -> bool:
-    names = _names(store, folder)
-    if UNFINISHED in names or any(map(_OWN_WRITERS.match, names)):
-        return True
-    mark = folder.suffix(f"/{SUCCESS}")
-    return SUCCESS in names and store.getFileStatus(mark).getLen() == len(_SIGNATURE)
-
-
-def _located(spark: Any, name: str) -> tuple[Any, Any]:
-    """Hadoop's path and its file system."""
-    # Without a scheme Hadoop would take its default file system, which may not be local.
-    url = name if storage.scheme(name) else f"file://{os.path.realpath(name)}"
-    path = spark._jvm.org.apache.hadoop.fs.Path(url)
-    store = path.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
-    # The usual local one leaves .crc files around.
-    return path, store.getRawFileSystem() if store.getScheme() == "file" else store
-
-
-def _names(store: Any, folder: Any) -> list[str]:
-    return [status.getPath().getName() for status in store.listStatus(folder)]

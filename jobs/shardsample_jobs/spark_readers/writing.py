@@ -1,28 +1,32 @@
-"""Writing a sample or the parts of a split with Spark's writers."""
+"""Writing a sample or the parts of a split with Spark's writers.
+
+Spark writes each part to a hidden folder, where its rows are counted. The files then go in place
+by the same protocol as those of our own writers.
+"""
 
 import csv
 import dataclasses
 import io
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack, suppress
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from shardsample.files import InputError, Reading, formats, storage
-from shardsample.files.commit import output
+from shardsample.files import Destination, InputError, Reading, formats, storage
+from shardsample.files.commit import claims, output
 from shardsample_jobs import job
 from shardsample_jobs.console import write_standard_output
 from shardsample_jobs.settings import Settings
-from shardsample_jobs.spark_readers.staging import Staging, escaped, other_parts
+from shardsample_jobs.spark_readers.staging import Hadoop, Staging, escaped
 
 _CODECS = {".gz": "gzip", ".bz2": "bzip2"}
 _WAY_OUT = "write to a URL or a shared folder, or use -o - to get the rows on standard output"
 
 
 def csv_options(kind: str, reading: Reading) -> dict[str, str]:
-    """Spark's defaults escape with a backslash and trim what they write; ordinary CSV does not."""
+    """Give Spark the options of ordinary CSV, which has no backslashes and trims nothing."""
     return {
         "header": str(reading.header).lower(),
         "sep": reading.delimiter or ("\t" if kind == "tsv" else ","),
@@ -35,42 +39,25 @@ def csv_options(kind: str, reading: Reading) -> dict[str, str]:
 
 
 def check(settings: Settings, guard: output.Guard) -> None:
-    """What can be told of the paths without Spark."""
+    """Refuse the paths that can be seen to be wrong without Spark."""
     to = settings.destination()
     if to is None:
         job.check_destinations(settings, guard)
     for path in to.paths if to else ():
-        is_folder = _is_folder(settings)
-        file = f"{path.rstrip('/')}/part-0" if is_folder else path
+        file = f"{path.rstrip('/')}/part-0" if _is_folder(settings) else path
         job.check_destinations(dataclasses.replace(settings, output=file), guard)
-        if is_folder and settings.summary and storage.would_list(path, settings.summary):
-            raise InputError(
-                f"{settings.summary}: the summary would lie among the rows; write it elsewhere"
-            )
 
 
 def rehearse(df: DataFrame, kind: str, settings: Settings, guard: output.Guard) -> None:
     """Stage a sample of no rows, so that an output that cannot work is refused before the scan."""
     check(settings, guard)
-    if not settings.output:
+    hadoop = Hadoop(df.sparkSession)
+    to = _destination(settings, hadoop)
+    if to is None:
         _printed_format(kind, settings)
         return
-    spark, is_folder = df.sparkSession, _is_folder(settings)
-    if parts := settings.request.design.parts:
-        for path in other_parts(spark, settings.output, parts.names, is_folder):
-            if not guard.is_read(path) and path != settings.summary:
-                raise InputError(
-                    f"{path}: this could be a part of an earlier split, which must not lie beside "
-                    "the new ones; remove it, or write to a folder of its own"
-                )
-    staged = [Staging(spark, path, is_folder) for path in _paths(settings)]
-    if is_folder and all(staging.is_finished() for staging in staged):
-        raise InputError(
-            f"{staged[0].name}: the folder holds a finished result, and is never replaced; "
-            "remove it, or write elsewhere"
-        )
-    for staging in staged:
-        staging.require_outside_results()
+    staged = [Staging(hadoop, path) for path in to.paths]
+    to.check_room(guard, settings.other_files)
     with staged[0] as first:
         _stage(df.limit(0), 0, kind, first, settings)
 
@@ -78,29 +65,31 @@ def rehearse(df: DataFrame, kind: str, settings: Settings, guard: output.Guard) 
 def write(
     parts: list[DataFrame], counts: list[int], kind: str, settings: Settings, summary: bytes | None
 ) -> None:
-    """A sample is one part. Nothing is put in place until the parts and summary are written."""
-    spark = parts[0].sparkSession
+    """Write the parts and any summary, and only then put them in place. A sample is one part."""
+    hadoop = Hadoop(parts[0].sparkSession)
+    to = _destination(settings, hadoop)
     with ExitStack() as cleanup:
-        staged = [
-            cleanup.enter_context(Staging(spark, path, _is_folder(settings)))
-            for path in _paths(settings)
-        ]
-        for part, count, staging in zip(parts, counts, staged, strict=False):
+        paths = to.paths if to else []
+        staged = {path: cleanup.enter_context(Staging(hadoop, path)) for path in paths}
+        for part, count, staging in zip(parts, counts, staged.values(), strict=False):
             _stage(part, count, kind, staging, settings)
-        commit_summary = _stage_summary(spark, settings.summary, summary, cleanup)
-        if not staged:
+        if to and to.is_folder:
+            cleanup.callback(_remove_if_empty, paths, hadoop)
+            cleanup.enter_context(to.abandoned_on_failure())
+            to.claim()  # This clears staged files too, so the summary is staged after it.
+        commit_summary = _stage_summary(hadoop, settings.summary, summary, cleanup)
+        files = []
+        if to is None:
             _print(parts[0], _printed_format(kind, settings), _dialect(settings))
-        # Old parts go first, so that none can be left beside a new one.
-        for staging in staged if len(staged) > 1 else ():
-            staging.clear()
-        for staging in staged:
-            staging.commit()
+        elif to.is_folder:
+            files = _move_in(staged.values(), to, hadoop)
+        elif len(paths) > 1:
+            claims.replace(staged, hadoop)
+        else:
+            staged[paths[0]].commit()
         commit_summary()
-        for staging in staged:
-            staging.finish()
-    # The result stands from here on, so a failure must no longer take any of it away.
-    for staging in staged:
-        staging.release()
+        if to:
+            to.complete(files, {})
 
 
 def notes(kind: str, settings: Settings) -> list[str]:
@@ -108,22 +97,47 @@ def notes(kind: str, settings: Settings) -> list[str]:
     wanted, options = _format_and_options(kind, settings)
     is_json = wanted == "json" or (wanted, kind) == ("text", "jsonl")
     format = "jsonl" if is_json else "tsv" if options.get("sep") == "\t" else wanted
-    to = settings.destination()
-    return to.notes(format) if to else output.notes_on_names(_paths(settings), format, None)
+    return Destination(settings.output, _names(settings)).notes(format) if settings.output else []
 
 
-def _paths(settings: Settings) -> list[str]:
-    to = settings.destination()
-    return to.paths if to else [settings.output] if settings.output else []
+def _names(settings: Settings) -> tuple[str, ...] | None:
+    """Return the names of a split's parts, or None for a sample."""
+    parts = settings.request.design.parts
+    return parts.names if parts else None
+
+
+def _destination(settings: Settings, hadoop: Hadoop) -> Destination | None:
+    """Describe the output for one attempt at writing it, or return None if it is printed."""
+    if not settings.output:
+        return None
+    pattern = settings.output.rstrip("/") + "/" if _is_folder(settings) else settings.output
+    return Destination(pattern, _names(settings), foreign=hadoop)
 
 
 def _is_folder(settings: Settings) -> bool:
-    """A name with a suffix becomes one file. Any other becomes a folder, written in parallel."""
+    """Tell whether the output is a folder, written in parallel. A name with a suffix is not."""
     return not os.path.splitext(storage.strip_suffix(settings.output or ""))[1]
 
 
+def _move_in(staged: Iterable[Staging], to: Destination, hadoop: Hadoop) -> list[str]:
+    """Move Spark's files into their folders, under names that tell the run, and return those."""
+    targets = {}
+    for staging in staged:
+        for task, file in enumerate(staging.files()):
+            suffix = "." + os.path.basename(file).partition(".")[2]
+            targets[file] = to.base + staging.name + claims.file_name(task, to.run, suffix)
+    hadoop.rename_all(targets)
+    return list(targets.values())
+
+
+def _remove_if_empty(folders: list[str], hadoop: Hadoop) -> None:
+    """Remove the folders that a failed run has left with nothing in them."""
+    with suppress(InputError):
+        hadoop.remove(folder for folder in folders if not hadoop.files_below(folder))
+
+
 def _stage_summary(
-    spark: SparkSession, path: str | None, data: bytes | None, cleanup: ExitStack
+    hadoop: Hadoop, path: str | None, data: bytes | None, cleanup: ExitStack
 ) -> Callable[[], None]:
     """Write any summary beside its place, and return the step that puts it there."""
     if not (path and data):
@@ -132,8 +146,8 @@ def _stage_summary(
         return lambda: write_standard_output(data)
     if not storage.spark_opens(path):
         return cleanup.enter_context(storage.Staged(path, data)).commit
-    staging = cleanup.enter_context(Staging(spark, path))
-    staging.write(data)
+    staging = cleanup.enter_context(Staging(hadoop, path))
+    hadoop.publish({f"{staging.url}/part-0": data})
     return staging.commit
 
 
@@ -148,10 +162,10 @@ def _stage(rows: DataFrame, count: int, kind: str, staging: Staging, settings: S
     if wanted == "text":
         rows = rows.select("value")
     writer = (rows if _is_folder(settings) else rows.coalesce(1)).write
-    writer.format(wanted).options(**options).save(staging.path.toString())
+    writer.format(wanted).options(**options).save(staging.url)
     # Spark reports success even when executors wrote to disks of their own. So count the rows in
     # the files that the driver can see.
-    files = [escaped(path.toString()) for path in staging.files()]
+    files = [escaped(url) for url in staging.files()]
     if not files:
         raise InputError(f"{staging.name}: the executors wrote to disks of their own; {_WAY_OUT}")
     if wanted == "csv":
@@ -166,7 +180,7 @@ def _stage(rows: DataFrame, count: int, kind: str, staging: Staging, settings: S
 
 
 def _format_and_options(kind: str, settings: Settings) -> tuple[str, dict[str, str]]:
-    """In Spark's words. The flag or the output's name decides, or else the input's format."""
+    """Say in Spark's words what to write: as the flag or the name says, or else as the input is."""
     name = (settings.output or "").rstrip("/")
     plain = storage.strip_suffix(name)
     packed = name[len(plain) :].lower()
@@ -190,6 +204,7 @@ def _dialect(settings: Settings) -> Reading:
 
 
 def _printed_format(kind: str, settings: Settings) -> str:
+    """Choose the format for standard output, and refuse one that cannot be printed."""
     allowed = (kind,) if kind in ("text", "jsonl") else ("csv", "tsv")
     if settings.output_format not in (None, *allowed):
         raise InputError(
@@ -200,6 +215,7 @@ def _printed_format(kind: str, settings: Settings) -> str:
 
 
 def _as_text(sample: DataFrame) -> DataFrame:
+    """Cast every column to text for CSV: nested values as JSON, and bytes in hexadecimal."""
     columns = []
     for number, field in enumerate(sample.schema):
         column, kind = F.col(f"c{number}"), field.dataType.typeName()
@@ -211,6 +227,7 @@ def _as_text(sample: DataFrame) -> DataFrame:
 
 
 def _print(sample: DataFrame, format: str, reading: Reading) -> None:
+    """Bring the rows to the driver, and write them to standard output."""
     text, options = io.StringIO(), csv_options(format, reading)
     rows = _as_text(sample).toLocalIterator()
     if format in ("text", "jsonl"):

@@ -190,6 +190,29 @@ def test_an_unfinished_runs_parts_are_cleared_whatever_their_names():
     assert (storage.files_below("out/old"), contents("out/mine")) == ([], {"notes.txt": b"keep"})
 
 
+SPARKS = "part-00000-1b4e28ba-2fa1-11d2-883f-0016d3cca427-c000.csv"
+
+
+def test_sparks_files_are_cleared_only_under_the_empty_mark_of_an_earlier_version(refused):
+    for file in (SPARKS, f".{SPARKS}.crc", "_SUCCESS"):
+        write(f"out/test/{file}", "id\n-1\n")
+    assert "a finished result" in refused("in", *SPLIT, "-o", OUT)
+    write("out/test/_UNFINISHED", "0123456789ab")  # So it was the user who put them there.
+    assert "never replaced" in refused("in", *SPLIT, "-o", OUT)
+    write("out/test/_UNFINISHED", "")
+    job("in", *SPLIT, "-o", OUT)
+    assert sorted(ids("out/test") + ids("out/rest")) == [*range(600)]
+    assert not [name for name in os.listdir("out/test") if SPARKS in name]
+
+
+def test_a_part_that_sparks_writers_finished_in_an_earlier_version_is_told_by_its_mark(refused):
+    write(f"out/old/{SPARKS}", "id\n-1\n"), write("out/old/_SUCCESS", "shardsample\n")
+    assert "earlier split" in refused("in", *SPLIT, "-o", OUT)
+    write("out/old/_SUCCESS", "")
+    job("in", *SPLIT, "-o", OUT)
+    assert Path(f"out/old/{SPARKS}").exists()
+
+
 def test_single_files_are_replaced_together_or_not_at_all(refused):
     job("in", "--folds", 3, "--seed", 1, "-o", "out/{part}.csv")
     before = contents("out")

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,23 +14,30 @@ from shardsample.files.commit import claims, output
 from shardsample.files.errors import InputError
 from shardsample.files.formats.empty import empty_file
 from shardsample.files.formats.interface import Layout, Writer
-from shardsample.files.run.report import Report
 
 PART = "{part}"
-_RIVAL = "{}: another run is writing here too, so this one stops"
 
 
 def is_folder(path: str | None) -> bool:
+    """Tell whether an output of this name is a folder, with a file for each task."""
     return path is not None and path.endswith("/")
 
 
 @dataclass(frozen=True)
 class Destination:
+    """The paths of one run's output, and the steps that fill them.
+
+    The launcher calls `check` before any work, and `claim` before the first write. Each task then
+    calls `open` for its files, and `commit`. The launcher ends with `complete`, and does all this
+    inside `abandoned_on_failure`.
+    """
+
     pattern: str
     parts: tuple[str, ...] | None = None  # None for a sample, whose name is taken as it is.
     format: str | None = None  # If the user gave it.
-    # Gives the run's other files, such as its summary, so that single files can go in with them.
-    describe: Callable[[Report], Mapping[str, bytes]] | None = None
+    # From the run's report, this makes its other files, so that single files can go in with them.
+    describe: Callable[[Any], Mapping[str, bytes]] | None = None
+    foreign: claims.FileSystem | None = None  # Where the files lie, if not in our own storage.
     run: str = field(default_factory=lambda: os.urandom(6).hex())
     # What a relative pattern starts from, since workers may have another working folder.
     base: str = field(default="", init=False)
@@ -57,25 +64,34 @@ class Destination:
     def is_folder(self) -> bool:
         return is_folder(self.pattern)
 
+    @property
+    def fs(self) -> claims.FileSystem:
+        """The file system of the output. Ours is a module, which a field could not pickle."""
+        return self.foreign or storage
+
     @cached_property
     def paths(self) -> list[str]:
-        """Of each part, as the user would write them."""
+        """The path of each part, as the user would write it."""
         return [self.pattern.replace(PART, p) for p in self.parts] if self.parts else [self.pattern]
 
     def format_for(self, source: str | None) -> str:
-        """`source` is the format of the input, or None while that is not known."""
+        """Choose the format to write. `source` is the input's, or None while that is not known."""
         name = storage.strip_suffix(self.pattern.rstrip("/"))
         return formats.for_output(self.pattern, name, source, self.format, is_gathered=False)
 
     def check(self, guard: output.Guard, source: str | None, others: Mapping[str, str]) -> None:
-        """Before any work. `others` are the run's other files, as `Guard.check` takes them."""
+        """Refuse what could not be written. `others` are as `Guard.check` takes them."""
         suffix = formats.suffix_of(self.format_for(source))
         whats = [f"part {name!r}" for name in self.parts] if self.parts else ["output"]
         files = {what: self._file(n, 0, suffix) for n, what in enumerate(whats)}
         guard.check({**files, **others})
         for path in files.values():
             output.check_writable(path)
-        claims.check_outside_results(self.paths)
+        self.check_room(guard, others)
+
+    def check_room(self, guard: output.Guard, others: Mapping[str, str]) -> None:
+        """Refuse to replace a result, or to write where the rows would be mixed with others."""
+        claims.check_outside_results(self.paths, self.fs)
         if self.is_folder:
             self._check_folders(guard, others)
             return
@@ -98,14 +114,16 @@ class Destination:
         return notes
 
     def claim(self) -> None:
-        """Before the first file is written."""
+        """Take the folders for this run, and clear what unfinished runs left."""
         if self.is_folder:
             self._claim.take([self.base + path for path in self._siblings()])
 
     def open(self, part: int, task: int, layout: Layout | None, cleanup: ExitStack) -> "Outlet":
+        """Begin a task's file of a part. With no layout, it is a file of no records."""
         format = self.format_for(layout.format if layout else None)
         path = self.base + self._file(part, task, formats.suffix_of(format, layout))
-        staged = storage.Staged(path, is_compared=not self.is_folder and bool(_version(path)))
+        is_replacing = not self.is_folder and bool(claims.replaced_version(path, self.fs))
+        staged = storage.Staged(path, is_compared=is_replacing)
         return Outlet(path, cleanup.enter_context(staged), layout, format, cleanup)
 
     def commit(self, outlets: Collection["Outlet"], others: Mapping[str, bytes]) -> None:
@@ -119,7 +137,7 @@ class Destination:
                     files[path] = cleanup.enter_context(storage.Staged(path, is_compared=True))
                     files[path].write(data)
                     files[path].finish()
-                _replace(files)
+                claims.replace(files, self.fs)
         elif outlets:
             self._claim.require(self.base + self.paths[0])
             for outlet in outlets:
@@ -135,6 +153,7 @@ class Destination:
 
     @contextmanager
     def abandoned_on_failure(self) -> Iterator[None]:
+        """Give the folders up if the block fails."""
         try:
             yield
         except BaseException:
@@ -142,17 +161,16 @@ class Destination:
                 self._claim.give_up()
             raise
 
-    @cached_property
+    @property
     def _claim(self) -> claims.Claim:
-        return claims.Claim([self.base + path for path in self.paths], self.run)
+        return claims.Claim([self.base + path for path in self.paths], self.run, self.fs)
 
     def _check_folders(self, guard: output.Guard, others: Mapping[str, str]) -> None:
         for what, path in others.items():
             if any(storage.would_list(folder, path) for folder in self.paths):
                 raise InputError(f"{path}: the {what} would lie among the rows; write it elsewhere")
-        cleared = {
-            *map(output.location, claims.Claim(self.paths, self.run).leftovers(self._siblings()))
-        }
+        leftovers = claims.Claim(self.paths, self.run, self.fs).leftovers(self._siblings())
+        cleared = set(map(output.location, leftovers))
         for path in guard.files if cleared else ():
             if output.location(path) in cleared:
                 raise InputError(
@@ -161,29 +179,35 @@ class Destination:
                 )
 
     def _file(self, part: int, task: int, suffix: str) -> str:
+        """Name a task's file of a part. It is packed if its folder is named as packed."""
         if not self.is_folder:
             return self.paths[part]
         name = self.pattern.rstrip("/")
         codec = name[len(storage.strip_suffix(name)) :]
-        return self.paths[part] + self._claim.name(task, suffix + codec)
+        return self.paths[part] + claims.file_name(task, self.run, suffix + codec)
 
     def _siblings(self) -> Iterator[str]:
-        """The paths that fit the pattern with other names, and that seem to hold a part."""
+        """Yield the paths that fit the pattern with other names, and that seem to hold a part."""
         if not self.parts:
             return
         folder, slash, before = self.pattern.partition(PART)[0].rpartition("/")
         segment = self.pattern[len(folder + slash) :].partition("/")[0]
         shape = re.escape(before) + "(.+)" + re.escape(segment[len(before) + len(PART) :])
-        for name in sorted({*storage.names_in(folder + slash or ".")}):
+        for name in sorted(set(self.fs.names_in(folder + slash or "."))):
             found = re.fullmatch(shape.replace(re.escape(PART), r"(?:\1)"), name)
             if found and found[1] not in self.parts and not name.startswith("."):
                 path = self.pattern.replace(PART, found[1])
-                if claims.holds_a_part(path) if self.is_folder else storage.current_version(path):
+                if self._holds_a_part(path):
                     yield path
+
+    def _holds_a_part(self, path: str) -> bool:
+        if self.is_folder:
+            return claims.holds_a_part(path, self.fs)
+        return self.fs.current_version(path) is not None
 
 
 class Outlet:
-    """One file that is being written. `cleanup` discards it, unless it was committed."""
+    """An outlet is a file that is being written. Unless committed, `cleanup` discards it."""
 
     def __init__(
         self,
@@ -195,7 +219,7 @@ class Outlet:
     ) -> None:
         self.path, self.staged = path, staged
         self._packing = cleanup.enter_context(ExitStack())
-        sink: Any = self._packing.enter_context(storage.compressing(self.staged, path))
+        sink = self._packing.enter_context(storage.compressing(self.staged, path))
         self._writer: Writer | None = layout.writer(sink, format) if layout else None
         if layout is None:
             sink.write(empty_file(format))
@@ -205,43 +229,8 @@ class Outlet:
         self._writer.write(items)
 
     def finish(self) -> None:
+        """End the format, the codec and the file, in that order."""
         if self._writer:
             self._writer.close()
         self._packing.close()
         self.staged.finish()
-
-
-def _replace(files: Mapping[str, storage.Staged]) -> None:
-    """Put all these files in place, or else leave none.
-
-    A file that holds the new bytes already is never removed. So if an engine repeats this step and
-    it fails, the result of the first attempt stands.
-    """
-    # A pipe or a device is written to, not replaced.
-    old = {path: version for path in files if (version := _version(path))}
-    same = {path: version for path, version in old.items() if files[path].repeats(version)}
-    # The others go first, so that none can be left beside a new one. A summary is the first of all.
-    storage.remove(output.location(path) for path in reversed(old) if path not in same)
-    placed: dict[str, str | None] = {}
-    try:
-        for path, staged in files.items():
-            if _version(path) != same.get(path):
-                raise InputError(_RIVAL.format(path))
-            staged.commit()
-            placed[path] = _version(path)
-        for path, version in placed.items():
-            if _version(path) != version:
-                raise InputError(_RIVAL.format(path))
-    except BaseException:
-        with suppress(InputError):
-            storage.remove(
-                output.location(path)
-                for path, ours in placed.items()
-                if path not in same and ours and ours == _version(path)
-            )
-        raise
-
-
-def _version(path: str) -> str | None:
-    is_file = storage.is_remote(path) or (os.path.isfile(path) and not storage.descriptor(path))
-    return storage.current_version(path) if is_file else None

@@ -1,16 +1,20 @@
-"""The one guard on where anything is written, and putting whole files in place."""
+"""The checks on the name of any output: the guard that protects the inputs, and a few warnings."""
 
 import os
 import re
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Layout
+
+# The job and the public calls put a gathered sample in place by this name.
+publish = storage.publish
+_LOGS = ("_delta_log", "metadata")
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,13 @@ class Guard:
     tables: Sequence[str] = ()  # The folders of the tables among them.
 
     def check(self, outputs: Mapping[str, str]) -> None:
-        """`outputs` has each path under what it is for, as in {"summary": "s.json"}."""
+        """Refuse any of these paths. Each is under what it is for, as in {"summary": "s.json"}."""
         uses: dict[object, str] = {}
-        for other, path in outputs.items():
-            if (one := uses.setdefault(_identity(path), other)) != other:
+        for what, path in outputs.items():
+            first = uses.setdefault(_identity(path), what)
+            if first != what:
                 raise InputError(
-                    f"{outputs[one]}: the {one} and the {other} cannot be the same file"
+                    f"{outputs[first]}: the {first} and the {what} cannot be the same file"
                 )
         # In a log, even a hidden file could pass for a commit.
         logs = tuple(f"{location(t)}/{log}/" for t in self.tables for log in _LOGS)
@@ -51,24 +56,25 @@ class Guard:
                     raise InputError(f"{path}: {problem}; write it elsewhere")
 
     def check_standard_output(self) -> None:
+        """Refuse to print if the shell has sent standard output to an input."""
         with suppress(OSError):  # It need not be a real file.
             status = os.fstat(sys.stdout.fileno())
             if path := self._identities.get((status.st_dev, status.st_ino)):
                 raise InputError(f"{path}: standard output goes to this input; write elsewhere")
 
     def is_read(self, path: str) -> bool:
+        """Tell whether the run reads this file, under any of its names."""
         return _identity(path) in self._identities
 
     @cached_property
     def _identities(self) -> dict[object, str]:
         is_redirected = storage.STDIN in self.inputs and os.path.isfile("/dev/stdin")
-        return {_identity(path): path for path in (*self.files, *["/dev/stdin"] * is_redirected)}
-
-
-_LOGS = ("_delta_log", "metadata")
+        paths = [*self.files, "/dev/stdin"] if is_redirected else self.files
+        return {_identity(path): path for path in paths}
 
 
 def check_writable(path: str) -> None:
+    """Refuse a file that could not be written. For a URL, this asks whether the bucket exists."""
     storage.check_writable(path)
     if storage.is_remote(path):
         storage.check_bucket(path)
@@ -101,21 +107,8 @@ def notes_on_names(paths: Sequence[str], format: str, layout: Layout | None) -> 
     return [*notes.values()]
 
 
-def publish(files: Mapping[str, bytes], state: tuple[str, str | None] | None = None) -> None:
-    """Stage all the files, and then put them in place.
-
-    `state` is the path of one of them, and the version that it must still have. It goes first, so
-    that if the job dies after that, a rerun writes the same output.
-    """
-    with ExitStack() as cleanup:
-        staged = {path: cleanup.enter_context(storage.Staged(path, files[path])) for path in files}
-        if state:
-            staged.pop(state[0]).commit_over(state[1])
-        for file in staged.values():
-            file.commit()
-
-
 def _identity(path: str) -> object:
+    """Return a value that is equal for all the names of one file, hard links included."""
     if storage.scheme(path):
         return path
     with suppress(OSError):
@@ -125,5 +118,5 @@ def _identity(path: str) -> object:
 
 
 def location(path: str) -> str:
-    """A URL as it is, or else the absolute path with its links followed."""
+    """Return a URL as it is, or else the absolute path with its links followed."""
     return path if storage.scheme(path) else os.path.realpath(path)

@@ -2,6 +2,7 @@
 
 from shardsample.files.storage.compression import compress, compressing, open_content
 from shardsample.files.storage.content import Source, temporary_space
+from shardsample.files.storage.drafts import STAGED, staged_name
 from shardsample.files.storage.folders import unused_columns
 from shardsample.files.storage.links import without_secrets
 from shardsample.files.storage.listing import files_below, find, names_in
@@ -26,10 +27,11 @@ from shardsample.files.storage.stores import (
     size_in,
 )
 from shardsample.files.storage.suffixes import is_named_as_packed, strip_suffix
-from shardsample.files.storage.writing import Staged, check_bucket, check_writable, remove
+from shardsample.files.storage.writing import Staged, check_bucket, check_writable, publish, remove
 
 __all__ = [
     "AT_ONCE",
+    "STAGED",
     "STDIN",
     "Source",
     "Staged",
@@ -52,12 +54,14 @@ __all__ = [
     "needs_spark",
     "open_content",
     "overlapped",
+    "publish",
     "read_all",
     "remove",
     "scheme",
     "shown",
     "size_in",
     "spark_opens",
+    "staged_name",
     "strip_suffix",
     "temporary_space",
     "unused_columns",

@@ -1,6 +1,7 @@
 """Where the bytes of a file wait until it is put in place: one class for each kind of place."""
 
 import os
+import re
 import stat
 from contextlib import suppress
 from typing import TYPE_CHECKING, Protocol
@@ -14,6 +15,12 @@ if TYPE_CHECKING:
     from shardsample.files.storage.remote.store import Upload
 
 PART = 8 << 20  # S3 wants at least 5 MiB, and Google a multiple of 256 KiB.
+STAGED = re.compile(r"\.shardsample-\w+\.tmp")
+
+
+def staged_name() -> str:
+    """Make a name that fits `STAGED`. Its dot keeps it out of listings, if the job is killed."""
+    return f".shardsample-{os.urandom(8).hex()}.tmp"
 
 
 class Draft(Protocol):
@@ -41,8 +48,7 @@ class FileDraft:
         folder = os.path.dirname(self._path)
         os.makedirs(folder, exist_ok=True)
         mode = stat.S_IMODE(os.stat(path).st_mode) if os.path.exists(path) else None
-        # The dot keeps it out of every listing, should the job be killed.
-        self._temporary = os.path.join(folder, f".shardsample-{os.urandom(8).hex()}.tmp")
+        self._temporary = os.path.join(folder, staged_name())
         self._file = open(self._temporary, "xb")  # noqa: SIM115
         try:
             if mode is not None:

@@ -3,8 +3,8 @@
 import os
 import re
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 
 from shardsample.files.errors import InputError, reason
 from shardsample.files.storage import drafts, paths, stores
@@ -48,6 +48,21 @@ def check_bucket(url: str) -> None:
 
     store = store_of(url)
     wait(url, "write", look())
+
+
+def publish(files: Mapping[str, bytes], state: tuple[str, str | None] | None = None) -> None:
+    """Stage all the files, and then put them in place.
+
+    `state` is the path of one of them, and the version that it must still have. It goes first, so
+    that if the job dies after that, a rerun writes the same output.
+    """
+    with ExitStack() as cleanup:
+        staged = {path: cleanup.enter_context(Staged(path, files[path])) for path in files}
+        if state:
+            path, version = state
+            staged.pop(path).commit_over(version)
+        for file in staged.values():
+            file.commit()
 
 
 def remove(files: Iterable[str]) -> None:
