@@ -3,7 +3,6 @@
 import datetime as dt
 import json
 import random
-import shlex
 from contextlib import ExitStack
 from decimal import Decimal
 from pathlib import Path
@@ -319,40 +318,9 @@ def test_a_condition_is_checked_although_no_file_is_left(kind, here):
         files_of(root, "day = 2 and id like 'a%'")
 
 
-def advised(*folders):
-    """The condition, as a shell hands it on."""
-    line = refusal(*folders, "-k", 1)
-    assert "itself as the input" in line
-    return shlex.split(line.partition(", with --where ")[2] or "''")[0]
-
-
-def assert_advice_finds_each_folder(root):
-    paths = [Path(path) for path in files_of(root)]
-    for folder in {path.parent for path in paths}:
-        found = files_of(root, where := advised(folder))
-        assert {Path(path) for path in found} == {p for p in paths if p.parent == folder}, where
-        assert all(file.matches for file in found.values())
-
-
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_partitions_folder_is_refused_with_the_condition_for_it(kind, here):
-    texts = ["it's", 'a "b" $HOME `c` !', "a+b\\", "x' OR 'a'='a", "é/=%", "null", None]
-    data = pa.table({"id": range(7), "year": [1, 1, 1, 1, -2, 3, None], "order": texts})
-    root = partitioned(kind, here, data, year="identity", order="identity")
-    assert_advice_finds_each_folder(root)
+def test_a_partitions_folder_is_refused(kind, here):
+    root = partitioned(kind, here, pa.table({"id": [1, 2], "year": [1, 2]}), year="identity")
     top = root / "data" if kind == "iceberg" else root
-    assert refusal(top / "year=1", "-k", 1).endswith(', with --where "year = 1"\n')
-    assert advised(f"{top}/year=1/**/*.parquet", f"{top}/year=3/") == "year = 1 OR year = 3"
-    assert advised(f"{top}/year=[13]") == advised(next(iter(files_of(root)))) == ""
-
-
-@pytest.mark.iceberg
-@pytest.mark.parametrize("transform", ["year", "month", "day", "hour", "identity", "bucket[2]"])
-@pytest.mark.usefixtures("transforms")
-def test_the_condition_for_a_transforms_folder(here, transform):
-    times = pa.array([*COLUMNS["at"][1][1:], None], pa.timestamp("us", "UTC"))
-    root = partitioned("iceberg", here, pa.table({"at": times}), at=transform)
-    if transform.startswith("bucket"):
-        assert advised(min((root / "data").iterdir())) == ""
-    else:
-        assert_advice_finds_each_folder(root)
+    for given in (top / "year=1", f"{top}/year=1/**/*.parquet"):
+        assert refusal(given, "-k", 1).endswith(f"give {root}/ itself as the input\n")

@@ -230,19 +230,11 @@ def test_an_impossible_size_or_count_is_refused(change):
         assert "an impossible" in refusal("t", "-k", 1, *flags)
 
 
-@pytest.mark.parametrize(
-    ("value", "is_noted"), [("2026-01-02 03:04:05", True), ("2026-01-02T03:04:05.000000Z", False)]
-)
-def test_a_partition_time_with_no_zone_is_noted(value, is_noted):
-    kinds = {"id": "long", "at": "timestamp", "local": "timestamp_ntz"}
-    columns = [column(*pair) for pair in kinds.items()]
-    table = Delta("t", *columns, partitions=["at", "local"], features=["timestampNtz"])
-    values = {"at": value, "local": "2026-01-02 03:04:05"}
-    table.commit(table.file("a", pa.table({"id": [1]}), values=values))
-    for _ in range(2):
-        noted = ["'at' that name no time zone are taken as UTC" in note for note in notes("t")]
-        assert noted == [True] * is_noted
-        DeltaTable("t").create_checkpoint()
+@pytest.mark.parametrize("value", ["2026-01-02 03:04:05", "2026-01-02T03:04:05.000000Z"])
+def test_a_partition_time_with_no_zone_is_in_utc(value):
+    table = Delta("t", column("id", "long"), column("at", "timestamp"), partitions=["at"])
+    table.commit(table.file("a", pa.table({"id": [1]}), values={"at": value}))
+    assert live_ids("t", "--where", "\"at\" = '2026-01-02 03:04:05Z'") == [1]
 
 
 UDT = {"type": "udt", "class": "VectorUDT", "sqlType": struct_of(column("size", "integer"))}

@@ -72,7 +72,7 @@ def find(
                 if snapshots.setdefault(snapshot.root, snapshot).number != snapshot.number:
                     raise InputError(f"{given}: another snapshot of this table is an input too")
         else:
-            for source in _outside_tables(list(neighbours), counted, notes):
+            for source in roots.files_outside_tables(list(neighbours), counted, notes.append):
                 sources.setdefault(source.path, [source])
     found = [source for some in sources.values() for source in some]
     return Found(found, list(snapshots.values()), notes)
@@ -80,23 +80,6 @@ def find(
 
 def _kinds(inputs: Sequence[str], reading: Reading) -> list[str | None]:
     return ["iceberg"] * len(inputs) if reading.catalog else roots.kinds_of(inputs)
-
-
-def _outside_tables(inputs: list[str], counted: Collection[str], notes: list[str]) -> list[Source]:
-    try:
-        return roots.files_outside_tables(inputs, counted, notes.append)
-    except roots.InsideTableError as error:
-        folder, kind, message = error.folder, error.kind, str(error)
-    inside = [given.removeprefix(f"{folder}/") for given in inputs if "=" in given]
-    if kind in ("delta", "iceberg") and len(inside) == len(inputs):
-        # The refusal stands without this advice, whatever is wrong with the log.
-        with suppress(InputError), reading_log(folder):
-            from shardsample.files.tables.conditions import for_folders
-
-            partitions = importlib.import_module(f"{__name__}.{kind}").partitions(folder)
-            if where := for_folders(inside, partitions, kind == "iceberg"):
-                message += f", with --where {where}"
-    raise InputError(message)
 
 
 def _read(

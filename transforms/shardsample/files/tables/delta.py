@@ -19,8 +19,7 @@ from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.query import Reading
 from shardsample.files.tables import delta_actions, delta_bounds, pool
 from shardsample.files.tables.columns import children_of, with_children
-from shardsample.files.tables.conditions import Partition
-from shardsample.files.tables.delta_log import Segment
+from shardsample.files.tables.delta_log import check_whole
 from shardsample.files.tables.failures import without_panic_reports
 from shardsample.files.tables.pool import Log
 from shardsample.files.tables.snapshot import (
@@ -60,14 +59,13 @@ def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -
         _check_protocol(given, table.protocol())
         columns, partitioning = _columns(table)
         actions = pa.table(table.get_add_actions())
-    segment = Segment(root, table.version())
-    segment.check(actions.num_rows)
+    check_whole(root, table.version(), actions.num_rows)
     snapshot = snapshot_of(
         given,
         root,
         table.version(),
         tuple(c._replace(id=None, names=()) if c in partitioning else c for c in columns),
-        tuple(_zone_notes(given, segment, partitioning)),
+        (),
     )
     may, must = np.ones(actions.num_rows, bool), np.zeros(actions.num_rows, bool)
     if where:
@@ -88,13 +86,6 @@ def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -
     order = order[pc.sort_indices(actions["path"].take(order)).to_numpy()]
     pooled = pool.counted(live[order], lambda index: files_at(order[index]))
     return Log(snapshot, files_at(np.flatnonzero(may & ~is_pooled)), [pooled])
-
-
-def partitions(given: str) -> dict[str, Partition]:
-    """By the names of their folders."""
-    with _asking_deltalake(given):
-        _, partitioning = _columns(_open(given, _root(given), None))
-    return {name: Partition((column,)) for column in partitioning for name in column.names or ()}
 
 
 def _root(given: str) -> str:
@@ -138,17 +129,6 @@ def _check_protocol(given: str, protocol: Any) -> None:
         raise InputError(
             f"{given}: the table needs the reader feature {', '.join(unknown)}, which is not "
             f"supported; {_USE_SPARK}"
-        )
-
-
-def _zone_notes(given: str, segment: Segment, partitioning: list[Column]) -> Iterator[str]:
-    """The protocol puts such a time in the zone of its writer, which the log does not name."""
-    zoned = [column for column in partitioning if getattr(column.field.type, "tz", None)]
-    names = {name: column.field.name for column in zoned for name in column.names or ()}
-    for name in segment.zoneless(names):
-        yield (
-            f"{given}: partition values of {names[name]!r} that name no time zone are taken as "
-            "UTC; if the table was written in another zone, these times are off by its offset"
         )
 
 

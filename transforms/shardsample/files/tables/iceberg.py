@@ -7,7 +7,6 @@ from shardsample.files import storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Reading
 from shardsample.files.tables import iceberg_metadata, manifests
-from shardsample.files.tables.conditions import Partition, routes
 from shardsample.files.tables.iceberg_bounds import Judge
 from shardsample.files.tables.iceberg_files import Files
 from shardsample.files.tables.iceberg_metadata import Metadata
@@ -32,21 +31,6 @@ def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -
     totals = chosen.summary.additional_properties if chosen.summary else {}
     listed = manifests.listed_in(locate(chosen.manifest_list), totals, locate)
     return Files(snapshot, specs, locate, judge).log(listed, pooling)
-
-
-def partitions(given: str) -> dict[str, Partition]:
-    """By the names of their folders. A name that two specs use differently is left out."""
-    metadata = iceberg_metadata.load(given, None)
-    columns = columns_of(metadata.table.schema(), None, metadata.defaults)
-    by_id = {route[-1].id: route for route in routes(columns)}
-    found: dict[str, set[tuple[int, str]]] = {}
-    for field in (field for spec in metadata.table.partition_specs for field in spec.fields):
-        found.setdefault(field.name, set()).add((field.source_id, str(field.transform)))
-    return {
-        name: Partition(by_id[id], transform)
-        for name, ((id, transform), *others) in found.items()
-        if id in by_id and not others
-    }
 
 
 def _chosen(given: str, metadata: Metadata, number: int | None) -> tuple[Any, Any]:

@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shardsample.files.tables.avro import Record, decimal
-from shardsample.files.tables.conditions import PERIODS, columns_in, plain_type
+from shardsample.files.tables.conditions import columns_in, plain_type
 from shardsample.files.tables.manifests import PARTITION, ROWS, Manifest
 from shardsample.files.tables.snapshot import Snapshot
 from shardsample.files.where import Bounds, Condition
 
 _VALUES, _NULLS, _LOW, _HIGH, _NANS = _MAPS = 109, 110, 125, 128, 137
 STATISTICS = frozenset([PARTITION, ROWS, *_MAPS])
+PERIODS = {"year": "Y", "month": "M", "day": "D", "hour": "h"}  # In NumPy's letters.
 _DIGITS_OF_A_LONG = 18
 _UNREADABLE = (ValueError, TypeError, OverflowError, struct.error, pa.ArrowException)
 Verdicts = tuple[Any, Any]  # For each entry, whether any row may match, and whether all must.

@@ -25,16 +25,6 @@ _IN_A_LOG = re.compile(
 _HIVE_WRITE = re.compile(r"(?:base|(?:delete_)?delta_\d{7,})_(\d{7,})(?:_\d{4})?(?:_v\d+)?")
 
 
-class InsideTableError(InputError):
-    def __init__(self, folder: str, kind: str) -> None:
-        super().__init__(folder, kind)
-        self.folder, self.kind = folder, kind
-
-    def __str__(self) -> str:
-        advice = _ADVICE[self.kind].format(self.folder)
-        return f"{self.folder}: only a log says which files here count, because this is {advice}"
-
-
 def kinds_of(inputs: Sequence[str]) -> list[str | None]:
     """For each input, "delta" or "iceberg" if it is a table."""
 
@@ -112,7 +102,10 @@ def _is_metadata(given: str) -> bool:
 
 def _refuse(folder: str, kind: str | None) -> None:
     if kind:
-        raise InsideTableError(folder, kind)
+        advice = _ADVICE[kind].format(folder)
+        raise InputError(
+            f"{folder}: only a log says which files here count, because this is {advice}"
+        )
 
 
 def _kind_of_folder(folder: str, logs: Sequence[str], strict: bool = False) -> str | None:
