@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from shardsample.files.tables import vectors
+from shardsample.files.tables import reader
 from tests.command import ids_in, job, refusal, write
 from tests.files.tables.building import (
     Delta,
@@ -89,9 +89,9 @@ def test_bitmaps_against_pyroaring():
                 range(start, start + chance.choice([1, 50, 20_000]), chance.randint(1, 3))
             )
         data = bitmap(numbers)
-        assert vectors.decode(data).tolist() == sorted(numbers)
+        assert reader.decode(data).tolist() == sorted(numbers)
         with pytest.raises(ValueError, match=r"buffer|bitmap"):
-            vectors.decode(data[: chance.randrange(len(data))])
+            reader.decode(data[: chance.randrange(len(data))])
 
 
 @pytest.mark.parametrize("mapping", ["name", "id"])

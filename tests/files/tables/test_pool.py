@@ -13,7 +13,7 @@ from shardsample.files.errors import InputError
 from shardsample.files.formats.query import Query
 from shardsample.files.run import plan
 from shardsample.files.splits import FileSplit
-from shardsample.files.tables import pool, snapshot
+from shardsample.files.tables import log, pool
 from shardsample.files.tables.reader import TableReader
 from shardsample.files.where import parse
 from tests.command import ids_in
@@ -111,13 +111,13 @@ def test_only_files_that_match_whole_are_pooled(kind, here):
 @pytest.mark.parametrize("kind", KINDS)
 def test_only_the_files_that_were_hit_become_objects(kind, here, monkeypatch):
     root, _ = in_four_commits(kind, here)
-    made, init = set(), snapshot.DataFile.__init__
+    made, init = set(), log.DataFile.__init__
 
     def counted(self, *arguments, **keywords):
         init(self, *arguments, **keywords)
         made.add(self.path)
 
-    monkeypatch.setattr(snapshot.DataFile, "__init__", counted)
+    monkeypatch.setattr(log.DataFile, "__init__", counted)
     assert {file.path for file in find(root, [17])} == made
     assert len(made) == 2
 

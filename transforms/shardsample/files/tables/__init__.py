@@ -5,7 +5,6 @@ Only `find` uses a table's library, and it runs once, on the launcher. `reader` 
 
 import importlib
 from collections.abc import Collection, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -17,8 +16,7 @@ from shardsample.files.formats import FORMATS
 from shardsample.files.formats.query import Reading
 from shardsample.files.storage import Source
 from shardsample.files.tables import pool, roots
-from shardsample.files.tables.failures import reading_log
-from shardsample.files.tables.snapshot import Choose, DataFile, Snapshot
+from shardsample.files.tables.log import Choose, DataFile, Snapshot, reading_log
 from shardsample.files.where import Condition
 
 __all__ = ["Choose", "DataFile", "Found", "Snapshot", "are_among", "find"]

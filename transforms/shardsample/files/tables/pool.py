@@ -9,7 +9,7 @@ import numpy as np
 from shardsample.core.checks import MAX_RECORDS
 from shardsample.files import storage
 from shardsample.files.formats.interface import Ints
-from shardsample.files.tables.snapshot import DataFile, Snapshot
+from shardsample.files.tables.log import DataFile, Snapshot
 
 Holders = tuple[list[DataFile], Sequence[int]]  # Files in order, and the number of each first row.
 

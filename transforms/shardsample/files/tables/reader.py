@@ -1,5 +1,12 @@
-"""Reading a table's data file as its live rows, in the table's columns."""
+"""Reading a table's data file as its live rows, in the table's columns.
 
+Deletion vectors, which Delta and Iceberg store alike: as 64-bit Roaring bitmaps.
+
+They are decoded here, with NumPy, so that workers need no further library.
+"""
+
+import struct
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -16,8 +23,8 @@ from shardsample.files.formats.parquet.layout import ParquetLayout
 from shardsample.files.formats.parquet.reader import ParquetReader
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
-from shardsample.files.tables import columns, vectors
-from shardsample.files.tables.snapshot import Column, DataFile, Vector
+from shardsample.files.tables import schema as columns
+from shardsample.files.tables.log import Column, DataFile, Vector
 from shardsample.files.where import Bounds
 
 
@@ -114,7 +121,7 @@ class TableReader(ChunkReader):
         deletes, total = self._file.deletes, self._parquet.edges[-1]
         try:
             is_vector = isinstance(deletes, Vector)
-            rows = vectors.read(deletes) if is_vector else np.frombuffer(deletes, "<i8")  # type: ignore[arg-type]
+            rows = read(deletes) if is_vector else np.frombuffer(deletes, "<i8")  # type: ignore[arg-type]
         except InputError:
             raise
         except ValueError as error:
@@ -160,3 +167,65 @@ class TableReader(ChunkReader):
     def _mismatch(self, problem: str) -> InputError:
         table = self._file.snapshot.name
         return InputError(f"{self._file.name}: the file does not fit the table {table}: {problem}")
+
+
+_MAGIC = b"\xd1\xd3\x39\x64"
+_WITHOUT_RUNS, _WITH_RUNS = 12346, 12347
+
+
+def read(vector: Vector) -> Ints:
+    """The numbers of the deleted rows. Raises ValueError if the vector is damaged."""
+    if isinstance(vector.place, bytes):
+        return decode(vector.place)
+    if (version := storage.current_version(vector.place)) is None:
+        raise ValueError(f"{vector.place} is missing")
+    file = storage.Source(vector.place, vector.place, storage.size_in(version), version)
+    with storage.open_content(file) as content:
+        [stored] = content.read_ranges([(vector.offset, vector.offset + vector.size)])
+    data = bytes(stored[4:-4])
+    if stored != struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data)):
+        raise ValueError(f"its checksum in {vector.place} is wrong")
+    return decode(data)
+
+
+def decode(data: bytes) -> Ints:
+    if not data.startswith(_MAGIC):
+        raise ValueError("it is not a portable Roaring bitmap")
+    at = len(_MAGIC)
+
+    def take(kind: str, count: int = 1) -> Any:
+        nonlocal at
+        values = np.frombuffer(data, kind, count, at)
+        at += values.nbytes
+        return values.astype(np.int64)
+
+    parts = [np.zeros(0, np.int64)]
+    for _ in range(take("<i8")[0]):
+        high, cookie = take("<u4", 2).tolist()
+        if cookie & 0xFFFF == _WITH_RUNS:
+            count = (cookie >> 16) + 1
+            is_runs = _bits(take("u1", (count + 7) // 8))
+        elif cookie == _WITHOUT_RUNS:
+            count, is_runs = int(take("<u4")[0]), None
+        else:
+            raise ValueError("it is not a portable Roaring bitmap")
+        heads = take("<u2", 2 * count).reshape(-1, 2).tolist()
+        if is_runs is None or count >= 4:
+            take("<u4", count)  # Where each container starts, which reading them in order tells.
+        for index, (key, last) in enumerate(heads):  # A container holds `last + 1` values.
+            if is_runs is not None and is_runs[index]:
+                starts, extras = take("<u2", 2 * int(take("<u2")[0])).reshape(-1, 2).T
+                lengths = extras + 1
+                if lengths.sum() != last + 1:
+                    raise ValueError("its runs do not add up")
+                low = np.repeat(starts - lengths.cumsum() + lengths, lengths) + np.arange(last + 1)
+            elif last >= 4096:
+                low = np.flatnonzero(_bits(take("u1", 8192)))
+            else:
+                low = take("<u2", last + 1)
+            parts.append(low + ((high & 0x7FFFFFFF) << 32 | key << 16))
+    return np.concatenate(parts)
+
+
+def _bits(octets: Any) -> Any:
+    return np.unpackbits(octets.astype(np.uint8), bitorder="little")

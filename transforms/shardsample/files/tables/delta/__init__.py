@@ -1,5 +1,9 @@
-"""The live files of a Delta table, from `deltalake`."""
+"""The live files of a Delta table, from `deltalake`.
 
+What `deltalake` passes over in a log: a commit that lost its actions.
+"""
+
+import json
 import os
 import re
 from collections.abc import Iterator
@@ -17,17 +21,18 @@ from shardsample.files import storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.query import Reading
-from shardsample.files.tables import delta_actions, delta_bounds, pool
-from shardsample.files.tables.columns import children_of, with_children
-from shardsample.files.tables.delta_log import check_whole
-from shardsample.files.tables.failures import without_panic_reports
-from shardsample.files.tables.pool import Log
-from shardsample.files.tables.snapshot import (
+from shardsample.files.tables import pool
+from shardsample.files.tables.delta import actions as delta_actions
+from shardsample.files.tables.delta import actions as delta_bounds
+from shardsample.files.tables.log import (
     Column,
     DataFile,
     located,
     snapshot_of,
+    without_panic_reports,
 )
+from shardsample.files.tables.pool import Log
+from shardsample.files.tables.schema import children_of, with_children
 from shardsample.files.where import Condition
 
 _READER_VERSION = 3
@@ -155,3 +160,38 @@ def _column(field: Any, mapping: str) -> Column:
     number = notes.get(b"delta.columnMapping.id") if mapping == "id" else None
     plain = pa.field(field.name, kind, field.nullable)
     return Column(plain, None if number is None else int(number), (name,), children)
+
+
+_NAME = re.compile(r"(\d{20})\.(json|crc|checkpoint\.(?:.+\.)?(?:parquet|json))$")
+_SHORTEST_ACTION = len('{"txn":{}}')
+_RESTORE = "restore it, or give an older --snapshot"
+
+
+def check_whole(root: str, version: int, count: int) -> None:
+    """Refuse a log that lost actions, which deltalake passes over. It gave `count` live files.
+
+    The files that make up a version are its last checkpoint, and the commits after that.
+    """
+    folder = f"{root}/_delta_log"
+    matches = filter(None, map(_NAME.match, sorted(storage.names_in(folder))))
+    files = [(int(m[1]), m[2], f"{folder}/{m[0]}") for m in matches if int(m[1]) <= version]
+    start = max((number for number, kind, _ in files if "checkpoint" in kind), default=-1)
+    paths = [path for number, kind, path in files if number == start and "checkpoint" in kind]
+    paths += [path for number, kind, path in files if number > start and kind == "json"]
+    stamps = storage.overlapped(storage.current_version, paths, str)
+    for path, stamp in zip(paths, stamps, strict=True):
+        if stamp and storage.size_in(stamp) < _SHORTEST_ACTION:
+            raise ValueError(f"{path} is empty, so its changes are lost; {_RESTORE}")
+    totals = f"{folder}/{version:020}.crc"
+    if (version, "crc", totals) in files and (expected := _count_in(totals)) not in (None, count):
+        raise ValueError(
+            f"{totals} counts {expected:,} files and the commits give {count:,}, so one of "
+            f"them is cut off or damaged; {_RESTORE}"
+        )
+
+
+def _count_in(path: str) -> Any:
+    try:
+        return json.loads(storage.read_all(path))["numFiles"]
+    except (ValueError, KeyError, TypeError):  # It is optional, and is written after the commit.
+        return None

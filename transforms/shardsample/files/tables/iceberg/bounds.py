@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shardsample.files.tables.avro import Record, decimal
-from shardsample.files.tables.conditions import columns_in, plain_type
-from shardsample.files.tables.manifests import PARTITION, ROWS, Manifest
-from shardsample.files.tables.snapshot import Snapshot
+from shardsample.files.tables.iceberg.avro import Record, decimal
+from shardsample.files.tables.iceberg.manifests import PARTITION, ROWS, Manifest
+from shardsample.files.tables.log import Snapshot
+from shardsample.files.tables.schema import columns_in, plain_type
 from shardsample.files.where import Bounds, Condition
 
 _VALUES, _NULLS, _LOW, _HIGH, _NANS = _MAPS = 109, 110, 125, 128, 137
