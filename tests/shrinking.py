@@ -18,8 +18,8 @@ SIZES = {
     "block_bytes": "shardsample.files.formats.text.scan_records.BLOCK_SIZE",
     "slow_blocks": "shardsample.files.formats.text.scan_records._REST",
     # files/run
-    "most_places_held": "shardsample.files.run.passes.MOST_HELD",
-    "large_k": "shardsample.files.run.passes._LARGE_K",
+    "most_places_held": "shardsample.files.run.stages.MOST_HELD",
+    "large_k": "shardsample.files.run.stages._LARGE_K",
     "most_units_counted": "shardsample.files.run.write._MOST_UNITS",
     "state_bytes": "shardsample.files.run.state.MAX_SIZE",
     # files/storage

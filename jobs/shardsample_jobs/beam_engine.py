@@ -22,8 +22,15 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.runner import PipelineResult
 
 from shardsample.beam.files import RunPasses, first_on_a_worker
-from shardsample.files import InputError, Sample, Written, reason, storage, tables
-from shardsample.files.run import passes
+from shardsample.files import (
+    InputError,
+    Sample,
+    Written,
+    reason,
+    stages,
+    storage,
+    tables,
+)
 from shardsample_jobs import shipping
 from shardsample_jobs.console import Outcome, muted, say, watching
 from shardsample_jobs.job import Job, unwrapped
@@ -84,7 +91,7 @@ def build(pipeline: beam.Pipeline, settings: Settings, job: Job | None = None) -
     return (
         begun
         | "First" >> beam.Values()
-        | "Sample" >> RunPasses(passes.most(settings.request, settings.is_written))
+        | "Sample" >> RunPasses(len(stages(settings.request.design, settings.is_written)))
         | "Publish" >> beam.Map(_publish, beam.pvalue.AsSingleton(begun | "Job" >> beam.Keys()))
     )
 

@@ -20,13 +20,14 @@ from shardsample.files import (
     Plan,
     Report,
     Sample,
+    Step,
     Written,
     check_outside_results,
+    first_step,
     formats,
     storage,
 )
 from shardsample.files.commit import output
-from shardsample.files.run import passes
 from shardsample_jobs.console import Outcome, Progress
 from shardsample_jobs.settings import Settings
 
@@ -44,9 +45,9 @@ class Job:
         check = partial(check_destinations, settings, to=self.to)
         self.plan = Plan(settings.inputs, settings.request, settings.state, check)
 
-    def first(self) -> passes.Step:
+    def first(self) -> Step:
         """Give the first step. Any pipe is read here, since no worker can read it."""
-        return passes.first(self.plan, self.to, Progress)
+        return first_step(self.plan, self.to, Progress)
 
     def running(self) -> AbstractContextManager[None]:
         """Wrap the passes and `publish`, so that a failure removes what workers have written."""

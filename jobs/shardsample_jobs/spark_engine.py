@@ -6,8 +6,7 @@ from functools import partial
 
 from pyspark import Accumulator, SparkContext
 
-from shardsample.files import Pass, storage
-from shardsample.files.run import passes
+from shardsample.files import Pass, Result, run_steps, storage
 from shardsample_jobs import spark_session
 from shardsample_jobs.console import Progress, watching
 from shardsample_jobs.job import Job
@@ -26,12 +25,12 @@ def run(settings: Settings) -> None:
     with job.running():
         step = job.first()
         with spark_session.session(settings) as spark:
-            result = passes.run(step, partial(_run, spark.sparkContext), Progress)
+            result = run_steps(step, partial(_run, spark.sparkContext), Progress)
         outcome = job.publish(result)
     outcome.show()
 
 
-def _run(context: SparkContext, step: Pass, progress: Callable[[int], None]) -> passes.Result:
+def _run(context: SparkContext, step: Pass, progress: Callable[[int], None]) -> Result:
     """Run one pass as one Spark job, and give its merged result."""
     if not (tasks := step.tasks(context.defaultParallelism)):
         return step.start()
@@ -41,13 +40,13 @@ def _run(context: SparkContext, step: Pass, progress: Callable[[int], None]) -> 
     results = context.parallelize(tasks, count).mapPartitions(partial(_work, step.start, done))
     with watching(progress, lambda: done.value):
         depth = max(2, math.ceil(math.log(count, _FAN_IN)))
-        merged: passes.Result = results.treeReduce(lambda left, right: left.merge(right), depth)
+        merged: Result = results.treeReduce(lambda left, right: left.merge(right), depth)
     return merged
 
 
 def _work(
-    start: Callable[[], passes.Result], done: Accumulator[int], tasks: Iterable[object]
-) -> list[passes.Result]:
+    start: Callable[[], Result], done: Accumulator[int], tasks: Iterable[object]
+) -> list[Result]:
     """Do a partition's tasks on an executor, and add the bytes that they read to `done`."""
     result = start()
     for task in tasks:

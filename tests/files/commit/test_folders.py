@@ -8,9 +8,16 @@ import pytest
 
 from shardsample import Folds, sample_files, split_files
 from shardsample.design.design import Design
-from shardsample.files import Destination, Plan, Request, storage
+from shardsample.files import (
+    Destination,
+    Pass,
+    Plan,
+    Request,
+    first_step,
+    storage,
+)
 from shardsample.files.commit import output
-from shardsample.files.run import passes, scan
+from shardsample.files.run import scan
 from tests.command import job, refusal, shell_job, write
 from tests.files.written import ROWS, TEXT, TYPED, contents, encoded, ids, inputs, read
 from tests.shrinking import shrink
@@ -89,14 +96,14 @@ def test_the_copy_of_a_pipe_is_never_left_to_workers():
     reading, writing = os.pipe()
     os.write(writing, b"a\nb\nc\n"), os.close(writing)
     plan = Plan([f"/dev/fd/{reading}"], Request(Design.of(2, seed=1)))
-    assert not isinstance(passes.first(plan, Destination("out/")), passes.Pass)
+    assert not isinstance(first_step(plan, Destination("out/")), Pass)
     os.close(reading)
 
 
 def test_workers_may_have_another_working_folder(here, monkeypatch):
     to = Destination("out/")
-    step = passes.first(Plan([inputs("csv")], Request(Design.of(600, seed=1))), to)
-    while isinstance(step, passes.Pass):
+    step = first_step(Plan([inputs("csv")], Request(Design.of(600, seed=1))), to)
+    while isinstance(step, Pass):
         with monkeypatch.context() as patch:
             patch.chdir(here / "in")
             result = step.start()

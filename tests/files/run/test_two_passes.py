@@ -13,8 +13,13 @@ from pyarrow import csv as arrow_csv
 from shardsample import Percent, PriorityReservoir
 from shardsample.core import priorities
 from shardsample.design.design import Design
-from shardsample.files import Plan, Reading, Request, run_locally
-from shardsample.files.run import passes
+from shardsample.files import (
+    Plan,
+    Reading,
+    Request,
+    first_step,
+    run_locally,
+)
 from shardsample.tallies.strata import Strata
 from tests.command import ids_in, job, numbered, refusal, shell_job, write
 from tests.shrinking import shrink
@@ -33,7 +38,7 @@ def rows_of(data):
 
 
 def second_pass(plan):
-    first = passes.first(plan)
+    first = first_step(plan)
     return first.after(first.start().add(plan.splits))
 
 

@@ -27,7 +27,7 @@ from tests.uniformity import (
 
 def places(folder, trials, split_size):
     """The (file, position) of each chosen record, for each seed."""
-    planned = splits.cut(storage.find([str(folder)]), split_size)
+    planned = splits.divide(storage.find([str(folder)]), split_size)
     for seed in range(trials):
         held = selected(Request(Design.of(2, seed), reading=Reading()), planned).held
         yield list(zip(held.file.tolist(), held.position.tolist(), strict=True))
@@ -96,7 +96,7 @@ def test_the_same_seed_every_day_stays_uniform(here):
 
 
 def test_a_proportional_tie_favours_no_group_and_no_record(here):
-    planned = splits.cut(storage.find([str(write("a.csv", numbered(range(6))))]), 999)
+    planned = splits.divide(storage.find([str(write("a.csv", numbered(range(6))))]), 999)
 
     def draw(seed):
         request = Request(Design.of(Proportional(1), seed, grouped=True), ("group",))
@@ -108,7 +108,7 @@ def test_a_proportional_tie_favours_no_group_and_no_record(here):
 def test_parts_merge_to_the_same_sample_in_any_order(here):
     write("a.csv", numbered(range(3000)))
     request = Request(Design.of(20, 1, grouped=True), ("group",))
-    planned = splits.cut(storage.find(["a.csv"]), 2000)
+    planned = splits.divide(storage.find(["a.csv"]), 2000)
     random.Random(0).shuffle(planned)
     merged = scanned(request)
     for split in planned:

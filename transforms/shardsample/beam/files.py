@@ -9,8 +9,17 @@ import apache_beam as beam
 
 from shardsample import files
 from shardsample.design.sizes import Sizes
-from shardsample.files import SPLIT_SIZE, InputError, Pass, Plan, storage, tables
-from shardsample.files.run import passes
+from shardsample.files import (
+    ONE_SCAN,
+    SPLIT_SIZE,
+    InputError,
+    Pass,
+    Plan,
+    first_step,
+    stages,
+    storage,
+    tables,
+)
 
 _TASKS = 16
 _FANOUT = 256  # Results are merged on so many keys first, so that no worker receives them all.
@@ -75,7 +84,11 @@ class SampleFiles(beam.PTransform):
         else:
             first = begin | beam.Impulse() | "Plan" >> beam.Map(_first, request, patterns)
         records = beam.Map(_records, self._as_dicts).with_output_types(list[Any])
-        return first | "Sample" >> RunPasses(passes.most(request, False)) | "Records" >> records
+        return (
+            first
+            | "Sample" >> RunPasses(len(stages(request.design, is_written=False)))
+            | "Records" >> records
+        )
 
     def default_label(self) -> str:
         k = self._request.design.size.given
@@ -149,12 +162,12 @@ def first_on_a_worker(plan: Plan, to: files.Destination | None) -> Any:
     for pipe in plan.pipes:
         if not storage.is_remote(pipe.source.path):
             raise InputError(f"{pipe.source.name}: workers cannot read a pipe; save it to a file")
-        if plan.splits and passes.reads_again(plan.request.design, to):
+        if plan.splits and stages(plan.request.design, to is not None) != ONE_SCAN:
             raise InputError(
                 f"{pipe.source.name}: this server sends no ranges, so workers cannot read the file "
                 "twice; save it to a store"
             )
-    return passes.first(plan, to)
+    return first_step(plan, to)
 
 
 def _tasks(step: Any) -> Iterator[Any]:

@@ -13,16 +13,17 @@ from shardsample.files.commit.claims import SUCCESS, UNFINISHED, check_outside_r
 from shardsample.files.commit.destination import PART, Destination, is_folder
 from shardsample.files.errors import InputError, printable, reason
 from shardsample.files.formats.query import SPLIT_SIZE, Reading
-from shardsample.files.run import passes, report, state
-from shardsample.files.run.passes import Pass
+from shardsample.files.run import report, state
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report
 from shardsample.files.run.request import Inputs, Names, Request, paths_of, request_of
 from shardsample.files.run.sample import Sample
+from shardsample.files.run.stages import ONE_SCAN, Pass, Result, Step, first_step, run_steps, stages
 from shardsample.files.run.workers import run_locally
 from shardsample.files.run.write import Tables, Written
 
 __all__ = [
+    "ONE_SCAN",
     "PART",
     "SPLIT_SIZE",
     "SUCCESS",
@@ -36,21 +37,25 @@ __all__ = [
     "Reading",
     "Report",
     "Request",
+    "Result",
     "Sample",
+    "Step",
     "Tables",
     "Written",
     "check_outside_results",
+    "first_step",
     "formats",
     "is_folder",
     "match_column",
     "output",
-    "passes",
     "paths_of",
     "printable",
     "reason",
     "report",
     "request_of",
     "run_locally",
+    "run_steps",
+    "stages",
     "state",
     "storage",
     "tables",

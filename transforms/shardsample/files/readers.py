@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from shardsample.files import formats, storage
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats.interface import Layout, Reader
+from shardsample.files.formats.interface import Layout, Reader, implementation_of
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content, Source, spool
@@ -69,7 +69,7 @@ def guess_layout(splits: Iterable[FileSplit], query: Query) -> Layout | None:
                 yield content, split
 
     with closing(opened()) as files:
-        return format.load().guess_layout(files, query)
+        return implementation_of(format.name).guess_layout(files, query)
 
 
 def _file_reader(
@@ -79,7 +79,7 @@ def _file_reader(
     if not content.magic:
         return None
     format = _format(content, split, query)
-    make_reader = format.load().READER
+    make_reader = implementation_of(format.name).READER
     if content.stream.seekable() or not format.is_typed:
         return make_reader(content, split, query)
     if split.index > 0:  # The first split takes all of a file that cannot be divided.

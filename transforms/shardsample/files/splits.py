@@ -1,4 +1,4 @@
-"""Cutting files into splits, and packing splits into tasks. No file is opened here."""
+"""Dividing files into splits, and packing splits into tasks. No file is opened here."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,9 +26,19 @@ class FileSplit:
     def stop(self) -> int:
         return (self.source.size or 0) * (self.index + 1) // self.pieces
 
+    @property
+    def size(self) -> int:
+        """Its length in bytes, or 0 for a pipe."""
+        return self.stop - self.start
 
-def cut(sources: Sequence[Source], split_size: int, first_file: int = 0) -> list[FileSplit]:
-    """Empty files get no number, so that they change no other file's draws."""
+    @property
+    def key(self) -> tuple[int, int]:
+        """What tells it from the run's other splits, and sorts them into input order."""
+        return self.file, self.index
+
+
+def divide(sources: Sequence[Source], split_size: int, first_file: int = 0) -> list[FileSplit]:
+    """Divide each file evenly. An empty one gets no number, and so changes no other's draws."""
     splits = []
     for file, source in enumerate((s for s in sources if s.size != 0), first_file):
         whole = source.size is None or is_named_as_packed(shown(source.path))
@@ -49,7 +59,7 @@ def tasks(splits: Sequence[FileSplit], at_least: int, only_counted: bool) -> lis
     size = 0
     for split in splits:
         task.append(split)
-        cost, path = split.stop - split.start, split.source.path
+        cost, path = split.size, split.source.path
         only_waits = only_counted and is_remote(path) and not is_named_as_packed(shown(path))
         size += min(cost, _TASK_BYTES // AT_ONCE) if only_waits else cost
         if size >= _TASK_BYTES or len(task) >= most:

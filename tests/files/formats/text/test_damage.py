@@ -105,7 +105,7 @@ def test_damaged_csv_is_read_as_its_layout_says_at_any_split_size(monkeypatch):
         layout = found and found.layout
         if not layout or layout.recoded or len(layout.columns) < 2:
             continue
-        [split] = splits.cut(storage.find([name]), len(data))
+        [split] = splits.divide(storage.find([name]), len(data))
         with storage.open_content(split.source) as content:
             text = sniff(content, split, found.request.query)
         top, rest = data[: text.first].removeprefix(layout.mark), data[text.first :]

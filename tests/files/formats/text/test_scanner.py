@@ -24,7 +24,7 @@ from tests.shrinking import shrink
 def scan(path, reading, by=(), guess=None):
     request = Request(Design.of(10**6, 1, grouped=bool(by)), by, reading, guess)
     part = scanned(request)
-    for split in splits.cut(storage.find([str(path)]), reading.split_size):
+    for split in splits.divide(storage.find([str(path)]), reading.split_size):
         part.merge(scanned(request, [split]))
     return Selection(part)
 

@@ -299,7 +299,7 @@ class Reader(ABC):
         """Tell whether the shortcut held. If not, what was read is void, and `read` restarts."""
         return True
 
-    def fetch(self, rows: Ints) -> Iterable[Record]:
+    def fetch(self, rows: Ints) -> Sequence[Record]:
         """Go back for the records at these ascending positions, which were deferred."""
         raise NotImplementedError
 

@@ -19,6 +19,7 @@ from shardsample.files.errors import InputError, RecordError
 from shardsample.files.readers import Frame, guess_layout, open_reader
 from shardsample.files.run import state
 from shardsample.files.run.request import Request
+from shardsample.files.run.scan import Scan, T
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage import Source
 from shardsample.tallies import smallest
@@ -49,19 +50,20 @@ class Plan:
         else:
             given, how = [*inputs], (request.where, _chooser(request))
             found = tables.find(given, request.reading, bool(state_path), counted, *how)
-        sources, self.snapshots, self.notes = found
+        sources, snapshots, self._notes = found
+        self.snapshots = {table.name: table.number for table in snapshots}
         paths = [source.path for source in sources if source.size is not None]
-        self.guard = Guard(given, [*paths, *counted], [table.root for table in self.snapshots])
+        self.guard = Guard(given, [*paths, *counted], [table.root for table in snapshots])
         name = storage.strip_suffix(sources[0].name) if sources else ""
         check(self.guard, request.reading.format or formats.format_of(name))
 
         files = [source for source in sources if not isinstance(source, tables.DataFile)]
-        self.inputs = [*map(_described, files), *map(_described_table, self.snapshots)]
-        self.unused = storage.unused_columns(sources)
+        self.inputs = [*map(_described, files), *map(_described_table, snapshots)]
+        self._unused = storage.unused_columns(sources)
         new = state.uncounted(sources, counted, state_path) if state_path else sources
         self.already_counted = sum(storage.without_secrets(path) in counted for path in paths)
         self.counted = counted | {storage.without_secrets(s.path): s.version for s in new}
-        pieces = splits.cut(new, request.reading.split_size, len(counted))
+        pieces = splits.divide(new, request.reading.split_size, len(counted))
         firsts = (split.source.path for split in pieces if split.index == 0)
         self.names = [storage.shown(path) for path in (*counted, *firsts)]  # By number.
 
@@ -75,7 +77,15 @@ class Plan:
             raise InputError(f"{guess.name}: {problem}")
         self.request = request.guided_by(guess)
         self.splits = _pruned(pieces, self.request)
-        self.size = sum(split.stop - split.start for split in self.splits)
+        self.size = sum(split.size for split in self.splits)
+
+    def notes_after(self, scan: Scan[T]) -> list[str]:
+        """Collect the warnings about the inputs, now that a scan has shown their columns."""
+        layout, notes = scan.layout, [*self._notes, *scan.file_notes()]
+        if layout and formats.FORMATS[layout.format].has_columns:
+            own = {name.casefold() for name in layout.columns}
+            notes += [note for name, note in self._unused.items() if name.casefold() not in own]
+        return notes
 
     def finished(self) -> "Plan":
         """For a result to keep. A frame among the pipes would stay in memory as long as that."""

@@ -98,10 +98,6 @@ class Request:
         return {name: ADDED[name] for name in self.add}
 
     @property
-    def adds_places(self) -> bool:
-        return bool({"source_file", "source_row"} & {*self.add})
-
-    @property
     def query(self) -> Query:
         tested = self.tested
         numbers = tested if self.amount is None else (self.amount,)

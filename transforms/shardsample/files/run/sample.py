@@ -13,7 +13,6 @@ from shardsample.files.commit.output import check_format, notes_on_names
 from shardsample.files.formats.interface import Layout, empty_file
 from shardsample.files.run import state
 from shardsample.files.run.plan import Plan
-from shardsample.files.run.report import Report
 from shardsample.files.run.select import Selection
 
 if TYPE_CHECKING:
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 class Sample:
     def __init__(self, plan: Plan, selection: Selection, notes: Sequence[str]) -> None:
         self.plan, self.selection, self.request = plan.finished(), selection, selection.request
-        self.report = report_of(plan, selection)
+        self.report = selection.report(plan.inputs, plan.snapshots)
         self.notes = [*notes, *selection.notes, *self.report.notes()]
         self.layout: Layout | None = None
         self._items: Sequence[Any] = selection.items()
@@ -107,14 +106,3 @@ class Sample:
         return state.dump(
             self.selection, self.plan.saved, self.plan.counted, str(self.plan.state_path)
         )
-
-
-def report_of(plan: Plan, selection: Selection) -> Report:
-    design = selection.request.design
-    return Report(
-        *(selection.request, selection.keys, selection.seen.tolist(), [selection.sizes.tolist()]),
-        units=[selection.units().tolist()] if design.draws.by_unit else None,
-        spent=None if not design.measure.is_cost else selection.spent().tolist(),
-        inputs=plan.inputs,
-        snapshots={table.name: table.number for table in plan.snapshots},
-    )

@@ -1,15 +1,14 @@
-"""From a record's place in a scan to its file and its row there.
+"""The only loop over records: it filters them, gives them their draws, and hands them to a tally.
 
-A split of text cannot know how many records come before it until the others have been read.
-
-The only loop over records: filter them, give them their draws, and hand them to a tally.
+`Scan._feed` is where a record's chance is decided. Its draw is the hash of its id, or else the next
+number of a stream that follows from the seed and its place. The tally does the rest.
 """
 
 import dataclasses
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import closing
-from functools import cached_property, partial
-from typing import Any, Generic, Self, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -18,104 +17,105 @@ from shardsample.core.draws import derive
 from shardsample.core.priorities import DrawStream
 from shardsample.files import storage, where
 from shardsample.files.errors import InputError, RecordError
-from shardsample.files.formats.interface import Batch, Layout, Origin, Reader
-from shardsample.files.readers import open_reader
+from shardsample.files.formats.interface import Batch, Layout, Reader
+from shardsample.files.readers import OpenSplit, open_reader
 from shardsample.files.run.request import Request
 from shardsample.files.splits import FileSplit
+from shardsample.files.tables import DataFile
 from shardsample.tallies import smallest
 from shardsample.tallies.counts import Groups, Ints, Offer, TallyError
 from shardsample.tallies.strata import Strata
 
-
-class Places:
-    """`runs` has (the origin's file, its position, the file's number, how many records)."""
-
-    def __init__(self, runs: Iterable[tuple[int, int, int, int]]) -> None:
-        self.runs = sorted(runs)
-
-    def first(self, origin: Origin) -> int:
-        """The row of the first record that is counted from this origin."""
-        return self._firsts[origin.file, origin.position][1]
-
-    def of(self, files: Ints, positions: Ints) -> tuple[Ints, Ints]:
-        """The files' numbers and the rows of these records, which are in input order."""
-        numbers, rows = np.zeros_like(files), np.zeros_like(files)
-        for (file, start), (number, first) in self._firsts.items():
-            low, high = np.searchsorted(files, [file, file + 1])
-            low += np.searchsorted(positions[low:high], start)  # A later run claims its own again.
-            numbers[low:high], rows[low:high] = number, positions[low:high] - start + first
-        return numbers, rows
-
-    @cached_property
-    def _firsts(self) -> dict[tuple[int, int], tuple[int, int]]:
-        firsts: dict[tuple[int, int], tuple[int, int]] = {}
-        totals: dict[int, int] = {}
-        for file, start, number, count in self.runs:
-            firsts.setdefault((file, start), (number, totals.get(number, 0)))
-            totals[number] = totals.get(number, 0) + count
-        return firsts
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 Progress = Callable[[int], None]  # It is told of input bytes as they are done.
+R = TypeVar("R")
 T = TypeVar("T", bound=Groups)
 
 
+def unheeded(count: int) -> None:
+    """Take no notice of progress."""
+
+
+class Stretch(NamedTuple):
+    """The records that one reader went past. From these, `Places` works out the rows' numbers."""
+
+    origin_file: int
+    origin_position: int
+    file: int  # The number of the input, which differs from the origin's in an archive.
+    records: int
+
+
+class ChunkVerdicts(NamedTuple):
+    """What the condition says of a file's chunks before they are read."""
+
+    skipped: Container[int] = ()  # No record of these matches.
+    sure: Container[int] | None = None  # Every record of these matches. None stands for all chunks.
+
+
 class Scan(Generic[T]):
-    """What some splits hold. Workers fill scans, and scans merge in any order."""
+    """A tally of some splits, with their layout. Workers fill scans, which merge in any order."""
 
     can_undo = True  # Whether what was handed to a tally can be thrown away with it.
 
-    def __init__(self, request: Request, empty: Callable[[], T]) -> None:
-        self.request, self.query, self._empty = request, request.query, empty
+    def __init__(self, request: Request, empty: Callable[[], T], defers: bool = False) -> None:
+        """`empty` makes a tally. With `defers`, it is given each record's split in its place."""
+        self.request, self.query, self._empty, self._defers = request, request.query, empty, defers
         self.tally = empty()
         self.layout: Layout | None = None
-        self.notes: dict[str, tuple[int, str]] = {}  # Each note, and the first file it is about.
-        self.runs: list[tuple[int, int, int, int]] = []  # For `Places`.
+        self.stretches: list[Stretch] = []
+        # For each note, this has the number and the name of the first file that it is about.
+        self._notes: dict[str, tuple[int, str]] = {}
 
-    def add(self, splits: Sequence[FileSplit], progress: Progress = lambda _: None) -> Self:
+    def add(self, splits: Sequence[FileSplit], progress: Progress = unheeded) -> Self:
+        """Read these splits into the tally."""
         # Once a large block has been freed, glibc stops giving the scan's scratch arrays back to
         # the system after every use, which would cost more than the scan itself.
         np.empty(24 << 20, np.uint8)
-        opened = storage.overlapped(
-            lambda split: open_reader(split, self._query_for(split)),
-            splits,
-            lambda split: split.source.path,
-        )
-        with closing(opened) as readers:
-            for split, (stack, reader, tell) in zip(splits, readers, strict=True):
+        with closing(storage.overlapped(self._open, splits, lambda s: s.source.path)) as opened:
+            for split, (cleanup, reader, tell) in zip(splits, opened, strict=True):
                 meter = _Meter(tell, split, progress)
-                with stack:
+                with cleanup:
                     if reader is not None:
                         self._add(split, reader, meter.tick)
-                meter.advance_to(split.stop - split.start)
+                meter.advance_to(split.size)
         return self
 
     def merge(self, other: "Scan[T]") -> Self:
-        """`other` is unchanged."""
+        """Take in another scan, which is unchanged."""
         if other.layout is not None:
             self.layout = other.layout.unify(self.layout)
         try:
             self.tally.merge(other.tally)
         except TallyError as error:
             raise InputError(f"the inputs: {error}") from None
-        for note, file in other.notes.items():
+        for note, file in other._notes.items():
             self._note(note, file)
-        self.runs += other.runs
+        self.stretches += other.stretches
         return self
 
-    def _query_for(self, split: FileSplit) -> Any:
-        if getattr(split.source, "matches", False):  # Then its file may not even need opening.
-            return dataclasses.replace(self.query, named=self.request.drawn_by)
-        return self.query
+    def file_notes(self) -> list[str]:
+        """Give the readers' warnings, each with the first file that it came from."""
+        return [f"{name}: {note}" for note, (_, name) in sorted(self._notes.items())]
+
+    def _open(self, split: FileSplit) -> OpenSplit:
+        query = self.query
+        if _is_all_matching(split):  # Then its file may not even need opening.
+            query = dataclasses.replace(query, named=self.request.drawn_by)
+        return open_reader(split, query)
 
     def _add(self, split: FileSplit, reader: Reader, tick: Callable[[], None]) -> None:
+        """Take in one split: its layout, its records and its notes."""
         if reader.layout is not None:
             self.layout = reader.layout.unify(self.layout)
             try:
                 count = self._read(split, reader, tick)
             except TallyError as error:
                 raise InputError(f"{split.source.name}: {error}") from None
-            self.runs.append((reader.origin.file, reader.origin.position, split.file, count))
+            origin = reader.origin
+            self.stretches.append(Stretch(origin.file, origin.position, split.file, count))
             if split.source.size is None:  # If there was no file to guess from, a pipe decides.
                 guess = self.request.guided_by(self.layout).guess
                 self.query = dataclasses.replace(self.query, guess=guess)
@@ -123,7 +123,7 @@ class Scan(Generic[T]):
             self._note(note, (split.file, split.source.name))
 
     def _read(self, split: FileSplit, reader: Reader, tick: Callable[[], None]) -> int:
-        """Returns how many records the reader went past."""
+        """Feed the tally, by way of a trial if the reader's shortcut may turn out to be wrong."""
         if self.can_undo and (reader.is_passing or reader.assume()):
             trial = self._empty()
             try:
@@ -138,17 +138,19 @@ class Scan(Generic[T]):
         return self._feed(self.tally, split, reader, tick)
 
     def _keep(self, trial: T, reader: Reader) -> None:
-        if reader.is_passing and isinstance(trial, Strata):  # Its rows cannot be fetched later.
+        """Take in a trial. The rows of a temporary copy are fetched now, while it is there."""
+        if reader.is_passing and isinstance(trial, Strata) and not self._defers:
             held = trial.held()
             if len(order := np.argsort(held.position)):
                 held.item[order] = np.fromiter(reader.fetch(held.position[order]), object)
         self.tally.merge(trial)
 
-    def _cut(self, split: FileSplit, reader: Reader, batch: Batch) -> Callable[[Ints], Any]:
-        """What a tally gets for the records that it asks for."""
-        return batch.cut
+    def _records(self, split: FileSplit, reader: Reader, batch: Batch, index: Ints) -> object:
+        """Give what the tally gets for the records of a batch that it asks for."""
+        return split if self._defers else batch.cut(index)
 
     def _feed(self, tally: T, split: FileSplit, reader: Reader, tick: Callable[[], None]) -> int:
+        """Offer the tally each batch's matching records. Give how many the reader went past."""
         request, (file, piece, position) = self.request, reader.origin
         skipped, sure = self._verdicts(split, reader)
         if request.drawn_by:
@@ -170,7 +172,8 @@ class Scan(Generic[T]):
                 if request.drawn_by and (index is None or len(index)):
                     keys, amounts, draws = converter.convert(columns, index)
             except RecordError as error:
-                raise batch.error(int(_within(index, error.index)), error.problem) from None
+                at = error.index if index is None else int(index[error.index])
+                raise batch.error(at, error.problem) from None
             if index is None or len(index):
                 if draws is None:
                     if stream is None or stream.taken != batch.first:
@@ -179,23 +182,25 @@ class Scan(Generic[T]):
                 numbers = tally.number([()] if keys is None else keys[1])
                 groups = np.broadcast_to(numbers, len(draws)) if keys is None else numbers[keys[0]]
                 positions = partial(_of, partial(np.add, position + batch.first), index)
-                cut = partial(_of, self._cut(split, reader, batch), index)
-                tally.add(Offer(groups, draws, amounts, file, positions, cut))
+                records = partial(_of, partial(self._records, split, reader, batch), index)
+                tally.add(Offer(groups, draws, amounts, file, positions, records))
             end = batch.first + batch.size
             tick()
         return end
 
     def _bands(self, split: FileSplit, counted: Batch, file: int) -> Iterator[smallest.Band]:
-        if (hits := getattr(split.source, "hits", None)) is None:
+        """Give the best draws of a file that is only counted. A table's log may have drawn them."""
+        source = split.source
+        if not isinstance(source, DataFile) or source.hits is None:
             return smallest.bands(derive("count", self.request.seed, file), counted.size)
-        positions, draws = np.array(hits, np.int64).reshape(-1, 2).T
+        positions, draws = np.array(source.hits, np.int64).reshape(-1, 2).T
         return iter([smallest.Band(positions, draws, MAX_COUNT)])
 
-    def _verdicts(self, split: FileSplit, reader: Reader) -> tuple[set[int], Container[int] | None]:
-        """The chunks where no record matches, and those where all do: None if that is all."""
+    def _verdicts(self, split: FileSplit, reader: Reader) -> ChunkVerdicts:
+        """Judge the file's chunks by their bounds, and by the values that its folders give."""
         condition = self.request.condition
-        if condition is None or getattr(split.source, "matches", False):
-            return set(), None
+        if condition is None or _is_all_matching(split):
+            return ChunkVerdicts()
         import pyarrow as pa
 
         ordered: set[str] = set()
@@ -208,36 +213,44 @@ class Scan(Generic[T]):
         }
         may, must = condition.verdicts({**bounds, **constants}, count)
         skipped, sure = ({*np.flatnonzero(mask).tolist()} for mask in (~may, must))
-        return skipped, None if must.all() else sure
+        return ChunkVerdicts(skipped, None if must.all() else sure)
 
     def _matching(
-        self, columns: Mapping[str, Any], batch: Batch, reader: Reader, split: FileSplit
+        self, columns: Mapping[str, "pa.Array"], batch: Batch, reader: Reader, split: FileSplit
     ) -> Ints:
+        """Give the indexes of the batch's records for which the condition holds."""
         condition, fields = self.request.condition, reader.fields
         assert condition is not None
         untyped = fields.folders if fields.is_typed else condition.columns
         try:
-            return condition.matches(columns, batch.size, untyped, fields.decimal_comma).nonzero()[
-                0
-            ]
+            matches = condition.matches(columns, batch.size, untyped, fields.decimal_comma)
         except InputError as error:
             raise InputError(f"{split.source.name}: {error}") from None
+        return np.flatnonzero(matches)
 
     def _note(self, note: str, file: tuple[int, str]) -> None:
-        self.notes[note] = min(file, self.notes.get(note, file))
+        self._notes[note] = min(file, self._notes.get(note, file))
 
 
-def _within(matching: Ints | None, index: Any) -> Any:
-    """An index into the records that match, as one into their batch."""
-    return index if matching is None else matching[index]
+class LayoutScan(Scan[Groups]):
+    """A scan that finds the files' layouts, and reads no record."""
+
+    def _read(self, split: FileSplit, reader: Reader, tick: Callable[[], None]) -> int:
+        return 0
 
 
-def _of(function: Callable[[Ints], Any], matching: Ints | None, index: Ints) -> Any:
-    return function(_within(matching, index))
+def _is_all_matching(split: FileSplit) -> bool:
+    """Say whether a table's log proves that the condition holds for all the split's rows."""
+    return isinstance(split.source, DataFile) and split.source.matches
+
+
+def _of(function: Callable[[Ints], R], matching: Ints | None, index: Ints) -> R:
+    """Call a function of a batch's indexes with an index into its matching records."""
+    return function(index if matching is None else matching[index])
 
 
 class _Meter:
-    """Turns the file's position into progress through one split."""
+    """It turns the file's position into progress through one split."""
 
     def __init__(self, tell: Callable[[], int], split: FileSplit, progress: Progress) -> None:
         self._tell, self._split, self._progress = tell, split, progress

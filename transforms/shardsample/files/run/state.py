@@ -14,7 +14,7 @@ from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.interface import implementation_of
 from shardsample.files.formats.query import Query
 from shardsample.files.run.request import Request, settings_of
-from shardsample.files.run.scan import Scan
+from shardsample.files.run.scan import Scan, Stretch
 from shardsample.files.run.select import Selection
 from shardsample.files.storage import Source
 from shardsample.flags import FLAGS
@@ -98,7 +98,7 @@ def dump(selection: Selection, before: State, counted: Mapping[str, str], path: 
         "groups": [
             *zip(selection.keys, selection.seen.tolist(), selection.drawable.tolist(), strict=True)
         ],
-        "runs": selection.places.runs if before.is_recent else None,
+        "runs": selection.places.stretches if before.is_recent else None,
         "next_unit": selection.next_unit,
     }
     columns = [getattr(selection.held, name).astype(t).tobytes() for name, t in _COLUMNS.items()]
@@ -160,14 +160,14 @@ def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> 
     for number, (path, (_, version)) in enumerate(zip(paths, body["files"], strict=True)):
         # An old state may hold two signed links to one file. Each keeps its number.
         counted[f"{path}#{number}" if path in counted else path] = version
-    scan.runs = [(int(a), int(b), int(c), int(d)) for a, b, c, d in body.get("runs") or ()]
+    scan.stretches = [Stretch(*map(int, saved)) for saved in body.get("runs") or ()]
     texts = [*counted.values(), *(p for key in keys for p in key if p is not None)]
     if (
         not all(isinstance(text, str) for text in texts)
         or any(len(key) != len(scan.request.by) for key in keys)
         or len(set(keys)) < len(keys)
         or {len(column) for column in held} != {len(items)}
-        or not all(0 <= run[2] < len(counted) for run in scan.runs)
+        or not all(0 <= stretch.file < len(counted) for stretch in scan.stretches)
     ):
         raise ValueError("its parts do not fit together")
     strata = scan.tally

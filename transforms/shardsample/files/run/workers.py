@@ -18,12 +18,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from shardsample.files import formats, storage
 from shardsample.files.commit.destination import Destination
 from shardsample.files.errors import InputError
-from shardsample.files.run.passes import Pass, Result, Watch, unwatched
-from shardsample.files.run.passes import first as first_step
-from shardsample.files.run.passes import run as run_steps
+from shardsample.files.formats.interface import implementation_of
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.sample import Sample
 from shardsample.files.run.scan import Progress
+from shardsample.files.run.stages import Pass, Result, Watch, first_step, run_steps, unwatched
 from shardsample.files.run.write import Written
 
 if TYPE_CHECKING:  # A run in one process never imports multiprocessing.
@@ -168,7 +167,7 @@ def _serve(pipe: "Connection", inherited: "list[Connection]") -> None:
 def _import_before_forking(plan: Plan) -> None:
     """Import the format's libraries once, and not in each worker and then again here."""
     format = formats.detect(plan.splits[0].source.name, b"", None)
-    format.load()
+    implementation_of(format.name)
     if format.is_typed and plan.request.named:  # A plain sample can often do without these.
         for module in ("numpy.ma", "pyarrow.compute"):
             importlib.import_module(module)
