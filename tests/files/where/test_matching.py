@@ -12,7 +12,7 @@ import pytest
 
 from shardsample.files import InputError, where
 from shardsample.files.errors import RecordError
-from shardsample.files.where import values
+from shardsample.files.where import operands
 
 NAN, INF = math.nan, math.inf
 UUID = uuid.UUID(int=12345)
@@ -246,8 +246,8 @@ def test_a_long_run_of_digits_is_refused_in_linear_time():
 
 
 def test_a_list_is_prepared_once_for_each_type(monkeypatch):
-    made, of_quoted = [], values.of_quoted
-    monkeypatch.setattr(values, "of_quoted", lambda *given: made.append(1) or of_quoted(*given))
+    made, convert = [], operands.of_literals
+    monkeypatch.setattr(operands, "of_literals", lambda given: made.append(1) or convert(given))
     condition = where.parse("a in ('1', '02')")
     for column, expected in [([2, 3], [True, False]), (["2", "1"], [False, True])] * 3:
         assert condition.matches({"a": pa.array(column)}, 2).tolist() == expected

@@ -69,12 +69,13 @@ def frame(spark, rows, tmp_path):
 
 
 def check(df, rows, texts, untyped):
+    cells = rows.column_names if untyped else ()
     parsed = list(map(where.parse, texts))
-    built = [conditions.column(c, df, df.__getitem__, untyped) for c in parsed]
+    built = [conditions.column(c, df, df.__getitem__, cells) for c in parsed]
     found = np.array(df.select(*(c.alias(f"c{n}") for n, c in enumerate(built))).collect(), bool)
     columns = {name: rows[name] for name in rows.column_names}
     for condition, outcomes in zip(parsed, found.T, strict=True):
-        expected = condition.matches(columns, len(rows), columns if untyped else ())
+        expected = condition.matches(columns, len(rows), cells)
         assert outcomes.tolist() == expected.tolist(), condition
 
 
@@ -124,10 +125,10 @@ def test_spark_refuses_what_it_cannot_judge(spark, tmp_path):
         return df.where(built).count()
 
     with pytest.raises(InputError, match=r"cannot compare column 'n' \(string\) with 0"):
-        count("n > 0", False)
+        count("n > 0", ())
     with pytest.raises(Exception, match="where: '1O' in column 'n' is not a number"):
         count("big = 1 or n > 0", ["n"])
     with pytest.raises(Exception, match="more than the 38 digits"):
-        count("big * big * big > 0", False)
+        count("big * big * big > 0", ())
     with pytest.raises(InputError, match="at most 4 divisors inside one another"):
-        count("big / (" * 25 + "big" + ")" * 25 + " > 0", False)
+        count("big / (" * 25 + "big" + ")" * 25 + " > 0", ())

@@ -1,151 +1,189 @@
 """Values with no type of their own, which are read as whatever they are compared with.
 
 These are the cells of text files and the values in folders' names. A block of JSON may hand them
-over as numbers or booleans. That is only a shortcut: each still means what its text would.
+over as numbers or booleans. That is only a shortcut: each still means what its text would. Arrow
+reads a whole column where it can, to the same values that `spelling` gives one by one.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from decimal import Decimal
+from fractions import Fraction
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+import pyarrow.compute as pc
 
-from shardsample.files.columns import spelling
-from shardsample.files.where import casts, operators, values
-from shardsample.files.where.exact import COMPARISONS, Exact, Mask
-from shardsample.files.where.values import NO_NULLS, Values
+from shardsample.files.columns import cells, spelling
+from shardsample.files.columns.arrays import Mask
+from shardsample.files.where import operands
+from shardsample.files.where.nodes import COMPARISONS, Kind, spelled
+from shardsample.files.where.operands import NO_NULLS, ExactArray, Operand, Truths
+
+_MOMENT_TYPES = (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
+# The starts of the years 1 and 10000. Arrow also takes the year 0, which nothing else here does.
+_YEARS = [
+    Operand(ExactArray.of([seconds * spelling.SECOND]), NO_NULLS)
+    for seconds in (-62_135_596_800, 253_402_300_800)
+]
 
 
 class Cells:
-    """One column of them. `faults` has, by the kind that was wanted, those that did not convert."""
+    """One column of cells. A cell that does not convert is read as null, and given to `report`.
 
-    def __init__(self, array: Any, decimal_comma: bool, date_format: str | None) -> None:
+    `report` takes the kind that was wanted, and the rows that are not of it.
+    """
+
+    def __init__(
+        self,
+        array: pa.Array,
+        decimal_comma: bool,
+        date_format: str | None,
+        report: Callable[[Kind, Mask], None],
+    ) -> None:
         self._array = array.cast(pa.string()) if pa.types.is_null(array.type) else array
-        self._decimal_comma, self._date_format = decimal_comma, date_format
-        self._read: dict[str, Values] = {}
-        self.faults: dict[str, Mask] = {}
+        self._decimal_comma, self._date_format, self._report = decimal_comma, date_format, report
+        self._read: dict[Kind, Operand] = {}
 
-    @cached_property
-    def texts(self) -> Any:
-        return casts.as_text(self._array)
-
-    @cached_property
-    def missing(self) -> Mask:
-        """Those that are null as anything but text."""
-        return casts.are_missing(self.texts)
-
-    def read(self, kind: str) -> Values:
-        if kind not in spelling.WANTED:
-            return values.of_column(self.texts)
+    def read(self, kind: Kind) -> Operand:
+        """Read the cells as the kind that binding chose."""
         if kind not in self._read:
             self._read[kind] = self._quickly(kind) or self._one_by_one(kind)
         return self._read[kind]
 
-    def floats(self) -> Values:
-        """The nearest doubles."""
-        numbers = self._numbers[1]
-        self._note("number", self._others)
-        return numbers
+    def compare(self, sign: str, number: Decimal, is_left: bool) -> Truths:
+        """Compare each cell with a number. `is_left` tells on which side the cells are."""
+        floats, test = operands.doubles(self.read("float")), COMPARISONS[sign]
+        found = test(floats, float(number)) if is_left else test(float(number), floats)
+        return self._settled(
+            found,
+            floats == float(number),
+            lambda cell: test(cell, number) if is_left else test(number, cell),
+        )
 
-    def compare(self, sign: str, number: Decimal, is_left: bool) -> tuple[Mask, Mask]:
-        """The outcome and its nulls. Doubles settle all but ties, which the digits then do."""
-        floats, test = self.floats(), COMPARISONS[sign]
+    def among(self, listed: Operand, members: Container[object]) -> Truths:
+        """Test whether each cell is one of some numbers, which are given in both forms."""
+        found = np.isin(operands.doubles(self.read("float")), operands.doubles(listed))
+        return self._settled(found, found, members.__contains__)
 
-        def holds(cell: Any, other: Any) -> Any:
-            return test(cell, other) if is_left else test(other, cell)
-
-        found = holds(floats.data, float(number))
-        self._settle(found, floats.data == float(number), lambda cell: holds(cell, number))
-        return found, floats.nulls
-
-    def among(self, doubles: NDArray[np.float64], numbers: set[Decimal]) -> tuple[Mask, Mask]:
-        """Whether each cell is one of the numbers, whose nearest doubles are given too."""
-        floats = self.floats()
-        found = np.isin(floats.data, doubles)
-        self._settle(found, found, numbers.__contains__)
-        return found, floats.nulls
-
-    def compare_cells(self, sign: str, other: "Cells") -> tuple[Mask, Mask]:
-        """Nothing gives a type here. Two numbers are compared as numbers, and the rest as text."""
-        (my_texts, mine), (their_texts, theirs) = self._numbers, other._numbers
-        numeric = np.broadcast_to(~(mine.nulls | theirs.nulls), len(self._array))
-        found = COMPARISONS[sign](mine.data, theirs.data)
-        if len(ties := np.flatnonzero(numeric & (mine.data == theirs.data))):
-            left, right = casts.as_text(my_texts.take(ties)), casts.as_text(their_texts.take(ties))
-            for at in np.flatnonzero(~operators.compare("=", left, right)).tolist():
-                pair = (spelling.number(side[at].as_py()) for side in (left, right))
-                found[ties[at]] = COMPARISONS[sign](*pair)
+    def compare_cells(self, sign: str, other: "Cells") -> Truths:
+        """Compare two cells as numbers where both are, and elsewhere as text."""
+        mine, theirs = operands.doubles(self._floats), operands.doubles(other._floats)
+        numeric = np.broadcast_to(~(self._floats.nulls | other._floats.nulls), len(self._array))
+        found = COMPARISONS[sign](mine, theirs)
+        ties = np.flatnonzero(numeric & (mine == theirs))
+        left, right = (cells.as_text(side._numbers.numerals.take(ties)) for side in (self, other))
+        for at in np.flatnonzero(~operands.compare_texts("=", left, right)).tolist():
+            pair = (spelling.number(side[at].as_py()) for side in (left, right))
+            found[ties[at]] = COMPARISONS[sign](*pair)
         if numeric.all():
-            return found, NO_NULLS
-        found = np.where(numeric, found, operators.compare(sign, self.texts, other.texts))
-        absent = values.nulls_of(self._array) | values.nulls_of(other._array)
-        return found, absent | ~(numeric | self._others | other._others)
+            return operands.truths(found, NO_NULLS)
+        found = np.where(numeric, found, operands.compare_texts(sign, self._texts, other._texts))
+        absent = operands.nulls_of(self._array) | operands.nulls_of(other._array)
+        return operands.truths(found, absent | ~(numeric | self._words | other._words))
 
     @cached_property
-    def _numbers(self) -> tuple[Any, Values]:
-        """The cells that are numbers, spelled plainly, and their doubles. The rest are null."""
-        array = self._array
-        if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
-            floats = values.of_column(array.cast(pa.float64(), safe=False))
-            return array, Values("number", floats.data, floats.nulls | np.isnan(floats.data))
-        return casts.numbers(self.texts, self._decimal_comma)
+    def _texts(self) -> pa.Array:
+        """Spell the cells as text."""
+        return cells.as_text(self._array)
 
     @cached_property
-    def _others(self) -> Mask:
-        """The cells that are neither numbers nor missing."""
-        nulls = self._numbers[1].nulls
+    def _numbers(self) -> cells.Numbers:
+        """Read the cells that are numbers."""
+        return cells.numbers(self._array, self._decimal_comma)
+
+    @cached_property
+    def _floats(self) -> Operand:
+        """Give the nearest doubles, with null for a cell that is no number, such as JSON's NaN."""
+        floats = operands.of_column(self._numbers.doubles)
+        if pa.types.is_floating(self._array.type):
+            return Operand(floats.data, floats.nulls | np.isnan(operands.doubles(floats)))
+        return floats
+
+    @cached_property
+    def _words(self) -> Mask:
+        """Find the cells that are neither numbers nor missing."""
+        nulls = self._floats.nulls
         if np.count_nonzero(nulls) == self._array.null_count:
             return NO_NULLS
-        others = nulls.copy()
-        others[nulls] = ~casts.are_missing(casts.as_text(self._array.filter(pa.array(nulls))))
-        return others
-
-    def _settle(self, found: Mask, ties: Mask, holds: Callable[[Any], bool]) -> None:
-        texts, floats = self._numbers
-        if len(rows := np.flatnonzero(ties & ~floats.nulls)):
-            tied = texts.take(rows).dictionary_encode()
-            outcomes = [
-                holds(spelling.number(t)) for t in casts.as_text(tied.dictionary).to_pylist()
-            ]
-            found[rows] = np.array(outcomes)[tied.indices.to_numpy()]
-
-    def _quickly(self, kind: str) -> Values | None:
-        """By Arrow, if every cell is written in the usual way."""
-        if kind == "number":
-            floats = self.floats()
-            if pa.types.is_integer(self._array.type):
-                return values.of_column(self._array)
-            return casts.decimals(self._numerals, floats)
-        if kind == "moment":
-            return casts.moments(self.texts)
-        return None
+        words = nulls.copy()
+        words[nulls] = ~cells.are_missing(cells.as_text(self._array.filter(pa.array(nulls))))
+        return words
 
     @cached_property
-    def _numerals(self) -> Any:
-        texts, floats = self._numbers
-        if pa.types.is_floating(texts.type):
-            texts = pa.array(floats.data, mask=floats.nulls)
-        return casts.as_text(texts)
+    def _numerals(self) -> pa.Array:
+        """Spell the numbers plainly, with null for the other cells."""
+        numerals = self._numbers.numerals
+        if pa.types.is_floating(numerals.type):
+            numerals = pa.array(self._floats.data, mask=self._floats.nulls)
+        return cells.as_text(numerals)
 
-    def _one_by_one(self, kind: str) -> Values:
-        """Python reads each distinct cell."""
-        texts = self._numerals if kind == "number" else self.texts
+    def _settled(self, found: Mask, ties: Mask, holds: Callable[[Decimal | None], bool]) -> Truths:
+        """Mend an outcome that doubles gave: where they tie, the cell's own digits decide."""
+        rows = np.flatnonzero(ties & ~self._floats.nulls)
+        if len(rows):
+            tied = self._numbers.numerals.take(rows).dictionary_encode()
+            distinct = cells.as_text(tied.dictionary).to_pylist()
+            outcomes = np.array([holds(spelling.number(text)) for text in distinct])
+            found[rows] = outcomes[tied.indices.to_numpy()]
+        return operands.truths(found, self._floats.nulls)
+
+    def _quickly(self, kind: Kind) -> Operand | None:
+        """Read the cells with Arrow, or give None unless each is written in the usual way."""
+        match kind:
+            case "text":
+                return operands.of_column(self._texts)
+            case "cells":
+                return Operand(self._texts, cells.are_missing(self._texts))
+            case "float":
+                self._report("number", self._words)
+                return self._floats
+            case "number" if pa.types.is_integer(self._array.type):
+                return operands.of_column(self._array)
+            case "number":
+                return _decimals(self._numerals, self.read("float"))
+            case "moment":
+                return _moments(self._texts) or _moments(cells.without_missing(self._texts))
+        return None
+
+    def _one_by_one(self, kind: Kind) -> Operand:
+        """Read each distinct cell with Python."""
+        texts = self._numerals if kind == "number" else self._texts
         encoded = texts.dictionary_encode(null_encoding="encode")
-        distinct = encoded.dictionary.cast(pa.large_binary()).to_pylist()
-        cells = [(text or b"").decode(errors="replace") for text in distinct]
+        raw = encoded.dictionary.cast(pa.large_binary()).to_pylist()
+        distinct = [(text or b"").decode(errors="replace") for text in raw]
         if kind == "moment":
-            cells = [spelling.in_iso_order(cell, self._date_format) for cell in cells]
-        found = [values.spelled(cell, kind) for cell in cells]
+            distinct = [spelling.in_iso_order(cell, self._date_format) for cell in distinct]
+        found = [spelled(cell, kind) for cell in distinct]
         codes = encoded.indices.to_numpy()
         nulls = np.array([value is None for value in found], bool)[codes]
         if nulls.any():
-            self._note(kind, nulls & ~self.missing)
-        numbers = Exact.of(value or 0 for value in found)
-        return Values(kind, Exact(numbers.counts[codes], numbers.unit), nulls)
+            self._report(kind, nulls & ~self.read("cells").nulls)
+        numbers = ExactArray.of(value or 0 for value in found)
+        return Operand(ExactArray(numbers.counts[codes], numbers.unit), nulls)
 
-    def _note(self, kind: str, faults: Mask) -> None:
-        if faults.any():
-            self.faults[kind] = faults | self.faults.get(kind, NO_NULLS)
+
+def _decimals(numerals: pa.Array, floats: Operand) -> Operand | None:
+    """Read numerals exactly, if none has an exponent and all fit 38 digits with one point."""
+    highest_byte = np.frombuffer(numerals.buffers()[2] or b"", np.uint8).max(initial=0)
+    if highest_byte > ord("9") and pc.any(pc.match_substring_regex(numerals, "[a-zA-Z]")).as_py():
+        return None
+    lengths, points = pc.binary_length(numerals), pc.find_substring(numerals, ".")
+    places = pc.if_else(pc.less(points, 0), 0, pc.subtract(pc.subtract(lengths, points), 1))
+    scale = pc.max(places).as_py() or 0
+    digits = (pc.max(pc.subtract(lengths, places)).as_py() or 1) + scale
+    if digits <= 15:  # A double keeps that many.
+        counts = np.rint(np.where(floats.nulls, 0, operands.doubles(floats)) * 10**scale)
+        return Operand(ExactArray(counts.astype(np.int64), Fraction(1, 10**scale)), floats.nulls)
+    typed = cells.try_cast(numerals, pa.decimal128(digits, scale)) if digits <= 38 else None
+    return None if typed is None else operands.of_column(typed)
+
+
+def _moments(texts: pa.Array) -> Operand | None:
+    """Read dates or timestamps, if Arrow takes them all as one type."""
+    for stored in _MOMENT_TYPES:
+        if (typed := cells.try_cast(texts, stored)) is not None:
+            found = operands.of_column(typed)
+            early, in_time = (operands.compare("<", found, limit) for limit in _YEARS)
+            return None if operands.TRUE in early or operands.FALSE in in_time else found
+    return None
