@@ -31,7 +31,7 @@ def columns_in(where: Condition, snapshot: Snapshot) -> dict[str, Route]:
     paths = [tuple(column.field.name for column in route) for route in every]
     found = {name: every[at] for name, at in require_paths(where.columns, paths, table).items()}
     try:
-        where.matches({name: pa.nulls(0, plain_type(route)) for name, route in found.items()}, 0)
+        where.bind_arrow({name: plain_type(route) for name, route in found.items()})
     except InputError as error:
         raise InputError(f"{table}: {error}") from None
     return {name: route for name, route in found.items() if not route[-1].children}
