@@ -89,9 +89,9 @@ def test_bitmaps_against_pyroaring():
                 range(start, start + chance.choice([1, 50, 20_000]), chance.randint(1, 3))
             )
         data = bitmap(numbers)
-        assert reader.decode(data).tolist() == sorted(numbers)
+        assert reader.decode_bitmap(data).tolist() == sorted(numbers)
         with pytest.raises(ValueError, match=r"buffer|bitmap"):
-            reader.decode(data[: chance.randrange(len(data))])
+            reader.decode_bitmap(data[: chance.randrange(len(data))])
 
 
 @pytest.mark.parametrize("mapping", ["name", "id"])

@@ -76,6 +76,11 @@ def computable(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return cast(column, workable(kind) if kind.num_fields else wider.get(kind, kind))
 
 
+def storage_type(kind: pa.DataType) -> pa.DataType:
+    """Give the type that an extension is stored as, or any other type itself."""
+    return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+
+
 def is_text(kind: pa.DataType) -> bool:
     """Tell whether a plain type is one of strings."""
     return kind in (pa.string(), pa.large_string())
@@ -120,7 +125,7 @@ def with_fields(kind: pa.DataType, change: Callable[[pa.Field], pa.Field]) -> pa
 
 def leaves(kind: pa.DataType, path: Path = ()) -> Iterator[tuple[Path, pa.DataType]]:
     """Yield each type inside this one that is not nested, with the path of its struct fields."""
-    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    kind = storage_type(kind)
     if not kind.num_fields:
         yield path, kind
     for field in map(kind.field, range(kind.num_fields)):

@@ -46,7 +46,7 @@ class Plan:
         self.saved = saved = state.load(state_path, request)
         request, counted = saved.scan.request, saved.counted
         if isinstance(inputs, Frame):
-            given, found = [], tables.Found([inputs], [], [])
+            given, found = [], tables.Listing([inputs], [], [])
         else:
             given, how = [*inputs], (request.where, _chooser(request))
             found = tables.find(given, request.reading, bool(state_path), counted, *how)

@@ -1,6 +1,9 @@
-"""Delta and Iceberg tables. A log becomes data files with counts, constants and deleted rows.
+"""Delta and Iceberg tables, whose logs become data files with counts, constants and deleted rows.
 
-Only `find` uses a table's library, and it runs once, on the launcher. `reader` needs just pyarrow.
+Start with `find`, which runs once, on the launcher. It asks `roots` which inputs are tables, and
+`delta` or `iceberg` for each one's files, as the values in `log`. Only those two packages import a
+table's library. `pool` draws a plain sample from the log's counts. Workers then need only `reader`,
+and pyarrow. This package may import `formats` and whatever that may, but not `run` or `commit`.
 """
 
 import importlib
@@ -19,19 +22,22 @@ from shardsample.files.tables import pool, roots
 from shardsample.files.tables.log import Choose, DataFile, Snapshot, reading_log
 from shardsample.files.where import Condition
 
-__all__ = ["Choose", "DataFile", "Found", "Snapshot", "are_among", "find"]
+__all__ = ["Choose", "DataFile", "Listing", "Snapshot", "are_among", "find"]
 
 _LARGEST_FILE = 1 << 44  # The splits of a far larger one would fill memory.
 
 
-class Found(NamedTuple):
+class Listing(NamedTuple):
+    """The files that a run's inputs lead to, and the snapshots that some of them belong to."""
+
     sources: list[Source]
     snapshots: list[Snapshot]
-    notes: list[str]  # The snapshots' own among them. Each names what it is about.
+    notes: list[str]  # These include the snapshots' own. Each names what it is about.
 
 
 def are_among(inputs: Sequence[str], reading: Reading) -> bool:
-    return any(_kinds(inputs, reading))
+    """Tell whether any of the inputs is a table."""
+    return any(roots.kinds_of(inputs, reading.catalog))
 
 
 def find(
@@ -41,13 +47,13 @@ def find(
     counted: Collection[str],
     where: Condition | None = None,
     choose: Choose | None = None,
-) -> Found:
-    """`storage.find`, with each table's live files in its place, and the snapshots they are of.
+) -> Listing:
+    """List the inputs as `storage.find` does, with each table's live files in its place.
 
     Files that cannot match `where` are left out. With `choose`, the rows that the log can count
     are drawn here, and of their files only those that were hit are given.
     """
-    kinds = _kinds(inputs, reading)
+    kinds = roots.kinds_of(inputs, reading.catalog)
     tables = {given: kind for given, kind in zip(inputs, kinds, strict=True) if kind}
     if reading.snapshot is not None and len(tables) != 1:
         raise InputError(f"--snapshot needs one Delta or Iceberg table as input, not {len(tables)}")
@@ -62,10 +68,10 @@ def find(
     for is_table, neighbours in groupby(inputs, tables.__contains__):
         if is_table:
             for given in neighbours:
-                log = _read(given, tables[given], reading, where, choose is not None)
-                snapshot = log.snapshot
+                table = _read(given, tables[given], reading, where, choose is not None)
+                snapshot = table.snapshot
                 if snapshot.root not in snapshots:
-                    sources[snapshot.root] = [*_files(log, len(snapshots), where, choose)]
+                    sources[snapshot.root] = [*_files(table, len(snapshots), where, choose)]
                     notes += snapshot.notes
                 if snapshots.setdefault(snapshot.root, snapshot).number != snapshot.number:
                     raise InputError(f"{given}: another snapshot of this table is an input too")
@@ -73,16 +79,13 @@ def find(
             for source in roots.files_outside_tables(list(neighbours), counted, notes.append):
                 sources.setdefault(source.path, [source])
     found = [source for some in sources.values() for source in some]
-    return Found(found, list(snapshots.values()), notes)
-
-
-def _kinds(inputs: Sequence[str], reading: Reading) -> list[str | None]:
-    return ["iceberg"] * len(inputs) if reading.catalog else roots.kinds_of(inputs)
+    return Listing(found, list(snapshots.values()), notes)
 
 
 def _read(
     given: str, kind: str, reading: Reading, where: Condition | None, pooling: bool
 ) -> pool.Log:
+    """Read one table's log with the package for its kind, which is imported only now."""
     try:
         if reading.format not in (None, "parquet"):
             raise ValueError(f"this is a table, not {reading.format}; leave out --format")
@@ -103,7 +106,7 @@ def _read(
 def _files(
     log: pool.Log, number: int, where: Condition | None, choose: Choose | None
 ) -> list[DataFile]:
-    """At least one, in an order that later commits and checkpoints do not change."""
+    """List a table's files, at least one, in an order that later commits do not change."""
     snapshot = log.snapshot
     # A table with no files still has columns, which a file of no rows carries to the output.
     stand_in = DataFile(
@@ -118,7 +121,7 @@ def _files(
         positions, draws = choose(number, count)
         with reading_log(snapshot.name):
             hit = pool.hit(log.pool, positions, draws)
-        others = count - sum((file.rows or 0) - file.deleted for file in hit)
+        others = count - sum(file.live for file in hit)
         files += [*in_order(hit), replace(stand_in, rows=others, hits=())]
     for file in files:
         if storage.needs_spark(file.path):

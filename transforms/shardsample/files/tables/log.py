@@ -1,56 +1,78 @@
 """What a table's log says, in values that a worker can use without the table's library.
 
-Turning whatever a table's library raises or prints into one line.
+If a log cannot be read, `reading_log` turns whatever its library raised into one line.
 """
 
 import os
 import re
-import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 from shardsample.files import storage
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.interface import Ints
 from shardsample.files.storage import Source
 
-# Given a table's number among the tables and a count of rows: the winners' places, and their draws.
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# This takes a table's number among the tables and a count of rows. It gives the places of the rows
+# that are drawn, and their draws.
 Choose = Callable[[int, int], tuple[Ints, Ints]]
+Constants = Mapping[
+    int | str, object
+]  # The log gives these values of a file, by `TableColumn.key`.
+
+_BACKTRACE = re.compile(r"\n\s*(?:(?:stack )?backtrace:|0: ).*", re.DOTALL | re.IGNORECASE)
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+_LONGEST = 600
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     """A column of the table, or a part of one, and how to find it in a data file."""
 
-    field: Any  # The Arrow field, as it comes out.
+    field: "pa.Field"  # The Arrow field, as it comes out.
     id: int | None  # It decides in a file that has field ids.
     names: tuple[str, ...] | None  # They decide in any other file. None if nothing can.
-    children: tuple["Column", ...] = ()  # Of a struct; a list's element; a map's key and value.
-    default: Any = None  # The value in a file that was written before the column was added.
+    children: tuple[
+        "TableColumn", ...
+    ] = ()  # Of a struct; a list's element; a map's key and value.
+    default: object = None  # The value in a file that was written before the column was added.
 
     @property
     def key(self) -> int | str:
+        """Give the field id, or the name if the table does not go by ids."""
         return self.field.name if self.id is None else self.id
 
     @property
     def is_stored(self) -> bool:
-        """False for a partition column of Delta, whose values are in the log alone."""
+        """Tell whether files may hold it. Delta's partition values are in the log alone."""
         return self.id is not None or bool(self.names)
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """One version of a table, with the columns that it had then."""
+
     name: str  # The table, as the user wrote it.
     root: str  # Its folder: absolute, or a URL.
     number: int | None  # None for an Iceberg table that nothing was ever written to.
-    columns: tuple[Column, ...]
-    schema: bytes  # The columns' fields, in Arrow's IPC form.
+    columns: tuple[TableColumn, ...]
     notes: tuple[str, ...] = ()  # What the user should know of how its log was read.
 
+    @cached_property
+    def schema(self) -> bytes:
+        """Serialize the columns' fields in Arrow's IPC form."""
+        import pyarrow as pa
 
-class Vector(NamedTuple):
-    """A deletion vector: `size` bytes at `offset` of a file, or the bitmap itself."""
+        return bytes(pa.schema([column.field for column in self.columns]).serialize())
+
+
+class DeletionVector(NamedTuple):
+    """A bitmap of deleted rows, which is `size` bytes at `offset` of a file, or is given here."""
 
     place: str | bytes
     offset: int = 0
@@ -63,47 +85,41 @@ class DataFile(Source):
 
     snapshot: Snapshot
     rows: int | None  # With the deleted ones. None if the log does not say.
-    constants: Mapping[int | str, Any] = field(default_factory=dict)  # By `Column.key`.
+    constants: Constants = field(default_factory=dict)
     deleted: int = 0  # How many rows are deleted.
-    deletes: Vector | bytes = b""  # Which: a vector, or their ascending numbers as "<i8".
+    deletes: DeletionVector | bytes = b""  # Which: a vector, or their ascending numbers as "<i8".
     matches: bool = False  # Whether the log proves that the condition holds for all of its rows.
     # If its rows were drawn from the log: each winner's number among the live rows, and its draw.
     hits: tuple[tuple[int, int], ...] | None = None
 
     @property
+    def live(self) -> int:
+        """Count the rows that are not deleted. This is not above 0 if the log has no count."""
+        return (self.rows or 0) - self.deleted
+
+    @property
     def is_stand_in(self) -> bool:
-        """It is never opened: it carries the columns, and the count of the rows that lost."""
+        """Tell whether this is no real file, but only carries columns and a count of rows."""
         return self.path == self.snapshot.root
 
 
-def snapshot_of(
-    name: str, root: str, number: int | None, columns: tuple[Column, ...], notes: tuple[str, ...]
-) -> Snapshot:
-    import pyarrow as pa
-
-    schema = pa.schema([column.field for column in columns])
-    return Snapshot(name, root, number, columns, bytes(schema.serialize()), notes)
-
-
 def located(path: str) -> str:
-    """A path of a log or of the user's, as storage spells it. Hadoop has spellings of its own."""
+    """Spell a path of a log or of the user's as storage does. Hadoop has spellings of its own."""
     path = re.sub(r"^file:(//)?(?=/)", "", re.sub(r"^s3[an]://", "s3://", path))
     if storage.scheme(path) in (None, "file"):
         return os.path.abspath(storage.as_path(path))
     return path.rstrip("/")
 
 
-_BACKTRACE = re.compile(r"\n\s*(?:(?:stack )?backtrace:|0: ).*", re.DOTALL | re.IGNORECASE)
-_COLOUR = re.compile(r"\x1b\[[\d;]*m")
-_PANIC = re.compile(rb"\n?thread '[^\n]*panicked at")
-_LONGEST = 600
-_STDERR = 2
-_HOLDING = threading.Lock()
+def real_path(given: str) -> str:
+    """Locate a path, and follow the links in a local one."""
+    path = located(given)
+    return path if storage.scheme(path) else os.path.realpath(path)
 
 
 @contextmanager
 def reading_log(table: str) -> Iterator[None]:
-    """Each library has errors of its own, and a panic in Rust is not even an `Exception`."""
+    """Turn any failure into an `InputError`. A panic in Rust is not even an `Exception`."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit):
@@ -113,7 +129,7 @@ def reading_log(table: str) -> Iterator[None]:
 
 
 def cause(error: BaseException) -> str:
-    """`reason`, without Rust's backtrace, and with only the first of pydantic's findings."""
+    """Word an error as `reason` does, without Rust's backtrace or pydantic's later findings."""
     for each in (error, error.__cause__):
         if type(each).__module__.startswith("pydantic") and hasattr(each, "errors"):
             first = each.errors()[0]  # type: ignore[union-attr]
@@ -124,24 +140,3 @@ def cause(error: BaseException) -> str:
         return f"it has no {error}"
     text = _COLOUR.sub("", _BACKTRACE.sub("", str(error)))
     return (" ".join(text.split()) or reason(error))[:_LONGEST]
-
-
-@contextmanager
-def without_panic_reports() -> Iterator[None]:
-    """Rust prints a panic before it raises it. What else was printed meanwhile comes afterwards."""
-    import tempfile
-
-    with _HOLDING, ExitStack() as cleanup:
-        with suppress(OSError):  # There may be no standard error, or nowhere to hold it.
-            real = cleanup.enter_context(open(os.dup(_STDERR), "wb", buffering=0))
-            held = cleanup.enter_context(tempfile.TemporaryFile())
-
-            @cleanup.callback
-            def release() -> None:
-                os.dup2(real.fileno(), _STDERR)
-                held.seek(0)
-                if text := _PANIC.split(held.read())[0]:
-                    real.write(text)
-
-            os.dup2(held.fileno(), _STDERR)
-        yield

@@ -1,8 +1,7 @@
 """Reading a table's data file as its live rows, in the table's columns.
 
-Deletion vectors, which Delta and Iceberg store alike: as 64-bit Roaring bitmaps.
-
-They are decoded here, with NumPy, so that workers need no further library.
+Delta and Iceberg store deletion vectors alike, as 64-bit Roaring bitmaps. They are decoded here,
+with NumPy, so that workers need no further library.
 """
 
 import struct
@@ -10,10 +9,10 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from shardsample.files import storage
 from shardsample.files.errors import InputError, reason
@@ -23,20 +22,26 @@ from shardsample.files.formats.parquet.layout import ParquetLayout
 from shardsample.files.formats.parquet.reader import ParquetReader
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
-from shardsample.files.tables import schema as columns
-from shardsample.files.tables.log import Column, DataFile, Vector
+from shardsample.files.tables import schema
+from shardsample.files.tables.log import DataFile, DeletionVector, TableColumn
 from shardsample.files.where import Bounds
+
+_MAGIC = b"\xd1\xd3\x39\x64"
+_WITHOUT_RUNS, _WITH_RUNS = 12346, 12347
 
 
 class TableReader(ChunkReader):
-    """Only live rows have numbers here. The file is not opened while the log says enough."""
+    """A reader of one data file, in which only live rows have numbers.
+
+    The file is not opened while the log says enough.
+    """
 
     def __init__(self, file: DataFile, split: FileSplit, query: Query, cleanup: ExitStack) -> None:
         self._file, self._cleanup, self.split, self.query = file, cleanup, split, query
         snapshot = file.snapshot
         self._columns = {column.field.name: column for column in snapshot.columns}
-        names, schema = tuple(self._columns), snapshot.schema
-        self.narrow(ParquetLayout(split.file, snapshot.name, "parquet", names, schema=schema))
+        names, fields = tuple(self._columns), snapshot.schema
+        self.narrow(ParquetLayout(split.file, snapshot.name, "parquet", names, schema=fields))
         self._wanted = [self._columns[name] for name in self.layout.columns]
         named = (self._columns.get(name) for name in query.named)
         needs_values = query.whole or any(column is None or column.is_stored for column in named)
@@ -51,7 +56,7 @@ class TableReader(ChunkReader):
             raise self._mismatch(f"the log deletes {file.deleted:,} of its {rows:,} rows")
         super().__init__(split, query, counts)
 
-    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
+    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
         wanted = [self._columns[name] for name in columns] if columns else self._wanted
         if not (stored := self._positions(wanted)):
             count = self.edges[chunk + 1] - self.edges[chunk]
@@ -70,29 +75,31 @@ class TableReader(ChunkReader):
             row += count
             yield converted
 
-    def bounds(self, names: Sequence[str]) -> tuple[int, Mapping[str, Any]]:
-        """A row group's statistics count its deleted rows too, which only makes them wider."""
+    def bounds(self, names: Sequence[str]) -> tuple[int, Mapping[str, Bounds]]:
+        """Give each row group's bounds. Its deleted rows count too, which only widens them."""
         count, paths = len(self.edges) - 1, {}
-        found: dict[str, Any] = {}
+        found: dict[str, Bounds] = {}
         for name, path in self.fields.paths.items():
             if name in names and count:
                 column = self._columns[path[0]]
                 if self._position(column) is None:
                     values = self._converted(None, [column], count).column(0)
-                    found |= {} if path[1:] else {name: Bounds.exactly(values)}
+                    if not path[1:]:
+                        found[name] = Bounds.exactly(values)
                 elif self._has_row_groups:
                     with self._converting():
-                        paths[name] = columns.stored_path(column, path[1:], self._stored)
+                        paths[name] = schema.stored_path(column, path[1:], self._stored)
         if paths := {name: path for name, path in paths.items() if path}:
             found |= self._parquet.bounds_of(paths)
         return count, found
 
     def file_rows(self, rows: Ints) -> Ints:
+        """Turn numbers among the live rows into numbers among all the rows of the file."""
         if not self._file.deletes and not self._file.deleted:
             return rows
         return rows + np.searchsorted(self._live_before, rows, "right")
 
-    def take(self, rows: Ints) -> Any:
+    def take(self, rows: Ints) -> pa.Table:
         if not self._positions(self._wanted):
             return pa.Table.from_batches([self._converted(None, self._wanted, len(rows))])
         batches = self._parquet.take(self.file_rows(rows)).to_batches()
@@ -100,6 +107,7 @@ class TableReader(ChunkReader):
 
     @cached_property
     def _parquet(self) -> ParquetReader:
+        """Open the file, check it against the log, and keep only the columns that are wanted."""
         content = self._cleanup.enter_context(storage.open_content(self._file))
         # The table says what the types are, and pyarrow fails on some that a writer may store.
         parquet = ParquetReader(content, self.split, Query(), arrow_schema=False)
@@ -108,20 +116,24 @@ class TableReader(ChunkReader):
         if len(self._wanted) < len(self._columns):
             stored = list(parquet.file_layout.sample_schema)
             with self._converting():
-                kept = {columns.position(column, stored) for column in self._wanted}
+                kept = {schema.position(column, stored) for column in self._wanted}
             parquet.keep(sorted(index for index in kept if index is not None))
         return parquet
 
     @cached_property
-    def _stored(self) -> list[Any]:
+    def _stored(self) -> list[pa.Field]:
         return list(self._parquet.file_layout.sample_schema)
 
     @cached_property
     def _deleted(self) -> Ints:
+        """Read the ascending numbers of the deleted rows, and check them against the log."""
         deletes, total = self._file.deletes, self._parquet.edges[-1]
         try:
-            is_vector = isinstance(deletes, Vector)
-            rows = read(deletes) if is_vector else np.frombuffer(deletes, "<i8")  # type: ignore[arg-type]
+            rows = (
+                np.frombuffer(deletes, "<i8")
+                if isinstance(deletes, bytes)
+                else _read_vector(deletes)
+            )
         except InputError:
             raise
         except ValueError as error:
@@ -133,30 +145,35 @@ class TableReader(ChunkReader):
 
     @cached_property
     def _live_before(self) -> Ints:
-        """For each deleted row."""
+        """Count the live rows that come before each deleted one."""
         return self._deleted - np.arange(len(self._deleted))
 
-    def _positions(self, wanted: Sequence[Column]) -> list[int]:
+    def _positions(self, wanted: Sequence[TableColumn]) -> list[int]:
+        """Find the places in the file of those wanted columns that it stores."""
         return [index for index in map(self._position, wanted) if index is not None]
 
-    def _position(self, column: Column) -> int | None:
+    def _position(self, column: TableColumn) -> int | None:
         with self._converting():
-            return columns.position(column, self._stored) if column.is_stored else None
+            return schema.position(column, self._stored) if column.is_stored else None
 
-    def _converted(self, batch: Any, wanted: Sequence[Column], count: int) -> Any:
+    def _converted(
+        self, batch: pa.RecordBatch, wanted: Sequence[TableColumn], count: int
+    ) -> pa.RecordBatch:
+        """Make `count` rows of the wanted columns. The batch is None if it would have none."""
         arrays, constants = [], self._file.constants
         with self._converting():
             for column in wanted:
                 if (index := self._position(column)) is None:
-                    arrays.append(columns.absent(column, constants, count))
+                    arrays.append(schema.absent(column, constants, count))
                 else:
                     stored = self._stored[index]
                     array = batch.column(stored.name)
-                    arrays.append(columns.convert(array, stored.type, column, constants))
+                    arrays.append(schema.convert(array, stored.type, column, constants))
         return pa.RecordBatch.from_arrays(arrays, schema=pa.schema([c.field for c in wanted]))
 
     @contextmanager
     def _converting(self) -> Iterator[None]:
+        """Report a failure to find or convert a column as a file that does not fit."""
         try:
             yield
         except (InputError, MemoryError):
@@ -169,14 +186,10 @@ class TableReader(ChunkReader):
         return InputError(f"{self._file.name}: the file does not fit the table {table}: {problem}")
 
 
-_MAGIC = b"\xd1\xd3\x39\x64"
-_WITHOUT_RUNS, _WITH_RUNS = 12346, 12347
-
-
-def read(vector: Vector) -> Ints:
-    """The numbers of the deleted rows. Raises ValueError if the vector is damaged."""
+def _read_vector(vector: DeletionVector) -> Ints:
+    """Read the numbers of the deleted rows, or raise ValueError if the vector is damaged."""
     if isinstance(vector.place, bytes):
-        return decode(vector.place)
+        return decode_bitmap(vector.place)
     if (version := storage.current_version(vector.place)) is None:
         raise ValueError(f"{vector.place} is missing")
     file = storage.Source(vector.place, vector.place, storage.size_in(version), version)
@@ -185,15 +198,16 @@ def read(vector: Vector) -> Ints:
     data = bytes(stored[4:-4])
     if stored != struct.pack(">I", len(data)) + data + struct.pack(">I", zlib.crc32(data)):
         raise ValueError(f"its checksum in {vector.place} is wrong")
-    return decode(data)
+    return decode_bitmap(data)
 
 
-def decode(data: bytes) -> Ints:
+def decode_bitmap(data: bytes) -> Ints:
+    """List the numbers in a portable Roaring bitmap, or raise ValueError if it is not one."""
     if not data.startswith(_MAGIC):
         raise ValueError("it is not a portable Roaring bitmap")
     at = len(_MAGIC)
 
-    def take(kind: str, count: int = 1) -> Any:
+    def take(kind: str, count: int = 1) -> Ints:
         nonlocal at
         values = np.frombuffer(data, kind, count, at)
         at += values.nbytes
@@ -227,5 +241,6 @@ def decode(data: bytes) -> Ints:
     return np.concatenate(parts)
 
 
-def _bits(octets: Any) -> Any:
+def _bits(octets: Ints) -> NDArray[np.uint8]:
+    """Unpack bytes into their bits, the lowest first."""
     return np.unpackbits(octets.astype(np.uint8), bitorder="little")

@@ -9,7 +9,7 @@ from shardsample.files.errors import InputError
 from shardsample.files.storage import Source
 
 METADATA_FILE = re.compile(r"\.metadata\.json(\.gz)?$")
-# As Hadoop's tables and a catalog's name that file. Other programs use the suffix too.
+# Hadoop's tables and a catalog's name that file so. Other programs use the suffix too.
 VERSIONED = re.compile(r"(?:v(\d+)|(\d+)-[\da-f-]{36})(?:\.gz)?\.metadata\.json(?:\.gz)?$")
 # The folder that holds each kind of log, and the way to read the table at {}.
 _LOGS = {"_delta_log": "delta", "metadata": "iceberg", ".hoodie": "hudi", "_spark_metadata": "sink"}
@@ -25,8 +25,8 @@ _IN_A_LOG = re.compile(
 _HIVE_WRITE = re.compile(r"(?:base|(?:delete_)?delta_\d{7,})_(\d{7,})(?:_\d{4})?(?:_v\d+)?")
 
 
-def kinds_of(inputs: Sequence[str]) -> list[str | None]:
-    """For each input, "delta" or "iceberg" if it is a table."""
+def kinds_of(inputs: Sequence[str], catalog: str | None) -> list[str | None]:
+    """Say of each input whether it is a "delta" table, an "iceberg" table, or neither."""
 
     def kind(given: str) -> str | None:
         if METADATA_FILE.search(given) and not _is_pattern(given):
@@ -36,13 +36,13 @@ def kinds_of(inputs: Sequence[str]) -> list[str | None]:
             return None
         return _kind_of_folder(storage.as_path(given), ("_delta_log", "metadata"))
 
-    return list(storage.overlapped(kind, inputs, str))
+    return ["iceberg"] * len(inputs) if catalog else list(storage.overlapped(kind, inputs, str))
 
 
 def files_outside_tables(
     inputs: Sequence[str], counted: Collection[str], note: Callable[[str], None]
 ) -> list[Source]:
-    """`storage.find`. A table keeps removed rows in its folder, so its files are refused."""
+    """List the inputs, but refuse files in a table's folder, where removed rows also lie."""
     met: dict[str, str] = {}
     listed_from = set(_folders_above(inputs))
 
@@ -80,7 +80,10 @@ def files_outside_tables(
 
 
 def _refuse_hive_acid(sources: Sequence[Source], named: Collection[str]) -> None:
-    """One write that was named is read as it is, unless its files hold Hive's events."""
+    """Refuse the files of a Hive ACID table.
+
+    One write whose folder was named is read as it is, unless its files hold Hive's events.
+    """
     for source in sources:
         folder, _, file = source.name.rpartition("/")
         table, _, name = folder.rpartition("/")
@@ -94,6 +97,7 @@ def _refuse_hive_acid(sources: Sequence[Source], named: Collection[str]) -> None
 
 
 def _is_metadata(given: str) -> bool:
+    """Tell whether a file with the suffix of Iceberg's metadata really is that."""
     if VERSIONED.match(os.path.basename(given)):
         return True
     with storage.open_content(storage.find([given])[0]) as content:
@@ -101,6 +105,7 @@ def _is_metadata(given: str) -> bool:
 
 
 def _refuse(folder: str, kind: str | None) -> None:
+    """Refuse the files in a folder, if it has a log of some kind."""
     if kind:
         advice = _ADVICE[kind].format(folder)
         raise InputError(
@@ -109,15 +114,17 @@ def _refuse(folder: str, kind: str | None) -> None:
 
 
 def _kind_of_folder(folder: str, logs: Sequence[str], strict: bool = False) -> str | None:
+    """Name the kind of table that a folder is, if it holds one of these logs."""
     if not storage.needs_spark(folder) and folder != storage.STDIN:
         for log in logs:
             names = storage.names_in(f"{folder.rstrip('/')}/{log}", strict=strict)
-            if any(map(VERSIONED.match, names)) if log == "metadata" else names:
+            if any(log != "metadata" or VERSIONED.match(name) for name in names):
                 return _LOGS[log]
     return None
 
 
 def _folders_above(paths: Iterable[str]) -> list[str]:
+    """List every folder that these paths are inside, once each."""
     found: dict[str, None] = {}
     for path in paths:
         while (path := path.rpartition("/")[0]) not in found and path and not path.endswith(":/"):
@@ -126,14 +133,16 @@ def _folders_above(paths: Iterable[str]) -> list[str]:
 
 
 def _is_pattern(given: str) -> bool:
+    """Tell whether an input is a glob, and not a name that happens to look like one."""
     return bool(re.search(r"[*?[]", given)) and not os.path.exists(given)
 
 
 def _format(name: str) -> str | None:
+    """Name the format that a file's suffix stands for, under any compression."""
     return formats.format_of(storage.strip_suffix(name))
 
 
 def _may_be_data(name: str) -> bool:
-    """Tables hold no text files. Trino gives its files no suffix."""
+    """Tell whether a table could hold this file. None holds text, and Trino's have no suffix."""
     named = _format(name)
     return formats.FORMATS[named].is_typed if named else not os.path.splitext(name)[1]

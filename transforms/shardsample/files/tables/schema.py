@@ -1,24 +1,28 @@
-"""A condition's columns in a table, and the condition that a partition's folder stands for.
+"""A table's columns: which of them a condition names, and how a data file stores each.
 
-From the columns that a data file stores to those that its table has now.
+A file keeps the columns that it was written with. Since then they may have been renamed, added,
+dropped or widened, at any depth, so each is found by its id or its stored name and then converted.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.columns.arrays import cast
+from shardsample.files.columns.arrays import cast, storage_type
 from shardsample.files.columns.names import require_paths
 from shardsample.files.errors import InputError
-from shardsample.files.tables.log import Column, Snapshot
+from shardsample.files.tables.log import Constants, Snapshot, TableColumn
 from shardsample.files.where import Condition
 
-Route = tuple[Column, ...]  # A column of the table, and each field on the way down to a nested one.
+# A route has a column of the table, and each field on the way down to a nested one.
+Route = tuple[TableColumn, ...]
+_FIELD_ID = b"PARQUET:field_id"
+_JULIAN_1970 = 2_440_588
 
 
-def routes(columns: Sequence[Column]) -> Iterator[Route]:
+def routes(columns: Sequence[TableColumn]) -> Iterator[Route]:
+    """Yield the route to each column, and to each field inside its structs."""
     for column in columns:
         yield (column,)
         if pa.types.is_struct(column.field.type):
@@ -26,7 +30,10 @@ def routes(columns: Sequence[Column]) -> Iterator[Route]:
 
 
 def columns_in(where: Condition, snapshot: Snapshot) -> dict[str, Route]:
-    """Those that hold plain values. It raises what a scan would, since no file may be opened."""
+    """Find the columns of plain values that a condition names.
+
+    This raises what a scan would, since it may be that no file is opened.
+    """
     table, every = snapshot.name, sorted(routes(snapshot.columns), key=lambda route: len(route) > 1)
     paths = [tuple(column.field.name for column in route) for route in every]
     found = {name: every[at] for name, at in require_paths(where.columns, paths, table).items()}
@@ -37,17 +44,13 @@ def columns_in(where: Condition, snapshot: Snapshot) -> dict[str, Route]:
     return {name: route for name, route in found.items() if not route[-1].children}
 
 
-def plain_type(route: Route) -> Any:
-    kind = route[-1].field.type
-    return getattr(kind, "storage_type", kind)
+def plain_type(route: Route) -> pa.DataType:
+    """Give the type at the end of a route, without any extension."""
+    return storage_type(route[-1].field.type)
 
 
-_FIELD_ID = b"PARQUET:field_id"
-_JULIAN_1970 = 2_440_588
-
-
-def position(column: Column, stored: Sequence[Any]) -> int | None:
-    """Which of these Arrow fields of a file holds the column."""
+def position(column: TableColumn, stored: Sequence[pa.Field]) -> int | None:
+    """Find which of a file's Arrow fields holds the column, if any does."""
     if column.id is not None:
         ids = [int((field.metadata or {}).get(_FIELD_ID, -1)) for field in stored]
         if max(ids, default=0) >= 0:
@@ -62,8 +65,10 @@ def position(column: Column, stored: Sequence[Any]) -> int | None:
     return found[0] if found else None
 
 
-def stored_path(column: Column, inner: Sequence[str], stored: Sequence[Any]) -> tuple[str, ...]:
-    """The names in a file of a column and these fields inside it. Empty if its type has changed."""
+def stored_path(
+    column: TableColumn, inner: Sequence[str], stored: Sequence[pa.Field]
+) -> tuple[str, ...]:
+    """Give a file's names for a column and these fields inside it, or none if its type changed."""
     if (index := position(column, stored)) is None:
         return ()
     field = stored[index]
@@ -71,32 +76,34 @@ def stored_path(column: Column, inner: Sequence[str], stored: Sequence[Any]) -> 
         return (field.name,) if field.type == column.field.type else ()
     [child] = [child for child in column.children if child.field.name == inner[0]]
     rest = stored_path(child, inner[1:], children_of(field.type))
-    return rest and (field.name, *rest)
+    return (field.name, *rest) if rest else ()
 
 
-def absent(column: Column, constants: Mapping[int | str, Any], count: int) -> Any:
-    """The values of a column that the file does not store."""
+def absent(column: TableColumn, constants: Constants, count: int) -> pa.Array:
+    """Make the values of a column that the file does not store."""
     value, kind = constants.get(column.key, column.default), column.field.type
     if value is not None:
-        scalar = pa.scalar(value, getattr(kind, "storage_type", kind))
+        scalar = pa.scalar(value, storage_type(kind))
         return _as_type(pa.repeat(scalar, count), kind)
     if not column.field.nullable:
         raise ValueError(f"it lacks the required column {column.field.name!r}")
     return pa.nulls(count, kind)
 
 
-def convert(array: Any, stored: Any, column: Column, constants: Mapping[int | str, Any]) -> Any:
-    """An array that the file holds as the Arrow type `stored`, as the table's column."""
+def convert(
+    array: pa.Array, stored: pa.DataType, column: TableColumn, constants: Constants
+) -> pa.Array:
+    """Turn an array that the file holds as the Arrow type `stored` into the table's column."""
     kind, inner = column.field.type, children_of(stored)
     if isinstance(array, pa.ExtensionArray):
         array = array.storage
     if not column.children:
         return _as_type(array, kind)
-    if _shape(stored) != _shape(kind):
+    if _nesting(stored) != _nesting(kind):
         raise ValueError(f"it holds {column.field.name!r} as {stored}, not as {kind}")
     if pa.types.is_struct(kind):
         # Delta's constants go by name, and are for the top level alone.
-        by_id: dict[int | str, Any] = {k: v for k, v in constants.items() if isinstance(k, int)}
+        by_id: Constants = {k: v for k, v in constants.items() if isinstance(k, int)}
         children = [
             absent(child, by_id, len(array))
             if (index := position(child, inner)) is None
@@ -118,8 +125,9 @@ def convert(array: Any, stored: Any, column: Column, constants: Mapping[int | st
     return pa.Array.from_buffers(kind, len(array), buffers, -1, array.offset, [values])
 
 
-def children_of(kind: Any) -> list[Any]:
-    kind = getattr(kind, "storage_type", kind)
+def children_of(kind: pa.DataType) -> list[pa.Field]:
+    """List the fields of a struct, the element of a list, or the key and value of a map."""
+    kind = storage_type(kind)
     if pa.types.is_map(kind):
         return [kind.key_field, kind.item_field]
     if pa.types.is_struct(kind):
@@ -127,21 +135,14 @@ def children_of(kind: Any) -> list[Any]:
     return [kind.value_field] if pa.types.is_nested(kind) else []
 
 
-def with_children(kind: Any, fields: Sequence[Any]) -> Any:
-    if not fields:
-        return kind
-    shape = _shape(kind)
-    return pa.struct(fields) if shape is pa.struct else shape(*fields)
+def _nesting(kind: pa.DataType) -> tuple[bool, bool, bool]:
+    """Describe a type only as far as being a struct, a map, a list of any kind, or none."""
+    kind = storage_type(kind)
+    return pa.types.is_nested(kind), pa.types.is_struct(kind), pa.types.is_map(kind)
 
 
-def _shape(kind: Any) -> Any:
-    kind = getattr(kind, "storage_type", kind)
-    if pa.types.is_map(kind) or pa.types.is_struct(kind):
-        return pa.map_ if pa.types.is_map(kind) else pa.struct
-    return pa.list_ if pa.types.is_nested(kind) else None
-
-
-def _as_type(array: Any, kind: Any) -> Any:
+def _as_type(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Cast an array that is not nested, as the tables' own readers do."""
     if isinstance(kind, pa.BaseExtensionType):
         return pa.ExtensionArray.from_storage(kind, _as_type(array, kind.storage_type))
     if array.type == kind:
@@ -155,8 +156,8 @@ def _as_type(array: Any, kind: Any) -> Any:
     return array.cast(kind, safe=False) if has_nanoseconds else cast(array, kind)
 
 
-def _from_int96(array: Any, kind: Any) -> Any:
-    """Spark's timestamps come as their 12 bytes, since pyarrow would wrap the year 9999."""
+def _from_int96(array: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Decode Spark's timestamps from their 12 bytes, since pyarrow would wrap the year 9999."""
     parts = [("nanoseconds", "<i8"), ("day", "<i4")]
     stamps = np.frombuffer(array.buffers()[1] or b"", parts, len(array), 12 * array.offset)
     per_unit = 1 if kind.unit == "ns" else 1000

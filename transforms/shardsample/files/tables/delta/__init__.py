@@ -1,14 +1,14 @@
-"""The live files of a Delta table, from `deltalake`.
+"""Reading a Delta table's log with `deltalake`, and checking what that library passes over.
 
-What `deltalake` passes over in a log: a commit that lost its actions.
+Start with `read`. `actions` turns the log's list of files into data files and bounds.
 """
 
 import json
 import os
 import re
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager, suppress
 from urllib.parse import unquote
 
 import numpy as np
@@ -16,23 +16,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from deltalake import DeltaTable
 from deltalake.exceptions import DeltaError
+from deltalake.table import ProtocolVersions
 
 from shardsample.files import storage
+from shardsample.files.columns import arrays
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.query import Reading
 from shardsample.files.tables import pool
-from shardsample.files.tables.delta import actions as delta_actions
-from shardsample.files.tables.delta import actions as delta_bounds
-from shardsample.files.tables.log import (
-    Column,
-    DataFile,
-    located,
-    snapshot_of,
-    without_panic_reports,
-)
+from shardsample.files.tables.delta import actions
+from shardsample.files.tables.log import DataFile, Snapshot, TableColumn, real_path
 from shardsample.files.tables.pool import Log
-from shardsample.files.tables.schema import children_of, with_children
+from shardsample.files.tables.schema import children_of
 from shardsample.files.where import Condition
 
 _READER_VERSION = 3
@@ -55,68 +50,76 @@ _BEYOND_DELTALAKE = {
     r"Unsupported Delta table type: 'udt'": "a user-defined type (udt), such as Spark ML's vectors",
     r"Unsupported Delta table type: '(.*)'": "a column of the type {}",
 }
+_NAME = re.compile(r"(\d{20})\.(json|crc|checkpoint\.(?:.+\.)?(?:parquet|json))$")
+_SHORTEST_ACTION = len('{"txn":{}}')
+_RESTORE = "restore it, or give an older --snapshot"
+_PANIC = re.compile(rb"\n?thread '[^\n]*panicked at")
+_STDERR = 2
+_HOLDING = threading.Lock()
 
 
 def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -> Log:
-    root = _root(given)
-    with _asking_deltalake(given):
-        table = _open(given, root, reading.snapshot)
-        _check_protocol(given, table.protocol())
-        columns, partitioning = _columns(table)
-        actions = pa.table(table.get_add_actions())
-    check_whole(root, table.version(), actions.num_rows)
-    snapshot = snapshot_of(
-        given,
-        root,
-        table.version(),
-        tuple(c._replace(id=None, names=()) if c in partitioning else c for c in columns),
-        (),
-    )
-    may, must = np.ones(actions.num_rows, bool), np.zeros(actions.num_rows, bool)
-    if where:
-        features = table.protocol().reader_features or ()
-        is_widened = any(feature.startswith("typeWidening") for feature in features)
-        may, must = delta_bounds.verdicts(where, snapshot, actions, is_widened)
-    actions = actions.select(
-        [name for name in delta_actions.NEEDED if name in actions.column_names]
-    )
-
-    def files_at(index: Ints) -> list[DataFile]:
-        return delta_actions.files(snapshot, actions.take(index), must[index].tolist())
-
-    live = delta_actions.live_counts(actions)
-    is_pooled = (live > 0) & (must if where else may) & pooling
-    # By path, since the order in which deltalake gives them changes with each checkpoint.
-    order = np.flatnonzero(is_pooled)
-    order = order[pc.sort_indices(actions["path"].take(order)).to_numpy()]
-    pooled = pool.counted(live[order], lambda index: files_at(order[index]))
-    return Log(snapshot, files_at(np.flatnonzero(may & ~is_pooled)), [pooled])
-
-
-def _root(given: str) -> str:
-    root = located(given)
-    if not storage.is_remote(root):
-        root = os.path.realpath(root)
+    """List the live files that may match. With `pooling`, pool those that match whole."""
+    root = real_path(given)
     if unquote(root) != root:
         raise InputError(
             f"{given}: deltalake would take the % in this path for an escape, and read the log of "
             f"{unquote(root)}; rename the folder, or {_USE_SPARK}"
         )
-    return root
+    with _asking_deltalake(given):
+        table = _open(given, root, reading.snapshot)
+        _check_protocol(given, table.protocol())
+        snapshot = Snapshot(given, root, table.version(), _columns(table))
+        added = pa.table(table.get_add_actions())
+    _check_whole(root, table.version(), added.num_rows)
+    may, must = np.ones(added.num_rows, bool), np.zeros(added.num_rows, bool)
+    if where:
+        features = table.protocol().reader_features or ()
+        is_widened = any(feature.startswith("typeWidening") for feature in features)
+        may, must = actions.verdicts(where, snapshot, added, is_widened)
+    added = added.select([name for name in actions.NEEDED if name in added.column_names])
+
+    def files_at(index: Ints) -> list[DataFile]:
+        return actions.files(snapshot, added.take(index), must[index].tolist())
+
+    live = actions.live_counts(added)
+    is_pooled = (live > 0) & (must if where else may) & pooling
+    # They go by path, since the order in which deltalake gives them changes with each checkpoint.
+    order = np.flatnonzero(is_pooled)
+    order = order[pc.sort_indices(added["path"].take(order)).to_numpy()]
+    pooled = pool.counted(live[order], lambda index: files_at(order[index]))
+    return Log(snapshot, files_at(np.flatnonzero(may & ~is_pooled)), [pooled])
 
 
-def _columns(table: DeltaTable) -> tuple[list[Column], list[Column]]:
-    """All of them, and those that it is partitioned by."""
+def _columns(table: DeltaTable) -> tuple[TableColumn, ...]:
+    """Describe the table's columns. No file stores those that it is partitioned by."""
     metadata = table.metadata()
     mapping = metadata.configuration.get("delta.columnMapping.mode", "none").lower()
     columns = [_column(field, mapping) for field in pa.schema(table.schema().to_arrow())]
-    return columns, [c for c in columns if c.field.name in metadata.partition_columns]
+    partitioning = metadata.partition_columns
+    return tuple(
+        c._replace(id=None, names=()) if c.field.name in partitioning else c for c in columns
+    )
+
+
+def _column(field: pa.Field, mapping: str) -> TableColumn:
+    """Describe a field, under the table's mode of column mapping: none, name or id."""
+    children = tuple(_column(child, mapping) for child in children_of(field.type))
+    changed = {child.field.name: child.field for child in children}
+    own = arrays.storage_type(field.type) if children else field.type
+    kind = arrays.with_fields(own, lambda inner: changed[inner.name])
+    notes = (field.metadata or {}) if mapping != "none" else {}
+    name = notes.get(b"delta.columnMapping.physicalName", field.name.encode()).decode()
+    number = notes.get(b"delta.columnMapping.id") if mapping == "id" else None
+    plain = pa.field(field.name, kind, field.nullable)
+    return TableColumn(plain, None if number is None else int(number), (name,), children)
 
 
 @contextmanager
 def _asking_deltalake(given: str) -> Iterator[None]:
+    """Reword deltalake's refusals of logs that are sound, and that Spark can read."""
     try:
-        with without_panic_reports():
+        with _without_panic_reports():
             yield
     except DeltaError as error:
         for pattern, what in _BEYOND_DELTALAKE.items():
@@ -126,7 +129,32 @@ def _asking_deltalake(given: str) -> Iterator[None]:
         raise
 
 
-def _check_protocol(given: str, protocol: Any) -> None:
+@contextmanager
+def _without_panic_reports() -> Iterator[None]:
+    """Hide the report that Rust prints before it raises a panic.
+
+    Whatever else was printed meanwhile comes afterwards.
+    """
+    import tempfile
+
+    with _HOLDING, ExitStack() as cleanup:
+        with suppress(OSError):  # There may be no standard error, or nowhere to hold it.
+            real = cleanup.enter_context(open(os.dup(_STDERR), "wb", buffering=0))
+            held = cleanup.enter_context(tempfile.TemporaryFile())
+
+            @cleanup.callback
+            def release() -> None:
+                os.dup2(real.fileno(), _STDERR)
+                held.seek(0)
+                if text := _PANIC.split(held.read())[0]:
+                    real.write(text)
+
+            os.dup2(held.fileno(), _STDERR)
+        yield
+
+
+def _check_protocol(given: str, protocol: ProtocolVersions) -> None:
+    """Refuse a table that needs a reader with features that we lack."""
     unknown = sorted(set(protocol.reader_features or ()) - _FEATURES)
     if protocol.min_reader_version > _READER_VERSION:
         unknown = [f"version {protocol.min_reader_version}"]
@@ -138,6 +166,7 @@ def _check_protocol(given: str, protocol: Any) -> None:
 
 
 def _open(given: str, root: str, version: int | None) -> DeltaTable:
+    """Open a version of the table, or the newest."""
     # s3fs, which reads the data, takes a plain HTTP endpoint without being told to.
     is_plain = os.environ.get("AWS_ENDPOINT_URL", "").startswith("http://")
     is_s3 = storage.scheme(root) == "s3"
@@ -145,29 +174,12 @@ def _open(given: str, root: str, version: int | None) -> DeltaTable:
     try:
         return DeltaTable(root, version, options)
     except Exception:
-        if version is not None and not 0 <= version <= (
-            last := DeltaTable(root, None, options).version()
-        ):
+        if version is not None and version > (last := DeltaTable(root, None, options).version()):
             raise InputError(f"{given}: no snapshot {version}; the newest is {last}") from None
         raise
 
 
-def _column(field: Any, mapping: str) -> Column:
-    children = tuple(_column(child, mapping) for child in children_of(field.type))
-    kind = with_children(field.type, [child.field for child in children])
-    notes = (field.metadata or {}) if mapping != "none" else {}
-    name = notes.get(b"delta.columnMapping.physicalName", field.name.encode()).decode()
-    number = notes.get(b"delta.columnMapping.id") if mapping == "id" else None
-    plain = pa.field(field.name, kind, field.nullable)
-    return Column(plain, None if number is None else int(number), (name,), children)
-
-
-_NAME = re.compile(r"(\d{20})\.(json|crc|checkpoint\.(?:.+\.)?(?:parquet|json))$")
-_SHORTEST_ACTION = len('{"txn":{}}')
-_RESTORE = "restore it, or give an older --snapshot"
-
-
-def check_whole(root: str, version: int, count: int) -> None:
+def _check_whole(root: str, version: int, count: int) -> None:
     """Refuse a log that lost actions, which deltalake passes over. It gave `count` live files.
 
     The files that make up a version are its last checkpoint, and the commits after that.
@@ -190,7 +202,8 @@ def check_whole(root: str, version: int, count: int) -> None:
         )
 
 
-def _count_in(path: str) -> Any:
+def _count_in(path: str) -> object:
+    """Read the count of live files in a checksum file, or give None."""
     try:
         return json.loads(storage.read_all(path))["numFiles"]
     except (ValueError, KeyError, TypeError):  # It is optional, and is written after the commit.

@@ -1,6 +1,6 @@
-"""From the actions that add a Delta table's files, as `deltalake` gives them, to data files.
+"""The actions that add a Delta table's files, as `deltalake` gives them: a row for each file.
 
-What a Delta log's partition values and statistics prove about a condition.
+They become data files, and their partition values and statistics become bounds for a condition.
 """
 
 import base64
@@ -14,7 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shardsample.files.tables.log import DataFile, Snapshot, Vector, located
+from shardsample.files.columns.arrays import Mask, column_at
+from shardsample.files.columns.names import nested_paths
+from shardsample.files.formats.interface import Ints
+from shardsample.files.tables.log import DataFile, DeletionVector, Snapshot, located
 from shardsample.files.tables.schema import Route, columns_in, plain_type
 from shardsample.files.where import Bounds, Condition
 
@@ -24,18 +27,23 @@ _FROM_Z85 = str.maketrans(
     "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ.-:+=^!/*?&<>()[]{}@%$#",
     "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz!#$%&()*+-;<=>?@^_`{|}~",
 )
+_DIGITS_OF_A_DOUBLE = 15
+_PER_MILLISECOND = {"us": 10**3, "ns": 10**6}
+# The last time zone whose offset had seconds, Liberia's, gave it up in 1972.
+_WHOLE_MINUTES_FROM = np.datetime64("1973-01-01")
 
 
-def live_counts(actions: Any) -> Any:
-    """Not above 0 where the log has no count."""
-    live = actions["num_records"].fill_null(0).to_numpy()
-    if "deletion_vector" not in actions.column_names:
-        return live
-    return live - pc.struct_field(actions["deletion_vector"], "cardinality").fill_null(0).to_numpy()
+def live_counts(actions: pa.Table) -> Ints:
+    """Count each file's live rows. The result is not above 0 where the log has no count."""
+    live: Ints = actions["num_records"].fill_null(0).to_numpy()
+    deleted = _at(actions, "deletion_vector", "cardinality")
+    return live if deleted is None else live - deleted.fill_null(0).to_numpy()
 
 
-def files(snapshot: Snapshot, actions: Any, matches: list[bool]) -> list[DataFile]:
-    paths, sizes, counts = (actions[n].to_pylist() for n in ("path", "size_bytes", "num_records"))
+def files(snapshot: Snapshot, actions: pa.Table, matches: list[bool]) -> list[DataFile]:
+    """Make a data file of each action. `matches` says of each whether all its rows match."""
+    paths = [_path(snapshot.root, recorded) for recorded in actions["path"].to_pylist()]
+    sizes, counts = actions["size_bytes"].to_pylist(), actions["num_records"].to_pylist()
     vectors = [None] * len(paths)
     if "deletion_vector" in actions.column_names:
         vectors = actions["deletion_vector"].to_pylist()
@@ -43,7 +51,7 @@ def files(snapshot: Snapshot, actions: Any, matches: list[bool]) -> list[DataFil
     constants = {name: _partition_values(actions, name) for name in names}
     return [
         DataFile(
-            (path := _path(snapshot.root, recorded)),
+            path,
             path,
             max(size, 1),  # An empty file would be passed over, and here it is damage.
             snapshot=snapshot,
@@ -53,13 +61,14 @@ def files(snapshot: Snapshot, actions: Any, matches: list[bool]) -> list[DataFil
             deletes=_vector(snapshot.root, vector) if vector else b"",
             matches=matches[index],
         )
-        for index, (recorded, size, rows, vector) in enumerate(
+        for index, (path, size, rows, vector) in enumerate(
             zip(paths, sizes, counts, vectors, strict=True)
         )
     ]
 
 
-def _partition_values(actions: Any, name: str) -> list[Any]:
+def _partition_values(actions: pa.Table, name: str) -> list[object]:
+    """List each file's value of a partition column, as `pa.scalar` takes it."""
     if not actions.num_rows:
         return []
     values = actions["partition"].combine_chunks().field(name)
@@ -69,54 +78,52 @@ def _partition_values(actions: Any, name: str) -> list[Any]:
 
 
 def _path(root: str, recorded: str) -> str:
-    """The log holds URIs. Those of a shallow clone lead to another table."""
+    """Locate a URI of the log. Those of a shallow clone lead to another table."""
     is_absolute = re.match(r"/|[a-zA-Z][\w+.-]*:/", recorded)
     return located(unquote(recorded)) if is_absolute else f"{root}/{unquote(recorded)}"
 
 
-def _vector(root: str, vector: dict[str, Any]) -> Vector:
+def _vector(root: str, vector: dict[str, Any]) -> DeletionVector:
+    """Find a deletion vector: inline ("i"), named by a UUID ("u"), or at a path."""
     kind, text, size = vector["storageType"], vector["pathOrInlineDv"], vector["sizeInBytes"]
     if kind == "i":
-        return Vector(_z85(text)[:size])
+        return DeletionVector(_z85(text)[:size])
     if kind == "u":
         name = f"deletion_vector_{uuid.UUID(bytes=_z85(text[-20:]))}.bin"
         path = "/".join(filter(None, [root, text[:-20], name]))
     else:
         path = _path(root, text)
-    return Vector(path, vector["offset"] or 1, size + 8)  # With its length and its checksum.
+    return DeletionVector(
+        path, vector["offset"] or 1, size + 8
+    )  # With its length and its checksum.
 
 
 def _z85(text: str) -> bytes:
+    """Decode the base 85 in which the log holds bytes."""
     return base64.b85decode(text.translate(_FROM_Z85))
 
 
-_DIGITS_OF_A_DOUBLE = 15
-_PER_MILLISECOND = {"us": 10**3, "ns": 10**6}
-# The last time zone whose offset had seconds, Liberia's, gave it up in 1972.
-_WHOLE_MINUTES_FROM = np.datetime64("1973-01-01")
-
-
 def verdicts(
-    where: Condition, snapshot: Snapshot, actions: Any, is_widened: bool
-) -> tuple[Any, Any]:
-    """For each file, whether any row may match, and whether all must."""
+    where: Condition, snapshot: Snapshot, actions: pa.Table, is_widened: bool
+) -> tuple[Mask, Mask]:
+    """Say of each file whether any row may match, and whether all must."""
     bounds = {}
     for name, route in columns_in(where, snapshot).items():
         if route[0].is_stored:
             bounds[name] = _of_statistics(actions, route, is_widened)
-        elif (values := _at(actions, ["partition", route[0].field.name])) is not None:
+        elif (values := _at(actions, "partition", route[0].field.name)) is not None:
             bounds[name] = Bounds.exactly(values)
     return where.verdicts(bounds, actions.num_rows)
 
 
-def _of_statistics(actions: Any, route: Route, is_widened: bool) -> Bounds:
-    """They also hold for a file with deleted rows, whether or not they are tight.
+def _of_statistics(actions: pa.Table, route: Route, is_widened: bool) -> Bounds:
+    """Bound a column by the files' statistics, which hold even where rows are deleted.
 
-    Its bounds can only be too wide, and a count of nulls says something only if it is none or all.
+    The bounds can only be too wide. A count of nulls says something only if it is none or all.
     """
     kind, unknown = plain_type(route), pa.nulls(actions.num_rows, pa.int64())
     stored = [name for column in route for name in column.names or ()]
-    low, high, nulls = (_at(actions, [name, *stored]) for name in ("min", "max", "null_count"))
+    low, high, nulls = (_at(actions, name, *stored) for name in ("min", "max", "null_count"))
     is_exact_enough = not (
         # deltalake writes the bounds of decimals as doubles.
         (pa.types.is_decimal(kind) and kind.precision > _DIGITS_OF_A_DOUBLE)
@@ -140,7 +147,7 @@ def _of_statistics(actions: Any, route: Route, is_widened: bool) -> Bounds:
     return Bounds(low, high, nulls, rows, truncated=True)
 
 
-def _moved_outward(times: Any, direction: int) -> Any:
+def _moved_outward(times: pa.Array, direction: int) -> pa.Array:
     """Widen bounds of timestamps by what their writer may have dropped.
 
     All writers cut them to milliseconds. Spark has also dropped the seconds of a zone's offset.
@@ -153,13 +160,7 @@ def _moved_outward(times: Any, direction: int) -> Any:
     return pc.add(ticks, pc.multiply(margin, direction)).cast(times.type)
 
 
-def _at(actions: Any, path: list[str]) -> Any:
-    """None if the log has nothing there."""
-    if path[0] not in actions.column_names:
-        return None
-    values = actions[path[0]]
-    for name in path[1:]:
-        if not pa.types.is_struct(values.type) or (index := values.type.get_field_index(name)) < 0:
-            return None
-        values = pc.struct_field(values, [index])
-    return values.combine_chunks()
+def _at(actions: pa.Table, *path: str) -> pa.Array | None:
+    """Get a field inside one of the actions' columns, or None if the log has nothing there."""
+    has_it = path in nested_paths(field for field in actions.schema if field.name == path[0])
+    return column_at(actions, path).combine_chunks() if has_it else None

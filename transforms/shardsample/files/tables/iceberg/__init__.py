@@ -1,13 +1,16 @@
-"""The live files of an Iceberg table. Its log is read through storage.
+"""Reading an Iceberg table's log, through storage, and no more of it than a sample needs.
 
-From an Iceberg snapshot's manifests to data files, reading no more of them than it must.
+Start with `read`. `metadata` finds the current snapshot and its columns. A snapshot lists
+`manifests`, which list its files and are decoded by `avro`. `bounds` judges both by a condition.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+from pyiceberg.partitioning import PartitionSpec
+from pyiceberg.schema import Schema
+from pyiceberg.table import snapshots
 
 from shardsample.files import storage
 from shardsample.files.errors import InputError
@@ -15,29 +18,31 @@ from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.query import Reading
 from shardsample.files.tables import pool
 from shardsample.files.tables.iceberg import manifests
-from shardsample.files.tables.iceberg import metadata as iceberg_metadata
 from shardsample.files.tables.iceberg.bounds import STATISTICS, Judge
 from shardsample.files.tables.iceberg.manifests import (
     DATA,
     EQUALITY_DELETES,
     PARTITION,
     Deletes,
-    Entry,
     Manifest,
+    ManifestEntry,
 )
-from shardsample.files.tables.iceberg.metadata import Metadata, columns_of
-from shardsample.files.tables.log import DataFile, Snapshot, located, snapshot_of
+from shardsample.files.tables.iceberg.metadata import Metadata, columns_of, load
+from shardsample.files.tables.log import DataFile, Snapshot, located
 from shardsample.files.tables.pool import Counted, Holders, Log
 from shardsample.files.where import Condition
 
 
 def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -> Log:
-    metadata = iceberg_metadata.load(given, reading.catalog)
+    """List the live files that may match. With `pooling`, pool those that match whole."""
+    metadata = load(given, reading.catalog)
     chosen, schema = _chosen(given, metadata, reading.snapshot)
     mapping = metadata.table.properties.get("schema.name-mapping.default")
     columns = columns_of(schema, mapping, metadata.defaults)
     root = metadata.path.rpartition("/")[0].removesuffix("/metadata")
-    snapshot = snapshot_of(given, root, chosen and chosen.snapshot_id, columns, metadata.notes)
+    snapshot = Snapshot(
+        given, root, chosen.snapshot_id if chosen else None, columns, metadata.notes
+    )
     specs = metadata.table.specs()
     judge = Judge(where, snapshot, specs) if where else None
     if chosen is None:
@@ -45,17 +50,20 @@ def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -
     locate = _locator(metadata.path, chosen.manifest_list)
     totals = chosen.summary.additional_properties if chosen.summary else {}
     listed = manifests.listed_in(locate(chosen.manifest_list), totals, locate)
-    return Files(snapshot, specs, locate, judge).log(listed, pooling)
+    return _Files(snapshot, specs, locate, judge).log(listed, pooling)
 
 
-def _chosen(given: str, metadata: Metadata, number: int | None) -> tuple[Any, Any]:
-    """The snapshot, if anything was ever written, and its schema."""
+def _chosen(
+    given: str, metadata: Metadata, number: int | None
+) -> tuple[snapshots.Snapshot | None, Schema]:
+    """Find the snapshot to read, which is None if nothing was ever written, and its schema."""
     table = metadata.table
     if number is not None:
         if (chosen := table.snapshot_by_id(number)) is None:
             newest = table.current_snapshot_id
             raise InputError(f"{given}: no snapshot {number}; the newest is {newest}")
-        return chosen, table.schema_by_id(chosen.schema_id) or table.schema()
+        own = None if chosen.schema_id is None else table.schema_by_id(chosen.schema_id)
+        return chosen, own or table.schema()
     if (chosen := table.current_snapshot()) is None and table.current_snapshot_id is not None:
         raise ValueError(f"{metadata.path} lacks its current snapshot, {table.current_snapshot_id}")
     if chosen is None and table.snapshots:
@@ -68,7 +76,10 @@ def _chosen(given: str, metadata: Metadata, number: int | None) -> tuple[Any, An
 
 
 def _locator(metadata_path: str, manifest_list: str) -> Callable[[str], str]:
-    """The log holds whole paths, which in a copied table still lead to the original."""
+    """Make the function that locates the log's paths, even if the table has been copied.
+
+    The log holds whole paths, which in a copy still lead to the original.
+    """
     folder = metadata_path.rpartition("/")[0]
     written, _, name = located(manifest_list).rpartition("/")
     if written == folder or storage.current_version(f"{folder}/{name}") is None:
@@ -82,9 +93,15 @@ def _locator(metadata_path: str, manifest_list: str) -> Callable[[str], str]:
     return locate
 
 
-class Files:
+class _Files:
+    """The data files of one snapshot, which are read from its manifests as they are needed."""
+
     def __init__(
-        self, snapshot: Snapshot, specs: Any, locate: Callable[[str], str], judge: Judge | None
+        self,
+        snapshot: Snapshot,
+        specs: Mapping[int, PartitionSpec],
+        locate: Callable[[str], str],
+        judge: Judge | None,
     ) -> None:
         self._snapshot, self._locate, self._judge = snapshot, locate, judge
         self._identities = {
@@ -98,6 +115,7 @@ class Files:
         self._deletes: dict[str, Deletes] = {}
 
     def log(self, listed: list[Manifest], pooling: bool) -> Log:
+        """Pool the manifests whose counts are enough, and read the others."""
         if self._judge:
             verdicts = zip(listed, *self._judge.manifests(listed), strict=True)
             listed = [each._replace(matches=bool(must)) for each, may, must in verdicts if may]
@@ -112,45 +130,47 @@ class Files:
         for each in listed:
             if each.has_deletes:
                 continue
-            if each.oldest > newest and is_pooled(each, rows := each.rows or 0):
-                parts.append(Counted(rows, partial(self._holders, each), each.path))
+            if each.oldest > newest and is_pooled(each, each.rows or 0):
+                parts.append(Counted(each.rows or 0, partial(self._holders, each), each.path))
             else:
                 others.append(each)
         data = self._entries(others)
         self._refuse_unsupported([*data, *deletes])
         sequences = {entry.path: entry.sequence for entry in data}
-        self._deletes = manifests.by_file(deletes, sequences, self._locate)
-        pooled: list[DataFile] = []
-        loose: list[DataFile] = []
-        for file in map(self._file, data):
-            (pooled if is_pooled(file, (file.rows or 0) - file.deleted) else loose).append(file)
+        self._deletes = manifests.deletes_by_file(deletes, sequences, self._locate)
+        files = [self._file(entry) for entry in data]
+        pooled = [file for file in files if is_pooled(file, file.live)]
+        loose = [file for file in files if not is_pooled(file, file.live)]
         return Log(self._snapshot, loose, [*parts, pool.of_files(pooled)])
 
-    def _entries(self, some: Sequence[Manifest]) -> list[Entry]:
+    def _entries(self, some: Sequence[Manifest]) -> list[ManifestEntry]:
+        """Read the entries of these manifests that may match, several manifests at a time."""
         each = storage.overlapped(self._that_may_match, some, lambda manifest: manifest.path)
         return [entry for found in each for entry in found]
 
-    def _that_may_match(self, manifest: Manifest) -> list[Entry]:
-        """A file of deletes is judged by its partition alone, which is that of its rows."""
+    def _that_may_match(self, manifest: Manifest) -> list[ManifestEntry]:
+        """Read one manifest. A file of deletes is judged only by its partition, as its rows'."""
         file = manifest.open()
         if manifest.matches or not self._judge:
             return manifest.entries(file)
         live = list(manifest.live(file, PARTITION))
+        places = [place for _, place in live]
         may, must = self._judge.partitions(manifest.spec, [record for record, _ in live])
         if not manifest.has_deletes and len(index := np.flatnonzero(may & ~must)):
-            records = [file.record(live[i][1], STATISTICS) for i in index]
+            records = [file.record(places[i], STATISTICS) for i in index]
             may[index], must[index] = self._judge.statistics(manifest.spec, records)
         return [
-            manifest.entry(file, live[i][1])._replace(matches=bool(must[i]))
+            manifest.entry(file, places[i])._replace(matches=bool(must[i]))
             for i in np.flatnonzero(may)
         ]
 
     def _holders(self, manifest: Manifest, rows: Ints) -> Holders:
+        """Find the files that hold these rows of a pooled manifest."""
         entries = manifest.holding(rows)
         self._refuse_unsupported([*entries.values()])
-        return [*map(self._file, entries.values())], [*entries]
+        return Holders([*map(self._file, entries.values())], [*entries])
 
-    def _file(self, entry: Entry) -> DataFile:
+    def _file(self, entry: ManifestEntry) -> DataFile:
         path, deletes = self._locate(entry.path), self._deletes.get(entry.path, Deletes())
         return DataFile(
             path,
@@ -164,7 +184,8 @@ class Files:
             matches=entry.matches,
         )
 
-    def _refuse_unsupported(self, entries: Sequence[Entry]) -> None:
+    def _refuse_unsupported(self, entries: Sequence[ManifestEntry]) -> None:
+        """Refuse the kinds of file that only Spark can read."""
         oldest = min((entry.sequence for entry in entries if entry.content == DATA), default=2**63)
         for entry in entries:
             problem = None

@@ -18,7 +18,7 @@ from pyiceberg.avro.codecs import KNOWN_CODECS
 
 from shardsample.files import storage
 
-Record = dict[int, Any]  # By field id. The fields of a record inside it are its own.
+ById = dict[int, Any]  # A record's fields by their ids, with those of any record inside it.
 Place = tuple[bytes, int]  # A block, and where a record begins in it.
 Read = Callable[[bytes, int], tuple[Any, int]]  # Gives a value, and the place after it.
 
@@ -29,6 +29,8 @@ _PATTERNS = {"int": _NUMBER, "long": _NUMBER, "bytes": _SHORT_BYTES}
 
 
 class DamagedError(ValueError):
+    """A file of the log is not as it was written."""
+
     def __init__(self, path: str, problem: str) -> None:
         super().__init__(
             f"{path} is cut off or damaged ({problem}); restore it, or give an older --snapshot"
@@ -36,6 +38,8 @@ class DamagedError(ValueError):
 
 
 class AvroFile:
+    """An Avro file in memory, whose blocks are decoded only as they are reached."""
+
     def __init__(self, path: str) -> None:
         self.path = path
         data = storage.read_all(path)
@@ -54,10 +58,10 @@ class AvroFile:
         with self._decoding():
             return sum(_long(block, 0)[0] for block in self._blocks)
 
-    def records(self, ids: frozenset[int], step: int = 1) -> Iterator[tuple[Record, Place]]:
-        """Those fields of each record, and the place from which `record` can read others.
+    def records(self, ids: frozenset[int], step: int = 1) -> Iterator[tuple[ById, Place]]:
+        """Yield those fields of each record, and the place from which `record` can read others.
 
-        With a `step` of -1 they come from the end. Blocks are decoded only as they are reached.
+        With a `step` of -1 they come from the end.
         """
         with self._decoding():
             # Nothing follows a block's last record, so its end need not be found.
@@ -75,9 +79,10 @@ class AvroFile:
                     at = after
                 yield from found[::step]
 
-    def record(self, place: Place, ids: frozenset[int]) -> Record:
+    def record(self, place: Place, ids: frozenset[int]) -> ById:
+        """Read those fields of the record at a place that `records` gave."""
         with self._decoding():
-            record: Record = _reader(self._schema, ids, True)(*place)[0]
+            record: ById = _reader(self._schema, ids, True)(*place)[0]
             return record
 
     @contextmanager
@@ -92,11 +97,12 @@ class AvroFile:
 
 @lru_cache(64)
 def _reader(schema: bytes, ids: frozenset[int], stops_early: bool) -> Read:
+    """Compile a reader of those fields. If it `stops_early`, it does not find the record's end."""
     return _Compiler(ids).record(json.loads(schema), stops_early)
 
 
 class _Compiler:
-    """Turns a schema into functions. A record whose id is asked for comes whole, as a list."""
+    """A compiler turns a schema into functions. A record that is asked for comes as a list."""
 
     def __init__(self, ids: Collection[int]) -> None:
         self._ids = ids
@@ -107,7 +113,7 @@ class _Compiler:
         while stops_early and steps and steps[-1][0] is None:
             steps.pop()
 
-        def read(data: bytes, at: int) -> tuple[Record, int]:
+        def read(data: bytes, at: int) -> tuple[ById, int]:
             record = {}
             for id, step in steps:
                 record[id], at = step(data, at)
@@ -116,6 +122,7 @@ class _Compiler:
         return read
 
     def _steps(self, schema: Any) -> Iterator[tuple[Any, Read]]:
+        """Yield a reader for each field, with its id, or with None if it is only skipped."""
         for field in schema["fields"]:
             id, kind = field["field-id"], field["type"]
             if id in self._ids:
@@ -148,11 +155,12 @@ class _Compiler:
 
 
 def decimal(data: bytes, scale: int) -> Decimal:
+    """Decode a decimal from the big-endian bytes of its unscaled value."""
     return Decimal(f"{int.from_bytes(data, signed=True)}e-{scale}")
 
 
 def _pattern(schema: Any) -> bytes | None:
-    """What matches one item of the arrays that hold statistics, unless it has a long value."""
+    """Make a pattern for one item of an array of statistics, which fits unless a value is long."""
     is_record = isinstance(schema, dict) and schema["type"] == "record"
     kinds = [str(field["type"]) for field in schema["fields"]] if is_record else [str(schema)]
     return b"".join(map(_PATTERNS.__getitem__, kinds)) if {*kinds} <= {*_PATTERNS} else None
@@ -160,12 +168,15 @@ def _pattern(schema: Any) -> bytes | None:
 
 @lru_cache(1024)
 def _repeated(pattern: bytes, count: int) -> re.Pattern[bytes]:
+    """Compile a pattern that skips `count` items in one step."""
     return re.compile(b"(?:%s){%d}" % (pattern, count), re.DOTALL)
 
 
 def _array(item: Read, skipped_by: bytes | None = None) -> Read:
-    def read(data: bytes, at: int) -> tuple[list[Any], int]:
-        items: list[Any] = []
+    """Make a reader of arrays. Items that fit `skipped_by` are passed over, and not decoded."""
+
+    def read(data: bytes, at: int) -> tuple[list[object], int]:
+        items: list[object] = []
         while True:
             count, at = _long(data, at)
             if not count:
@@ -185,7 +196,9 @@ def _array(item: Read, skipped_by: bytes | None = None) -> Read:
 
 
 def _list(fields: list[Read]) -> Read:
-    def read(data: bytes, at: int) -> tuple[list[Any], int]:
+    """Make a reader of a record's fields, which gives their values in order."""
+
+    def read(data: bytes, at: int) -> tuple[list[object], int]:
         values = []
         for field in fields:
             value, at = field(data, at)
@@ -196,12 +209,15 @@ def _list(fields: list[Read]) -> Read:
 
 
 def _union(branches: list[Read]) -> Read:
+    """Make a reader of a union of fewer than 64 branches."""
     by_first_byte = {2 * index: branch for index, branch in enumerate(branches)}
     return lambda data, at: by_first_byte[data[at]](data, at + 1)
 
 
-def _then(first: Read, change: Callable[[Any], Any]) -> Read:
-    def read(data: bytes, at: int) -> tuple[Any, int]:
+def _then(first: Read, change: Callable[[Any], object]) -> Read:
+    """Make a reader that changes what another one read."""
+
+    def read(data: bytes, at: int) -> tuple[object, int]:
         value, at = first(data, at)
         return change(value), at
 
@@ -209,10 +225,12 @@ def _then(first: Read, change: Callable[[Any], Any]) -> Read:
 
 
 def _fixed(size: int) -> Read:
+    """Make a reader of `size` bytes."""
     return lambda data, at: (struct.unpack_from(f"{size}s", data, at)[0], at + size)
 
 
 def _long(data: bytes, at: int) -> tuple[int, int]:
+    """Read an integer, which is stored in zigzag form with seven bits to a byte."""
     value = shift = 0
     while (byte := data[at]) > 127:
         value |= (byte - 128) << shift
@@ -222,6 +240,7 @@ def _long(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
+    """Read bytes that come after their length."""
     size, at = _long(data, at)
     if not 0 <= size <= len(data) - at:
         raise ValueError("a value is longer than its block")

@@ -1,6 +1,7 @@
-"""An Iceberg snapshot's manifests and their entries, checked against the counts of each.
+"""An Iceberg snapshot's manifests, the files that they list, and the rows that those delete.
 
-Which rows of an Iceberg snapshot's data files are deleted.
+Everything is checked against the counts in the level above it, since a file that was cut off
+between two blocks looks whole.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,8 +13,8 @@ import pyarrow as pa
 from shardsample.files import storage
 from shardsample.files.errors import reason
 from shardsample.files.formats.interface import Ints
-from shardsample.files.tables.iceberg.avro import AvroFile, DamagedError, Place, Record
-from shardsample.files.tables.log import Vector
+from shardsample.files.tables.iceberg.avro import AvroFile, ById, DamagedError, Place
+from shardsample.files.tables.log import DeletionVector
 
 DATA, POSITION_DELETES, EQUALITY_DELETES = range(3)
 # Field ids, from the specification.
@@ -23,18 +24,21 @@ _TARGET, _OFFSET, _LENGTH = 143, 144, 145
 _ENTRY = frozenset(
     [_SEQUENCE, _PATH, _FORMAT, PARTITION, ROWS, _SIZE, _KEY, _CONTENT, _TARGET, _OFFSET, _LENGTH]
 )
-_LISTED = frozenset([500, 502, 504, 505, 507, 512, 513, 515, 516, 517])
+# These are the ids in the list of manifests.
+_MANIFEST_PATH, _SPEC, _SUMMARIES, _HAS_DELETES, _ADDED_AT, _OLDEST = 500, 502, 507, 517, 515, 516
+_NEW_FILES, _OLD_FILES, _NEW_ROWS, _OLD_ROWS = _COUNTS = 504, 505, 512, 513
+_LISTED = frozenset([_MANIFEST_PATH, _SPEC, _SUMMARIES, _HAS_DELETES, _ADDED_AT, _OLDEST, *_COUNTS])
 _LEFT_THE_TABLE = 2
 
 
-class Entry(NamedTuple):
+class ManifestEntry(NamedTuple):
     """A data file or a file of deletes."""
 
     path: str  # As it was recorded.
     content: int
     format: str
     spec: int
-    partition: Sequence[Any]
+    partition: Sequence[object]
     rows: int | None
     size: int
     sequence: int
@@ -53,17 +57,18 @@ class Manifest(NamedTuple):
     oldest: int  # None of its live files has a lower sequence number.
     files: int | None
     rows: int | None
-    partitions: Sequence[Sequence[Any]] | None  # Has null, has NaN, lowest and highest, for each.
+    partitions: Sequence[Sequence[Any]] | None  # Each is (has null, has NaN, lowest, highest).
     matches: bool = False  # Whether a condition is known to hold for all of its rows.
 
     def open(self) -> AvroFile:
+        """Read the manifest, and check that it has as many entries as the list says."""
         file = AvroFile(self.path)
         if len(file) < (self.files or 0):
             raise DamagedError(self.path, f"it lists {len(file):,} of its {self.files:,} files")
         return file
 
-    def live(self, file: AvroFile, *ids: int, step: int = 1) -> Iterator[tuple[Record, Place]]:
-        """Those fields of each file that is in the snapshot."""
+    def live(self, file: AvroFile, *ids: int, step: int = 1) -> Iterator[tuple[ById, Place]]:
+        """Yield those fields of each file that is still in the snapshot, and its place."""
         count = 0
         for record, place in file.records(frozenset([STATUS, *ids]), step):
             if record[STATUS] != _LEFT_THE_TABLE:
@@ -72,23 +77,25 @@ class Manifest(NamedTuple):
         if self.files not in (None, count):
             raise DamagedError(self.path, f"it lists {count:,} of its {self.files:,} files")
 
-    def entries(self, file: AvroFile) -> list[Entry]:
+    def entries(self, file: AvroFile) -> list[ManifestEntry]:
+        """Read the entry of every file that is still in the snapshot."""
         return [self._entry(record) for record, _ in self.live(file, *_ENTRY)]
 
-    def holding(self, rows: Ints) -> dict[int, Entry]:
-        """The files that hold these ascending rows, by the number of their own first row.
+    def holding(self, rows: Ints) -> dict[int, ManifestEntry]:
+        """Find the files that hold these ascending rows, by the number of their own first row.
 
-        The manifest is read inward from both ends, so its longest stretch with no hit is not.
+        The manifest is read inward from both ends, so its longest stretch with no hit is not read.
+        Reading from the start alone makes a run on 100,000 files take over a quarter longer.
         """
         file, last = self.open(), (self.rows or 0) - 1
-        cut = int(np.argmax(np.diff(rows, prepend=-1, append=last + 1)))
-        places = {start: place for start, _, place in self._reached(file, rows[:cut], 1)}
-        for _, end, place in self._reached(file, last - rows[cut:][::-1], -1):
+        gap = int(np.argmax(np.diff(rows, prepend=-1, append=last + 1)))
+        places = {start: place for start, _, place in self._reached(file, rows[:gap], 1)}
+        for _, end, place in self._reached(file, last - rows[gap:][::-1], -1):
             places[last + 1 - end] = place
         return {first: self.entry(file, places[first]) for first in sorted(places)}
 
     def _reached(self, file: AvroFile, rows: Ints, step: int) -> Iterator[tuple[int, int, Place]]:
-        """Where each file that holds one of the rows starts and ends, counted from one end."""
+        """Yield where each file that holds one of the rows starts and ends, from one end."""
         live, start, end = self.live(file, ROWS, step=step), 0, 0
         for row in rows.tolist():
             while row >= end:
@@ -99,11 +106,12 @@ class Manifest(NamedTuple):
                 if row < end:
                     yield start, end, place
 
-    def entry(self, file: AvroFile, place: Place) -> Entry:
+    def entry(self, file: AvroFile, place: Place) -> ManifestEntry:
+        """Read the entry at a place that `live` gave."""
         return self._entry(file.record(place, _ENTRY))
 
-    def _entry(self, record: Record) -> Entry:
-        return Entry(
+    def _entry(self, record: ById) -> ManifestEntry:
+        return ManifestEntry(
             record[_PATH],
             record.get(_CONTENT, DATA),
             record[_FORMAT].upper(),
@@ -122,21 +130,21 @@ class Manifest(NamedTuple):
 def listed_in(
     path: str, summary: Mapping[str, str], locate: Callable[[str], str]
 ) -> list[Manifest]:
-    """A list that was cut between two blocks looks whole, so the snapshot's totals must agree.
+    """Read a snapshot's list of manifests, and check it against the totals in its summary.
 
     The manifests keep their counts of rows only if those totals bear them out.
     """
     manifests = [
         Manifest(
-            locate(record[500]),
-            bool(record.get(517)),
-            record[502],
-            record.get(515) or 0,
+            locate(record[_MANIFEST_PATH]),
+            bool(record.get(_HAS_DELETES)),
+            record[_SPEC],
+            record.get(_ADDED_AT) or 0,
             # PyIceberg 0.10 and 0.11 overstate this when they carry existing files over.
-            (record.get(516) or 0) if record.get(505) == 0 else 0,
-            _total(record.get(504), record.get(505)),
-            _total(record.get(512), record.get(513)),
-            record.get(507),
+            (record.get(_OLDEST) or 0) if record.get(_OLD_FILES) == 0 else 0,
+            _total(record.get(_NEW_FILES), record.get(_OLD_FILES)),
+            _total(record.get(_NEW_ROWS), record.get(_OLD_ROWS)),
+            record.get(_SUMMARIES),
         )
         for record, _ in AvroFile(path).records(_LISTED)
     ]
@@ -152,19 +160,23 @@ def listed_in(
     return manifests
 
 
-def _total(*counts: Any) -> int | None:
-    return None if any(count is None or count < 0 for count in counts) else sum(counts)
+def _total(*counts: int | None) -> int | None:
+    """Add up counts, or give None if one of them is not known."""
+    known = [count for count in counts if count is not None and count >= 0]
+    return sum(known) if len(known) == len(counts) else None
 
 
 class Deletes(NamedTuple):
+    """The rows that are deleted from one data file, as the fields of `DataFile` hold them."""
+
     deleted: int = 0
-    deletes: Vector | bytes = b""
+    deletes: DeletionVector | bytes = b""
 
 
-def by_file(
-    entries: Sequence[Entry], sequences: Mapping[str, int], locate: Callable[[str], str]
+def deletes_by_file(
+    entries: Sequence[ManifestEntry], sequences: Mapping[str, int], locate: Callable[[str], str]
 ) -> dict[str, Deletes]:
-    """For each data file in `sequences` that has any deletes, by its recorded path.
+    """Find the deletes of each data file in `sequences` that has any, by its recorded path.
 
     Files of positions are read here, each once: they may overlap, so their counts do not add up.
     """
@@ -176,7 +188,9 @@ def by_file(
             target, offset, size = entry.vector
             if target in found:
                 raise ValueError(f"{target} has two deletion vectors")
-            found[target] = Deletes(entry.rows or 0, Vector(locate(entry.path), offset, size))
+            found[target] = Deletes(
+                entry.rows or 0, DeletionVector(locate(entry.path), offset, size)
+            )
     positions: dict[str, list[Ints]] = {}
     paths = [locate(entry.path) for entry in listed]
     stored = storage.overlapped(storage.read_all, paths, str)
@@ -195,6 +209,7 @@ def by_file(
 
 
 def _positions(path: str, data: bytes) -> Iterator[tuple[str, Ints]]:
+    """Yield the data files that a file of positions names, each with some of its deleted rows."""
     import pyarrow.parquet as pq
 
     try:

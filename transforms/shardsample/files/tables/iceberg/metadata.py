@@ -1,11 +1,11 @@
-"""Finding an Iceberg table's current metadata file, and reading it.
+"""Finding an Iceberg table's current metadata file, and reading its columns from that.
 
-An Iceberg table's schema as Arrow's, with the ids and names that find each column in a file.
+Without a catalog, only the names in the table's folder say which file is current. So the choice is
+checked against the other files there, and a doubt is refused.
 """
 
 import gzip
 import json
-import os
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,25 +13,49 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 from pyiceberg import conversions, types
-from pyiceberg.table.metadata import TableMetadataUtil
+from pyiceberg.schema import Schema
+from pyiceberg.table.metadata import TableMetadata, TableMetadataUtil
 
 from shardsample.files import storage
 from shardsample.files.errors import InputError
-from shardsample.files.tables.log import Column, cause, located
+from shardsample.files.tables.log import TableColumn, cause, real_path
 from shardsample.files.tables.roots import METADATA_FILE, VERSIONED
 
+Defaults = Mapping[int, object]  # Each field's value in older files, as JSON, by the field's id.
 _HINT = "version-hint.text"
 _MOST_SHOWN = 4
+_TYPES = {
+    "boolean": pa.bool_(),
+    "int": pa.int32(),
+    "long": pa.int64(),
+    "float": pa.float32(),
+    "double": pa.float64(),
+    "date": pa.date32(),
+    "time": pa.time64("us"),
+    "timestamp": pa.timestamp("us"),
+    "timestamptz": pa.timestamp("us", "UTC"),
+    "timestamp_ns": pa.timestamp("ns"),
+    "timestamptz_ns": pa.timestamp("ns", "UTC"),
+    "string": pa.string(),
+    "uuid": pa.uuid(),
+    "binary": pa.binary(),
+    "geometry": pa.binary(),
+    "geography": pa.binary(),
+    "unknown": pa.null(),
+}
 
 
 class Metadata(NamedTuple):
+    """A table's current metadata file, and what it holds."""
+
     path: str
-    table: Any  # As PyIceberg parses it.
-    defaults: dict[int, Any]  # By field id, in JSON. PyIceberg takes those of some types only.
+    table: TableMetadata
+    defaults: Defaults  # We read these ourselves, as PyIceberg takes those of some types only.
     notes: tuple[str, ...] = ()
 
 
 def load(given: str, catalog: str | None) -> Metadata:
+    """Read the metadata of a table, given its name in a catalog, its metadata file or folder."""
     if catalog:
         from pyiceberg.catalog import load_catalog
 
@@ -40,15 +64,16 @@ def load(given: str, catalog: str | None) -> Metadata:
         except Exception as error:
             problem = f"cannot load it from the catalog {catalog!r}: {cause(error)}"
             raise InputError(f"{given}: {problem}") from error
-        return Metadata(_real(table.metadata_location), table.metadata, {})
-    path, notes = _real(given), list[str]()
+        return Metadata(real_path(table.metadata_location), table.metadata, {})
+    path, notes = real_path(given), list[str]()
     if METADATA_FILE.search(given):
         document = _document(path)
     else:
         folder = f"{path}/metadata"
         names = storage.names_in(folder, strict=True)
         name = _by_name(given, folder, names)
-        document = _document(path := f"{folder}/{name}")
+        path = f"{folder}/{name}"
+        document = _document(path)
         notes += _check_against_others(given, folder, names, name, document)
     defaults = dict(_taken_defaults([document.get("schema"), document.get("schemas")]))
     try:
@@ -60,12 +85,8 @@ def load(given: str, catalog: str | None) -> Metadata:
         ) from error
 
 
-def _real(given: str) -> str:
-    path = located(given)
-    return path if storage.scheme(path) else os.path.realpath(path)
-
-
 def _document(path: str) -> dict[str, Any]:
+    """Read the JSON of a metadata file, which may be compressed."""
     data = storage.read_all(path)
     try:
         return {**json.loads(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)}
@@ -74,8 +95,8 @@ def _document(path: str) -> dict[str, Any]:
         raise ValueError(f"{path} {problem}") from None
 
 
-def _taken_defaults(part: Any) -> Iterator[tuple[int, Any]]:
-    """Takes the defaults out of a part of a schema."""
+def _taken_defaults(part: object) -> Iterator[tuple[int, object]]:
+    """Remove the defaults from a part of a schema, and yield those that readers need."""
     if isinstance(part, dict):
         part.pop("write-default", None)
         if "initial-default" in part:
@@ -86,7 +107,10 @@ def _taken_defaults(part: Any) -> Iterator[tuple[int, Any]]:
 
 
 def _by_name(given: str, folder: str, names: Sequence[str]) -> str:
-    """Hadoop's tables commit by renaming a file to the next `vN`. A catalog's are `N-uuid`."""
+    """Choose the current metadata file by the hint, or else by the highest number.
+
+    Hadoop's tables commit by renaming a file to the next `vN`. A catalog's files are `N-uuid`.
+    """
     versions: dict[int, list[str]] = {}
     for name in names:
         if (number := _number(name)) is not None:
@@ -109,7 +133,10 @@ def _by_name(given: str, folder: str, names: Sequence[str]) -> str:
 def _check_against_others(
     given: str, folder: str, names: Sequence[str], chosen: str, ours: dict[str, Any]
 ) -> Iterator[str]:
-    """Stops if the table went on after the chosen file, or a later table took its folder."""
+    """Yield notes on other files, or stop if the table went on after the chosen one.
+
+    It also stops if a later table took the folder.
+    """
     time = ours.get("last-updated-ms", 0)
     for name, other in _other_histories(folder, names, chosen, ours):
         is_ours = other.get("table-uuid") == ours.get("table-uuid")
@@ -130,7 +157,7 @@ def _check_against_others(
 def _other_histories(
     folder: str, names: Sequence[str], chosen: str, ours: dict[str, Any]
 ) -> Iterator[tuple[str, dict[str, Any]]]:
-    """The last file of each run of versions that the chosen file's log does not account for.
+    """Read the last file of each run of versions that the chosen file's log does not account for.
 
     A table may keep thousands of these files, so those inside a run are not read.
     """
@@ -140,8 +167,8 @@ def _other_histories(
         runs.setdefault((name.startswith("v"), _number(name) or 0), []).append(name)
     for (is_hadoops, number), some in sorted(runs.items(), reverse=True):
         is_inside = number and len(some) == len(runs.get((is_hadoops, number + 1), ())) == 1
-        for name in () if is_inside else some:
-            if name in left:
+        for name in some:
+            if name in left and not is_inside:
                 try:
                     other = _document(f"{folder}/{name}")
                 except ValueError:  # It was never finished, or it has just been cleared away.
@@ -152,14 +179,17 @@ def _other_histories(
 
 
 def _ancestors(document: dict[str, Any]) -> set[str]:
+    """Name the earlier metadata files that this one's log lists."""
     return {one["metadata-file"].rpartition("/")[2] for one in document.get("metadata-log") or ()}
 
 
 def _number(name: str) -> int | None:
+    """Read the version in a metadata file's name, if it has one."""
     return int(match[1] or match[2]) if (match := VERSIONED.match(name)) else None
 
 
 def _undecided(given: str, candidates: Sequence[str], why: str) -> InputError:
+    """Make the error for a folder in which any of these files could be the current one."""
     listed = f": {' or '.join(candidates[:_MOST_SHOWN])}{why}" if candidates else ""
     return InputError(
         f"{given}: the folder does not tell which metadata file is the current one{listed}; "
@@ -167,40 +197,20 @@ def _undecided(given: str, candidates: Sequence[str], why: str) -> InputError:
     )
 
 
-_TYPES = {
-    "boolean": pa.bool_(),
-    "int": pa.int32(),
-    "long": pa.int64(),
-    "float": pa.float32(),
-    "double": pa.float64(),
-    "date": pa.date32(),
-    "time": pa.time64("us"),
-    "timestamp": pa.timestamp("us"),
-    "timestamptz": pa.timestamp("us", "UTC"),
-    "timestamp_ns": pa.timestamp("ns"),
-    "timestamptz_ns": pa.timestamp("ns", "UTC"),
-    "string": pa.string(),
-    "uuid": pa.uuid(),
-    "binary": pa.binary(),
-    "geometry": pa.binary(),
-    "geography": pa.binary(),
-    "unknown": pa.null(),
-}
-
-
 def columns_of(
-    schema: Any, name_mapping: str | None, defaults: Mapping[int, Any]
-) -> tuple[Column, ...]:
-    """`name_mapping` is the JSON that gives the columns' names in files without field ids."""
+    schema: Schema, name_mapping: str | None, defaults: Defaults
+) -> tuple[TableColumn, ...]:
+    """Describe the columns. `name_mapping` is the JSON that names them in files with no ids."""
     names = dict(_mapped_names(json.loads(name_mapping))) if name_mapping else None
     return tuple(_column(field, names, defaults) for field in schema.fields)
 
 
 def _column(
-    field: Any, names: dict[int, tuple[str, ...]] | None, defaults: Mapping[int, Any]
-) -> Column:
+    field: types.NestedField, names: dict[int, tuple[str, ...]] | None, defaults: Defaults
+) -> TableColumn:
+    """Describe one field, with the fields inside it."""
     kind = field.field_type
-    children: tuple[Column, ...] = ()
+    children: tuple[TableColumn, ...] = ()
     if isinstance(kind, types.StructType):
         children = tuple(_column(child, names, defaults) for child in kind.fields)
         arrow = pa.struct([child.field for child in children])
@@ -218,7 +228,7 @@ def _column(
         arrow = pa.binary(len(kind))
     else:
         arrow = _TYPES[str(kind).partition("(")[0]]
-    return Column(
+    return TableColumn(
         pa.field(field.name, arrow, not field.required),
         field.field_id,
         None if names is None else names.get(field.field_id, ()),
@@ -227,8 +237,8 @@ def _column(
     )
 
 
-def _default(field: Any, value: Any, defaults: Mapping[int, Any]) -> Any:
-    """From the JSON of a value to what Arrow takes."""
+def _default(field: types.NestedField, value: Any, defaults: Defaults) -> object:
+    """Turn the JSON of a field's default into a value that Arrow takes."""
     kind = field.field_type
     if value is None:
         return None
@@ -244,7 +254,7 @@ def _default(field: Any, value: Any, defaults: Mapping[int, Any]) -> Any:
     try:
         if str(kind).endswith("_ns"):
             return pa.scalar(value).cast(_TYPES[str(kind)]).value
-        value = conversions.from_json(kind, value)
+        value = conversions.from_json(kind, value)  # type: ignore[arg-type]
     except (ValueError, TypeError, ArithmeticError, NotImplementedError):
         raise ValueError(
             f"the default of {field.name!r}, {value!r}, cannot be read as {kind}; "
@@ -254,6 +264,7 @@ def _default(field: Any, value: Any, defaults: Mapping[int, Any]) -> Any:
 
 
 def _mapped_names(fields: list[Any]) -> Iterator[tuple[int, tuple[str, ...]]]:
+    """Yield the id of each field in a name mapping, at any depth, with its names."""
     for field in fields:
         yield field.get("field-id"), tuple(field["names"])
         yield from _mapped_names(field.get("fields") or [])
