@@ -18,7 +18,7 @@ from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.query import Reading
 from shardsample.files.tables import pool
 from shardsample.files.tables.iceberg import manifests
-from shardsample.files.tables.iceberg.bounds import STATISTICS, Judge
+from shardsample.files.tables.iceberg.bounds import STATISTICS, LogJudge
 from shardsample.files.tables.iceberg.manifests import (
     DATA,
     EQUALITY_DELETES,
@@ -44,7 +44,7 @@ def read(given: str, reading: Reading, where: Condition | None, pooling: bool) -
         given, root, chosen.snapshot_id if chosen else None, columns, metadata.notes
     )
     specs = metadata.table.specs()
-    judge = Judge(where, snapshot, specs) if where else None
+    judge = LogJudge(where, snapshot, specs) if where else None
     if chosen is None:
         return Log(snapshot, [])
     locate = _locator(metadata.path, chosen.manifest_list)
@@ -101,7 +101,7 @@ class _Files:
         snapshot: Snapshot,
         specs: Mapping[int, PartitionSpec],
         locate: Callable[[str], str],
-        judge: Judge | None,
+        judge: LogJudge | None,
     ) -> None:
         self._snapshot, self._locate, self._judge = snapshot, locate, judge
         self._identities = {

@@ -27,7 +27,7 @@ _UNREADABLE = (ValueError, TypeError, OverflowError, struct.error, pa.ArrowExcep
 Counts = Sequence[int | None]  # There is one for each file or manifest, or None if it is unknown.
 
 
-class Judge:
+class LogJudge:
     """A judge says of each manifest or file whether any row may match, and whether all must.
 
     Each of its three steps costs more than the one before, and knows more.
@@ -40,7 +40,7 @@ class Judge:
         self._routes = columns_in(where, snapshot)
 
     def manifests(self, listed: Sequence[Manifest]) -> tuple[Mask, Mask]:
-        """Judge manifests by the ranges of their partition values."""
+        """LogJudge manifests by the ranges of their partition values."""
         may, must = np.ones(len(listed), bool), np.zeros(len(listed), bool)
         for spec in {manifest.spec for manifest in listed}:
             index = [i for i, each in enumerate(listed) if each.spec == spec and each.partitions]
@@ -53,11 +53,11 @@ class Judge:
         return may, must
 
     def partitions(self, spec: int, records: Sequence[ById]) -> tuple[Mask, Mask]:
-        """Judge files by their partition values."""
+        """LogJudge files by their partition values."""
         return self._where.verdicts(self._of_partitions(spec, records), len(records))
 
     def statistics(self, spec: int, records: Sequence[ById]) -> tuple[Mask, Mask]:
-        """Judge files by their statistics too. The records have the fields in `STATISTICS`."""
+        """LogJudge files by their statistics too. The records have the fields in `STATISTICS`."""
         bounds = self._of_partitions(spec, records)
         files = [{**record, **{m: dict(record.get(m) or ()) for m in _MAPS}} for record in records]
         for name, route in self._routes.items():
