@@ -9,7 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample.files import InputError, run_locally, storage
-from shardsample.files.storage import drafts, stores
+from shardsample.files.storage import reading, writing
+from shardsample.files.storage.content import PART
 from shardsample_jobs import arguments
 from shardsample_jobs.job import Job
 from tests.command import ids_in, job, numbered, refusal, shell_job, write
@@ -162,24 +163,24 @@ class AnyStore:
         url = f"{bucket.url}/state"
         if existed:
             bucket.put("state", b"old")
-        version, ask = stores.current_version(url), stores.current_version
+        version, ask = reading.current_version(url), reading.current_version
         bucket.put("state", b"first")
         stale = [version]  # As if the other write came just after our own check.
-        monkeypatch.setattr(stores, "current_version", lambda p: stale.pop() if stale else ask(p))
+        monkeypatch.setattr(reading, "current_version", lambda p: stale.pop() if stale else ask(p))
         with pytest.raises(InputError, match="another run updated it"):
-            storage.Staged(url, b"second").commit_over(version)
+            writing.write_over(url, b"second", version)
         assert bucket.get("state") == b"first"
-        storage.Staged(url, b"third").commit_over(ask(url))
+        writing.write_over(url, b"third", ask(url))
         assert bucket.get("state") == b"third"
 
     def test_a_state_that_is_deleted_during_the_run(self, bucket):
         bucket.put("state", b"old")
-        version = stores.current_version(f"{bucket.url}/state")
+        version = reading.current_version(f"{bucket.url}/state")
         bucket.delete("state")
         with pytest.raises(InputError, match="it was deleted meanwhile"):
-            storage.Staged(f"{bucket.url}/state", b"new").commit_over(version)
+            writing.write_over(f"{bucket.url}/state", b"new", version)
 
-    @pytest.mark.parametrize("size", [0, 9, drafts.PART, 2 * drafts.PART + 9])
+    @pytest.mark.parametrize("size", [0, 9, PART, 2 * PART + 9])
     def test_a_stream_appears_only_when_it_is_committed(self, bucket, size):
         url, data = f"{bucket.url}/out/a b+é", random.Random(3).randbytes(size)
         bucket.put("out/a b+é", b"old")

@@ -10,7 +10,7 @@ from urllib.parse import quote
 import pytest
 
 from shardsample.files import InputError, storage
-from shardsample.files.storage import remote
+from shardsample.files.storage import remote, writing
 from tests.files.storage.any_store import AnyStore
 from tests.files.storage.isolated import ENDPOINT, PORT, require_isolation
 
@@ -67,4 +67,4 @@ def test_what_is_not_found_is_named(bucket):
     with pytest.raises(InputError, match="cannot read: the object does not exist"):
         storage.read_all(f"{bucket.url}/job.toml")
     with pytest.raises(InputError, match="cannot write: the bucket does not exist"):
-        storage.Staged(f"{bucket.url}-missing/state", b"new").commit_over(None)
+        writing.write_over(f"{bucket.url}-missing/state", b"new", None)

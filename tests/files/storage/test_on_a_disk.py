@@ -25,24 +25,10 @@ def partitioned(name="a.csv", data="id\n1\n"):
     return sorted(glob.glob(f"t/*/*/{name}"))
 
 
-def test_folder_columns_that_an_input_leaves_out_get_a_note():
-    result = job(*partitioned(), "-k", 9)
-    assert result.lines[0] == "id"
-    for column in ("year", "day"):
-        assert f"the {column}= folders give no column" in result.err
-    assert "give the folder t/," in result.err
-    assert "year= folders" in job("t/year=1/*", "t/year=2/*", "-k", 9).err
-    for advised in ("t/", "t/*/*/*.csv"):
-        result = job(advised, "-k", 9)
-        assert (result.lines[0], result.err.count("\n")) == ("id,year,day", 1)
-
-
-def test_there_is_no_note_where_nothing_is_lost():
-    write("env=test/in/a.csv", "id\n1\n")
-    write("env=test/in/b.csv", "id\n2\n")
-    own, text = partitioned("own.csv", "Year,day\n1,1\n"), partitioned("a.log")
-    for inputs in (["env=test/in"], partitioned()[:1], own, text):
-        assert "folders" not in job(*inputs, "-k", 9).err
+def test_only_the_folders_from_the_input_on_give_columns():
+    assert job(*partitioned(), "-k", 9).lines[0] == "id"
+    for given in ("t/", "t/*/*/*.csv", "t/year=1"):
+        assert job(given, "-k", 9).lines[0] == "id,year,day"
 
 
 @pytest.mark.parametrize("given", ["in", "in/*.csv"])

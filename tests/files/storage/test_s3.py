@@ -6,10 +6,10 @@ import threading
 import fsspec
 import pytest
 
-from shardsample.files import InputError, storage
-from shardsample.files.run import passes
+from shardsample.files import InputError, first_step, storage
 from shardsample.files.splits import FileSplit
-from shardsample.files.storage import drafts, remote
+from shardsample.files.storage import remote, writing
+from shardsample.files.storage.content import PART
 from shardsample_jobs import arguments
 from shardsample_jobs.job import Job
 from tests.command import ids_in, job, numbered, refusal
@@ -90,7 +90,7 @@ def test_large_objects_share_a_task_if_only_their_counts_are_read(bucket):
         plan = Job(arguments.parse([f"{bucket.url}/a.parquet", "-k", "1", *flags])).plan
         large = dataclasses.replace(plan.splits[0].source, size=100 << 20)
         plan.splits = [FileSplit(large, file) for file in range(2 * storage.AT_ONCE)]
-        assert list(map(len, passes.first(plan).tasks(1))) == sizes
+        assert list(map(len, first_step(plan).tasks(1))) == sizes
 
 
 def test_a_pattern_lists_only_its_prefix_and_depth(bucket, watch):
@@ -123,7 +123,7 @@ def test_one_who_may_not_list_can_read_and_write_named_objects(bucket, watch):
 
 def test_a_stream_is_sent_as_it_is_written_and_a_discarded_one_is_aborted(bucket, watch):
     with storage.Staged(f"{bucket.url}/a") as file:
-        file.write(bytes(drafts.PART + 1))
+        file.write(bytes(PART + 1))
         assert [r.method for r in watch.requests] == ["POST", "PUT"]
     assert (watch.requests[-1].method, watch.requests[-1].query[:8]) == ("DELETE", "uploadId")
 
@@ -158,7 +158,7 @@ def test_a_state_write_that_fails_gives_the_true_reason(bucket, watch):
             return put(answer)
 
         watch.between = between
-        storage.Staged(f"{bucket.url}/{name}", b"ours").commit_over(None)
+        writing.write_over(f"{bucket.url}/{name}", b"ours", None)
 
     def lost_and_sent_again(answer):
         answer()

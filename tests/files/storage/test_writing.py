@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample.files import InputError, storage
-from shardsample.files.storage import suffixes
+from shardsample.files.storage import codecs
 from tests.command import numbered, write
 from tests.shrinking import shrink
 
@@ -78,7 +78,7 @@ def test_a_pipe_gets_nothing_before_the_commit():
 
 
 @pytest.mark.parametrize("data", [TEXT, b""], ids=["text", "empty"])
-@pytest.mark.parametrize("suffix", suffixes.WRITTEN)
+@pytest.mark.parametrize("suffix", codecs.WRITTEN)
 def test_packed_bytes_do_not_depend_on_the_writes(monkeypatch, suffix, data):
     shrink(monkeypatch, packed_at_once=5000)
     name, rng, rest = f"a.csv{suffix}", random.Random(1), io.BytesIO(data)

@@ -12,8 +12,7 @@ from typing import Any
 from shardsample.files import formats, storage
 from shardsample.files.commit import claims, output
 from shardsample.files.errors import InputError
-from shardsample.files.formats.empty import empty_file
-from shardsample.files.formats.interface import Layout, Writer
+from shardsample.files.formats.interface import Layout, Writer, empty_file
 
 PART = "{part}"
 
@@ -86,7 +85,7 @@ class Destination:
         files = {what: self._file(n, 0, suffix) for n, what in enumerate(whats)}
         guard.check({**files, **others})
         for path in files.values():
-            output.check_writable(path)
+            storage.check_writable(path)
         self.check_room(guard, others)
 
     def check_room(self, guard: output.Guard, others: Mapping[str, str]) -> None:

@@ -12,8 +12,7 @@ from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Layout
 
-# The job and the public calls put a gathered sample in place by this name.
-publish = storage.publish
+publish, check_writable = storage.publish, storage.check_writable
 _LOGS = ("_delta_log", "metadata")
 
 
@@ -71,13 +70,6 @@ class Guard:
         is_redirected = storage.STDIN in self.inputs and os.path.isfile("/dev/stdin")
         paths = [*self.files, "/dev/stdin"] if is_redirected else self.files
         return {_identity(path): path for path in paths}
-
-
-def check_writable(path: str) -> None:
-    """Refuse a file that could not be written. For a URL, this asks whether the bucket exists."""
-    storage.check_writable(path)
-    if storage.is_remote(path):
-        storage.check_bucket(path)
 
 
 def check_format(path: str, given: str | None, format: str, layout: Layout | None) -> None:

@@ -59,7 +59,6 @@ class Plan:
 
         files = [source for source in sources if not isinstance(source, tables.DataFile)]
         self.inputs = [*map(_described, files), *map(_described_table, snapshots)]
-        self._unused = storage.unused_columns(sources)
         new = state.uncounted(sources, counted, state_path) if state_path else sources
         self.already_counted = sum(storage.without_secrets(path) in counted for path in paths)
         self.counted = counted | {storage.without_secrets(s.path): s.version for s in new}
@@ -81,11 +80,7 @@ class Plan:
 
     def notes_after(self, scan: Scan[T]) -> list[str]:
         """Collect the warnings about the inputs, now that a scan has shown their columns."""
-        layout, notes = scan.layout, [*self._notes, *scan.file_notes()]
-        if layout and formats.FORMATS[layout.format].has_columns:
-            own = {name.casefold() for name in layout.columns}
-            notes += [note for name, note in self._unused.items() if name.casefold() not in own]
-        return notes
+        return [*self._notes, *scan.file_notes()]
 
     def finished(self) -> "Plan":
         """For a result to keep. A frame among the pipes would stay in memory as long as that."""

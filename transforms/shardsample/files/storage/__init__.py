@@ -1,33 +1,42 @@
-"""Where bytes live: listing, ranged reads, codecs, whole-or-nothing writes. It knows no format."""
+"""This package knows where bytes live and how they are packed, and nothing of any format.
 
+`reading.find` turns what the user typed into `Source`s, and `compression.open_content` opens one
+with its codecs taken off: start with those two. `writing.Staged` is a file that appears whole or
+not at all. `local` does the work on this machine, and `remote` in stores and on web servers.
+
+It imports only `errors`. `remote` is imported inside functions, so that a local run never loads it.
+"""
+
+from shardsample.files.storage.codecs import is_named_as_packed, strip_suffix
 from shardsample.files.storage.compression import compress, compressing, open_content
-from shardsample.files.storage.content import Source, temporary_space
-from shardsample.files.storage.drafts import STAGED, staged_name
-from shardsample.files.storage.folders import unused_columns
-from shardsample.files.storage.links import without_secrets
-from shardsample.files.storage.listing import files_below, find, names_in
-from shardsample.files.storage.overlap import AT_ONCE, overlapped
+from shardsample.files.storage.content import Source, size_in, temporary_space
+from shardsample.files.storage.local import STAGED, staged_name
 from shardsample.files.storage.paths import (
     STDIN,
     as_path,
     descriptor,
+    is_data,
     is_remote,
     is_web,
     needs_spark,
     scheme,
     shown,
     spark_opens,
+    without_secrets,
+    would_list,
 )
-from shardsample.files.storage.patterns import is_data, would_list
-from shardsample.files.storage.stores import (
+from shardsample.files.storage.reading import (
+    AT_ONCE,
     azure_options,
     copied,
     current_version,
+    files_below,
+    find,
+    names_in,
+    overlapped,
     read_all,
-    size_in,
 )
-from shardsample.files.storage.suffixes import is_named_as_packed, strip_suffix
-from shardsample.files.storage.writing import Staged, check_bucket, check_writable, publish, remove
+from shardsample.files.storage.writing import Staged, check_writable, publish, remove
 
 __all__ = [
     "AT_ONCE",
@@ -37,7 +46,6 @@ __all__ = [
     "Staged",
     "as_path",
     "azure_options",
-    "check_bucket",
     "check_writable",
     "compress",
     "compressing",
@@ -64,7 +72,6 @@ __all__ = [
     "staged_name",
     "strip_suffix",
     "temporary_space",
-    "unused_columns",
     "without_secrets",
     "would_list",
 ]

@@ -22,6 +22,8 @@ _IN_A_CONNECTION_STRING = {
 
 
 class Account(NamedTuple):
+    """This says where a storage account is, and how to sign in to it."""
+
     name: str
     endpoint: str
     key: str | None
@@ -30,21 +32,21 @@ class Account(NamedTuple):
 
 
 def parts_of(url: str) -> tuple[str, str, str]:
-    """The container, the account's host if the URL has one, and the key."""
+    """Return a URL's container, the account's host if the URL has one, and the key."""
     place, _, key = url.partition("://")[2].partition("/")
     container, _, host = place.partition("@")
     return container, host.lower(), key
 
 
 def one_spelling(url: str) -> str:
-    """The same for each of the ways to write an object's URL."""
+    """Return the same text for each of the ways to write an object's URL."""
     container, host, key = parts_of(url)
     account = host.partition(".")[0] or _settings().get("account_name", "")
     return f"az://{container}@{account}/{key}"
 
 
 def account_at(host: str) -> Account:
-    """Settings that name another account than the URL does are not used."""
+    """Find a host's account. Settings that name another account than the URL does are not used."""
     settings = _settings()
     name, suffix = settings.get("account_name"), settings.get("suffix")
     if host:
@@ -67,7 +69,7 @@ def account_at(host: str) -> Account:
 
 
 def _settings() -> dict[str, str]:
-    """By adlfs's names, and in its order: a connection string, fsspec's settings, variables."""
+    """Read the settings as adlfs does: a connection string, or else fsspec's, or variables."""
     from fsspec.config import conf
 
     configured = {**conf.get("az", {}), **conf.get("abfss", {}), **conf.get("abfs", {})}

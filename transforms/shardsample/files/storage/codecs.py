@@ -1,19 +1,21 @@
-"""Each codec: how its files are told, unpacked and packed. Libraries do the unpacking itself."""
+"""Each codec: how its files are named, recognised, unpacked and packed, by a library if one can."""
 
-import importlib
 import io
+import os
 import re
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, BinaryIO
+from importlib import import_module
+from typing import IO, Any, BinaryIO
 
-from shardsample.files.storage.sinks import Sink
+from shardsample.files.storage.content import Sink
 
 Write = Callable[[bytes], object]
-# From where the packed bytes go, and whether one write will bring all, to where plain bytes go.
+# A packer is given a sink, and told whether one write will bring all. It gives the way to write.
 Packer = Callable[[Sink, bool], AbstractContextManager[Write]]
 BLOCK = 1 << 20
 _HADOOP_BLOCK = 200_000  # Hadoop's reader needs a packed block to fit in 256 KiB.
@@ -24,6 +26,8 @@ _SKIPPED_FRAME = rb"[\x50-\x5f]\x2a\x4d\x18"  # Both zstd and LZ4 files may begi
 
 @dataclass(frozen=True)
 class Codec:
+    """A codec is one way to pack a stream of bytes."""
+
     name: str
     suffix: str
     unpack: Callable[[BinaryIO], Iterator[bytes]]
@@ -33,45 +37,38 @@ class Codec:
 
 
 def detect(head: bytes, suffix: str) -> Codec | None:
-    named = (c for c in CODECS if c.suffix == suffix and c.weak_magic and _has(c.weak_magic, head))
-    return next(named, None) or next((c for c in CODECS if c.magic and _has(c.magic, head)), None)
+    """Recognise a file's codec by its first bytes, with the help of its suffix."""
+    weak = [(codec, codec.weak_magic) for codec in CODECS if codec.suffix == suffix]
+    marks = [*weak, *((codec, codec.magic) for codec in CODECS)]
+    return next((codec for codec, mark in marks if mark and re.match(mark, head, re.DOTALL)), None)
 
 
-def _has(magic: bytes, head: bytes) -> bool:
-    return re.match(magic, head, re.DOTALL) is not None
-
-
-def blocks_of(file: Any) -> Iterator[bytes]:
+def blocks_of(file: IO[bytes]) -> Iterator[bytes]:
+    """Yield a file's bytes a block at a time, and then close it."""
     with file:
         yield from iter(partial(file.read, BLOCK), b"")
 
 
-def _first_of(*modules: str) -> Any:
-    """The first of these modules that is installed."""
-    try:
-        return importlib.import_module(modules[0])
-    except ImportError:
-        if len(modules) == 1:
-            raise
-        return _first_of(*modules[1:])
-
-
 def _unpack_gzip(file: BinaryIO) -> Iterator[bytes]:
-    return blocks_of(_first_of("isal.igzip", "gzip").open(file))
+    """Unpack with ISA-L, which is the faster, or else with Python's own module."""
+    try:
+        gzip = import_module("isal.igzip")
+    except ImportError:
+        gzip = import_module("gzip")
+    return blocks_of(gzip.open(file))
 
 
-def _pack_with(module: str, kind: str, **options: int) -> Packer:
-    @contextmanager
-    def pack(sink: Sink, is_whole: bool) -> Iterator[Write]:
-        stream = getattr(_first_of(module), kind)(**options)
-        yield lambda block: sink.write(stream.compress(block))
-        sink.write(stream.flush())
-
-    return pack
+@contextmanager
+def _pack_stream(begin: Callable[[], Any], sink: Sink, is_whole: bool) -> Iterator[Write]:
+    """Pack with the compressor of zlib, bz2 or lzma that `begin` makes."""
+    stream = begin()
+    yield lambda block: sink.write(stream.compress(block))
+    sink.write(stream.flush())
 
 
 @contextmanager
 def _pack_with_arrow(codec: str, sink: Sink, is_whole: bool) -> Iterator[Write]:
+    """Pack with one of Arrow's codecs."""
     import pyarrow as pa
 
     if is_whole:  # The frame then tells its size, which some readers need.
@@ -81,23 +78,27 @@ def _pack_with_arrow(codec: str, sink: Sink, is_whole: bool) -> Iterator[Write]:
             yield stream.write
 
 
-def _unpack_with_arrow(codec: str, file: Any) -> Iterator[bytes]:
+def _unpack_with_arrow(codec: str, file: BinaryIO) -> Iterator[bytes]:
+    """Unpack with one of Arrow's codecs."""
     import pyarrow as pa
 
     return blocks_of(pa.CompressedInputStream(file, codec))
 
 
 def _unpack_zstd(file: BinaryIO) -> Iterator[bytes]:
+    """Unpack Zstandard with the largest window, so that files packed with `--long` open."""
     try:
-        zstd = _first_of("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
+        zstd = import_module(
+            "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+        )
     except ImportError:  # On a worker that was given only our code. Arrow lacks `--long=31`.
         return _unpack_with_arrow("zstd", file)
     window = zstd.DecompressionParameter.window_log_max
     return blocks_of(zstd.open(file, options={window: window.bounds()[1]}))
 
 
-def _unpack_streams(module: str, kind: str, file: BinaryIO) -> Iterator[bytes]:
-    """Streams end to end, with or without zeros between them.
+def _unpack_streams(begin: Callable[[], Any], file: BinaryIO) -> Iterator[bytes]:
+    """Unpack streams that lie end to end, with or without zeros between them.
 
     `bz2.open` and `lzma.open` would take damage near the start of a later one for the file's end.
     """
@@ -105,7 +106,7 @@ def _unpack_streams(module: str, kind: str, file: BinaryIO) -> Iterator[bytes]:
     while packed := packed or file.read(1 << 16):
         if not (packed := packed.lstrip(b"\0")):
             continue
-        stream = getattr(_first_of(module), kind)()
+        stream = begin()
         while not stream.eof:
             block = stream.decompress(packed, BLOCK)
             packed = getattr(stream, "unconsumed_tail", b"")  # The other two keep it themselves.
@@ -116,7 +117,7 @@ def _unpack_streams(module: str, kind: str, file: BinaryIO) -> Iterator[bytes]:
 
 
 def _unpack_hadoop(unpack_chunk: Callable[[bytes], bytes], file: BinaryIO) -> Iterator[bytes]:
-    """A block is its unpacked size, then chunks that add up to it, each after its packed size."""
+    """Unpack Hadoop's blocks. Each is its plain size, then chunks, each after its packed size."""
 
     def exactly(size: int, first: bytes = b"") -> bytes:
         if size > _LARGEST_CHUNK:
@@ -136,6 +137,7 @@ def _unpack_hadoop(unpack_chunk: Callable[[bytes], bytes], file: BinaryIO) -> It
 
 
 def _snappy_chunk(packed: bytes) -> bytes:
+    """Unpack one bare chunk of Snappy."""
     import pyarrow as pa
 
     size = 0
@@ -149,6 +151,7 @@ def _snappy_chunk(packed: bytes) -> bytes:
 
 
 def _lz4_chunk(packed: bytes) -> bytes:
+    """Unpack one bare chunk of LZ4."""
     # Arrow must be told the size of a bare chunk, which Hadoop does not store. A frame needs none.
     frame = _LZ4_FRAME + len(packed).to_bytes(4, "little") + packed + bytes(4)
     return b"".join(_unpack_with_arrow("lz4", io.BytesIO(frame)))
@@ -156,6 +159,7 @@ def _lz4_chunk(packed: bytes) -> bytes:
 
 @contextmanager
 def _pack_hadoop_snappy(sink: Sink, is_whole: bool) -> Iterator[Write]:
+    """Pack Snappy in Hadoop's blocks, with one chunk in each."""
     import pyarrow as pa
 
     def write(data: bytes) -> None:
@@ -173,21 +177,21 @@ CODECS = (
         "gzip",
         ".gz",
         _unpack_gzip,
-        _pack_with("zlib", "compressobj", level=6, wbits=31),
+        partial(_pack_stream, lambda: zlib.compressobj(level=6, wbits=31)),
         rb"\x1f\x8b",
     ),
     Codec(
         "bz2",
         ".bz2",
-        partial(_unpack_streams, "bz2", "BZ2Decompressor"),
-        _pack_with("bz2", "BZ2Compressor"),
+        partial(_unpack_streams, lambda: import_module("bz2").BZ2Decompressor()),
+        partial(_pack_stream, lambda: import_module("bz2").BZ2Compressor()),
         rb"BZh[1-9](1AY&SY|\x17rE8P)",
     ),
     Codec(
         "lzma",
         ".xz",
-        partial(_unpack_streams, "lzma", "LZMADecompressor"),
-        _pack_with("lzma", "LZMACompressor"),
+        partial(_unpack_streams, lambda: import_module("lzma").LZMADecompressor()),
+        partial(_pack_stream, lambda: import_module("lzma").LZMACompressor()),
         rb"\xfd7zXZ\x00|\]\x00\x00",
     ),
     Codec(
@@ -225,9 +229,29 @@ CODECS = (
     Codec(
         "deflate",
         ".deflate",
-        partial(_unpack_streams, "zlib", "decompressobj"),
-        _pack_with("zlib", "compressobj"),
+        partial(_unpack_streams, zlib.decompressobj),
+        partial(_pack_stream, zlib.compressobj),
         rb"x[\x01\x9c]",
         rb"x[\x5e\xda]",
     ),
 )
+
+
+# The suffixes by which an output is packed, and others by which only an input may be.
+WRITTEN = (*dict.fromkeys(codec.suffix for codec in CODECS), ".zip")
+_ALSO_READ = (".bgz", ".gzip", ".lzma", ".tar", ".tgz", ".zstd")
+
+
+def suffix_of(name: str) -> str:
+    """Return a name's last suffix, in lower case."""
+    return os.path.splitext(name)[1].lower()
+
+
+def strip_suffix(name: str) -> str:
+    """Take off a suffix by which an output would be packed."""
+    return os.path.splitext(name)[0] if suffix_of(name) in WRITTEN else name
+
+
+def is_named_as_packed(name: str) -> bool:
+    """Tell whether a name ends like that of a packed file or an archive."""
+    return suffix_of(name) in WRITTEN + _ALSO_READ

@@ -1,4 +1,8 @@
-"""Taking codecs and archives off an input, and packing an output as its name says."""
+"""Taking codecs and archives off an input, and packing an output as its name says.
+
+An input is recognised by its first bytes, and may have several layers, as `a.tar.gz` has. An
+archive must hold one file.
+"""
 
 import io
 import os
@@ -6,18 +10,37 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import BinaryIO, cast
+from typing import Any, BinaryIO, cast
 
 from shardsample.files.errors import InputError, reason
-from shardsample.files.storage import archives, codecs, paths, stores
-from shardsample.files.storage.content import Content, Source, spool, stream_of
-from shardsample.files.storage.sinks import Blocks, Sink
-from shardsample.files.storage.suffixes import WRITTEN, is_named_as_packed, strip_suffix, suffix_of
+from shardsample.files.storage import codecs, paths, reading
+from shardsample.files.storage.codecs import (
+    BLOCK,
+    WRITTEN,
+    Write,
+    blocks_of,
+    is_named_as_packed,
+    strip_suffix,
+    suffix_of,
+)
+from shardsample.files.storage.content import (
+    WORKBOOK,
+    Blocks,
+    Content,
+    RangedFile,
+    Sink,
+    Source,
+    spool,
+    stream_of,
+)
 
 _PACKERS = {codec.suffix: codec.pack for codec in codecs.CODECS}
 _HEAD = 512  # A tar archive's mark lies deep in its first header.
 _LAYERS = 4
 _PACKED_AT_ONCE = 4_000_000  # A whole number of Hadoop's blocks.
+_ZIP = rb"PK\x03\x04|PK\x05\x06"
+_TAR = rb"(?s).{257}ustar(\x0000|  \x00)"
+_NOT_DATA = re.compile(r"/$|^__MACOSX/|(^|/)(\.[^/]*|_SUCCESS)$")
 # By first bytes or by suffix, what would otherwise be taken for text.
 _NOT_READ = {
     "7-Zip": (rb"7z\xbc\xaf\x27\x1c", ()),
@@ -32,6 +55,7 @@ _NOT_READ = {
 
 
 def compress(data: bytes, name: str) -> bytes:
+    """Pack these bytes as the suffix of `name` says."""
     if suffix_of(name) not in WRITTEN:
         return data
     with compressing(packed := io.BytesIO(), name) as stream:
@@ -41,7 +65,7 @@ def compress(data: bytes, name: str) -> bytes:
 
 @contextmanager
 def compressing(sink: BinaryIO | Sink, name: str) -> Iterator[BinaryIO]:
-    """A stream that packs into `sink` as the suffix of `name` says, and leaves `sink` open.
+    """Give a stream that packs into `sink` as the suffix of `name` says, and leaves it open.
 
     No time is stored, and the sizes of the writes do not matter, so equal samples are equal files.
     """
@@ -49,7 +73,7 @@ def compressing(sink: BinaryIO | Sink, name: str) -> Iterator[BinaryIO]:
         yield cast("BinaryIO", sink)
         return
     member = os.path.basename(strip_suffix(name))
-    packer = _PACKERS.get(suffix_of(name)) or partial(archives.pack_zip, member)
+    packer = _PACKERS.get(suffix_of(name)) or partial(_pack_zip, member)
     write: codecs.Write | None = None
 
     def pack(block: bytes, is_last: bool = False) -> None:
@@ -65,7 +89,8 @@ def compressing(sink: BinaryIO | Sink, name: str) -> Iterator[BinaryIO]:
 
 @contextmanager
 def open_content(source: Source) -> Iterator[Content]:
-    with stores.open_source(source) as file, ExitStack() as cleanup:
+    """Open a file, and take off every layer of packing."""
+    with reading.open_source(source) as file, ExitStack() as cleanup:
         seekable = source.size is not None
         head = file.read(_HEAD)
         if seekable:
@@ -82,34 +107,34 @@ def open_content(source: Source) -> Iterator[Content]:
             raise InputError(f"{source.name}: this is packed {_LAYERS} times over; unpack it first")
         path = source.path if stream is file and not paths.is_remote(source.path) else None
         tell = file.tell if seekable else lambda: 0
-        yield Content(stream, _inner_name(name), head[:16], tell, path, _is_remote(stream))
-
-
-def _is_remote(stream: BinaryIO) -> bool:
-    """A small object is in memory, and a codec makes large requests of its own."""
-    return hasattr(stream, "read_ranges")
+        # A small object is in memory, and a codec makes large requests of its own.
+        is_ranged = isinstance(stream, RangedFile)
+        yield Content(stream, _inner_name(name), head[:16], tell, path, is_ranged)
 
 
 def _inner_name(name: str) -> str:
+    """Return the name that a file had before it was packed."""
     return os.path.splitext(name)[0] if is_named_as_packed(name) else name
 
 
 def _open_layer(
     stream: BinaryIO, head: bytes, name: str, source: Source, cleanup: ExitStack
 ) -> tuple[Iterator[bytes], str] | None:
-    """The blocks and the name of what is packed in `stream`, or None if nothing is."""
+    """Return the blocks and the name of what is packed in `stream`, or None if nothing is."""
     for packer, (magic, suffixes) in _NOT_READ.items():
         if (magic and re.match(magic, head)) or (head and suffix_of(name) in suffixes):
             raise InputError(f"{source.name}: this is packed with {packer}; unpack it first")
-    if re.match(archives.TAR, head):
+    if re.match(_TAR, head):
         with _damage(source, kind := "tar"):
-            blocks, name = archives.open_tar(stream, source.name)
-    elif re.match(archives.ZIP, head):
+            blocks, name = _open_tar(stream, source.name)
+    elif re.match(_ZIP, head):
         whole = stream if stream.seekable() else spool(stream, cleanup, source.name)
         with _damage(source, kind := "zip"):
-            blocks, name = archives.open_zip(whole, source.name)
+            blocks, name = _open_zip(whole, source.name)
     elif codec := codecs.detect(head, suffix_of(name)):
-        packed = stream_of(stream.read, size=(4 if _is_remote(stream) else 1) * codecs.BLOCK)
+        packed = stream_of(
+            stream.read, size=(4 if isinstance(stream, RangedFile) else 1) * codecs.BLOCK
+        )
         with _damage(source, kind := codec.name):
             blocks, name = codec.unpack(packed), _inner_name(name)
     else:
@@ -124,6 +149,7 @@ def _open_layer(
 
 @contextmanager
 def _damage(source: Source, kind: str) -> Iterator[None]:
+    """Reword whatever a codec or an archive raises as one line."""
     try:
         yield
     except (InputError, MemoryError):
@@ -138,7 +164,7 @@ def _damage(source: Source, kind: str) -> Iterator[None]:
 
 
 def _ahead(blocks: Iterator[bytes], cleanup: ExitStack) -> Iterator[bytes]:
-    """The same blocks. Past the first two, a thread unpacks them while the last one is scanned."""
+    """Yield the same blocks. Past the first few, a thread unpacks while the caller scans."""
     for _, block in zip(range(2), blocks, strict=False):
         yield block
     if not (block := next(blocks, b"")):
@@ -154,8 +180,60 @@ def _ahead(blocks: Iterator[bytes], cleanup: ExitStack) -> Iterator[bytes]:
 
 
 def _stream(blocks: Iterator[bytes]) -> tuple[BinaryIO, bytes]:
-    """A stream of the blocks, and its first bytes."""
+    """Return a stream of the blocks, and its first bytes."""
     first = b""
     while len(first) < _HEAD and (block := next(blocks, b"")):
         first += block
     return stream_of(lambda _: next(blocks, b""), first), first[:_HEAD]
+
+
+def _open_zip(file: BinaryIO, name: str) -> tuple[Iterator[bytes], str]:
+    """Return the blocks and the name of a zip archive's one file. `file` must be able to seek."""
+    import zipfile
+
+    archive = zipfile.ZipFile(file)
+    names = archive.namelist()
+    if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"} & set(names):
+        raise InputError(f"{name}: {WORKBOOK}")
+    members = [member for member in names if not _NOT_DATA.search(member)]
+    if len(members) != 1:
+        raise InputError(f"{name}: holds {len(members)} files, not one; unzip it first")
+    return blocks_of(archive.open(members[0])), members[0]
+
+
+def _open_tar(file: BinaryIO, name: str) -> tuple[Iterator[bytes], str]:
+    """Do the same for tar, which has no index, so a second file shows only after the first."""
+    import tarfile
+
+    archive: Any = tarfile.open(fileobj=file, mode="r|", bufsize=1 << 16)  # noqa: SIM115
+    members = (m for m in archive if not m.isdir() and not _NOT_DATA.search(m.name))
+    member = next(members, None)
+    if member is None or not member.isfile():
+        raise InputError(f"{name}: this tar archive does not begin with a file; unpack it first")
+
+    def blocks() -> Iterator[bytes]:
+        yield from blocks_of(archive.extractfile(member))
+        if next(members, None):
+            raise InputError(f"{name}: this tar archive holds several files; unpack it first")
+        # `tarfile` takes any bad header for the end. The true end is zeros, and reading them all
+        # also lets the codec around the archive compare its checksum.
+        ends = {not any(block) for block in iter(lambda: archive.fileobj.read(BLOCK), b"")}
+        if ends != {True}:
+            raise EOFError("it has no proper end")
+
+    return blocks(), member.name
+
+
+@contextmanager
+def _pack_zip(member: str, sink: Sink, is_whole: bool) -> Iterator[Write]:
+    """Pack a zip archive of one file. A size that is not known at the start follows the data."""
+    import zipfile
+
+    entry, whole = zipfile.ZipInfo(member), io.BytesIO()
+    entry.compress_type = zipfile.ZIP_DEFLATED
+    with (
+        zipfile.ZipFile(whole if is_whole else sink, "w") as archive,
+        archive.open(entry, "w", force_zip64=not is_whole) as file,
+    ):
+        yield file.write
+    sink.write(whole.getvalue())

@@ -20,6 +20,8 @@ _SCOPE = "https://storage.azure.com/.default"
 
 
 class Azure(Store):
+    """This is the client of every Azure account that a run names."""
+
     def __init__(self) -> None:
         super().__init__()
         # A failed sign-in is logged at length, which would be printed beside our one line.
@@ -64,7 +66,7 @@ class Azure(Store):
             await self._blob(url).delete_blob()
 
     async def options(self, url: str) -> dict[str, str]:
-        """The same account and credentials, in the words of Rust's `object_store`."""
+        """Give the same account and credentials, in the words of Rust's `object_store`."""
         account = account_at(parts_of(url)[1])
         options = {"account_name": account.name, "endpoint": account.endpoint}
         if account.endpoint.startswith("http://"):
@@ -96,7 +98,7 @@ class Azure(Store):
         return self._services[host].get_container_client(container)
 
     def _signed_in(self) -> Any:
-        """A service principal, a managed identity or `az login`, whichever is found first."""
+        """Use a service principal, a managed identity or `az login`, whichever is found first."""
         from azure.identity.aio import DefaultAzureCredential
 
         self._identity = self._identity or DefaultAzureCredential()
@@ -107,7 +109,9 @@ class Azure(Store):
             await client.close()
 
 
-class _BlockList(Upload):
+class _BlockList:
+    """This is an `Upload` to Azure, in blocks that a last request lists."""
+
     def __init__(self, blob: Any) -> None:
         # Blocks belong to the blob's name, so another writer's must not be taken for ours.
         self._blob, self._mark = blob, os.urandom(12).hex()
@@ -123,10 +127,11 @@ class _BlockList(Upload):
             await self._blob.commit_block_list(self._blocks)
 
     async def abort(self) -> None:
-        """There is no such request. Azure shows no loose block, and drops them after a week."""
+        """Do nothing. Azure shows no loose block, and drops them after a week."""
 
 
 def _entry(root: str, blob: Any) -> Entry:
+    """Describe one item of a listing."""
     if not hasattr(blob, "etag"):  # It stands for all the names that begin so.
         return Entry(root + blob.name)
     if _is_folder(blob):
@@ -135,18 +140,19 @@ def _entry(root: str, blob: Any) -> Entry:
 
 
 def _is_folder(blob: Any) -> bool:
-    """In a Data Lake account each folder is an empty blob, with no slash at the end of its name."""
+    """Tell a Data Lake account's folder, which is an empty blob with no slash at its end."""
     notes = {name.lower(): value for name, value in (blob.metadata or {}).items()}
     return bool(notes.get("hdi_isfolder") == "true")
 
 
 def _tag(blob: Any) -> str:
+    """Return a blob's ETag in one spelling."""
     return str(blob.etag).strip('"')  # A listing leaves out the quotes.
 
 
 @contextmanager
 def _translated() -> Iterator[None]:
-    """The lines after a message's first hold request ids, and may repeat a signature."""
+    """Reword Azure's errors. Lines after the first hold request ids, and maybe a signature."""
     try:
         yield
     except AzureError as error:

@@ -4,9 +4,9 @@ import errno
 import json
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 from urllib.parse import quote
 
 from shardsample.files.storage.remote.store import (
@@ -19,10 +19,13 @@ from shardsample.files.storage.remote.store import (
     range_header,
 )
 
+_Answer = tuple[Mapping[str, str], bytes]  # The headers and the body.
 _FIELDS = "items(name,size,generation),prefixes,nextPageToken"
 
 
 class Gcs(Store):
+    """This is the client of Google Cloud Storage."""
+
     def __init__(self) -> None:
         super().__init__()
         # gcsfs logs a traceback before it raises, which would be printed beside our one line.
@@ -59,7 +62,7 @@ class Gcs(Store):
                 return
 
     async def put(self, url: str, data: bytes, over: str | None = None) -> None:
-        """One multipart request, since gcsfs's own uploads cannot name a generation."""
+        """Send one multipart request, since gcsfs's own uploads cannot name a generation."""
         bucket, key = _split(url)
         mark = os.urandom(16).hex()
         head = (
@@ -89,24 +92,27 @@ class Gcs(Store):
             await self._call("DELETE", self._address(url))
 
     def _address(self, url: str, service: str = "") -> str:
+        """Return the API's address of an object or, with no key, of a bucket's objects."""
         bucket, key = (quote(part, safe="") for part in _split(url))
         return f"{self._gcs._location}{service}/storage/v1/b/{bucket}/o/{key}".removesuffix("/")
 
     async def _call(
-        self, method: str, address: str, headers: dict[str, str] | None = None, **options: Any
-    ) -> Any:
+        self, method: str, address: str, headers: dict[str, str] | None = None, **options: object
+    ) -> _Answer:
         headers = {"Accept-Encoding": "identity", **(headers or {})}
         try:
-            return await self._gcs._call(method, address, headers=headers, **options)
+            return cast(
+                "_Answer", await self._gcs._call(method, address, headers=headers, **options)
+            )
         except FileNotFoundError:  # gcsfs gives the address as its only reason.
             what = "bucket" if address.endswith("/o") else "object"
             raise FileNotFoundError(errno.ENOENT, f"the {what} does not exist") from None
 
 
-class _Resumable(Upload):
-    """The request with the last part makes the object appear, so that part is held back."""
+class _Resumable:
+    """This is an `Upload` that holds back its last part, which makes the object appear."""
 
-    def __init__(self, call: Callable[..., Awaitable[Any]], address: str) -> None:
+    def __init__(self, call: Callable[..., Awaitable[_Answer]], address: str) -> None:
         self._call, self._address, self._sent, self._last = call, address, 0, b""
 
     async def add(self, part: bytes, is_last: bool) -> None:
@@ -122,7 +128,7 @@ class _Resumable(Upload):
         await self._call("DELETE", self._address)
 
     async def _send(self, part: bytes, total: int | None) -> None:
-        """The store may keep only the start of a part. Its reply says how far it has come."""
+        """Send a part. The store may keep only its start, and then says how far it has come."""
         while part:
             end = self._sent + len(part)
             span = {"Content-Range": f"bytes {self._sent}-{end - 1}/{total or '*'}"}
@@ -136,11 +142,13 @@ class _Resumable(Upload):
 
 
 def _split(url: str) -> tuple[str, str]:
+    """Return a URL's bucket and key."""
     bucket, _, key = url[len("gs://") :].partition("/")
     return bucket, key
 
 
-def _entry(url: str, fields: dict[str, Any]) -> Entry:
+def _entry(url: str, fields: dict[str, str]) -> Entry:
+    """Describe an object from the API's fields."""
     return Entry(url, int(fields.get("size", 0)), str(fields["generation"]))
 
 

@@ -4,7 +4,7 @@ import atexit
 import re
 import time
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, contextmanager
 from email.utils import mktime_tz, parsedate_tz
 from typing import BinaryIO
 from urllib.parse import quote
@@ -13,7 +13,7 @@ import aiohttp
 import yarl
 
 from shardsample.files.errors import reason
-from shardsample.files.storage.content import stream_of
+from shardsample.files.storage.content import Source, stream_of
 from shardsample.files.storage.paths import shown
 from shardsample.files.storage.remote.store import (
     Entry,
@@ -32,10 +32,12 @@ _LONGEST_WAIT = 120
 
 
 class Http(Store):
+    """This is the client of every web server."""
+
     _session: aiohttp.ClientSession | None = None
 
     async def stat(self, url: str) -> Entry | None:
-        """By a GET, because a signed URL allows no other method."""
+        """Ask by a GET, because a signed URL allows no other method."""
         async with self._request(url, (0, 512), also=(404, 410, 416)) as reply:
             if reply.status in (404, 410):
                 return None
@@ -58,8 +60,13 @@ class Http(Store):
             part = reply.headers.get("Content-Range", "") if is_part else None
             return Reply(await reply.read(), part, _tag(reply))
 
+    def open(self, source: Source) -> AbstractContextManager[BinaryIO]:
+        return self._stream(source.path) if source.size is None else super().open(source)
+
     @contextmanager
-    def stream(self, url: str) -> Iterator[BinaryIO]:
+    def _stream(self, url: str) -> Iterator[BinaryIO]:
+        """Read a file from start to end, in one request."""
+
         async def read(size: int) -> bytes:
             with _translated():
                 return await reply.content.read(size)
@@ -76,6 +83,7 @@ class Http(Store):
     async def _request(
         self, url: str, span: Span | None, also: tuple[int, ...] = ()
     ) -> AsyncIterator[aiohttp.ClientResponse]:
+        """Send a GET. A status other than success is refused, unless it is among `also`."""
         # Quote only what no URL may hold, because any other change would break a signature.
         address = yarl.URL(quote(url, safe="%/:?#[]@!$&'()*+,;="), encoded=True).with_fragment(None)
         headers = {"Accept-Encoding": "identity", **range_header(span)}
@@ -102,7 +110,7 @@ class Http(Store):
 
 @contextmanager
 def _translated() -> Iterator[None]:
-    """Some of aiohttp's own messages hold the whole URL, whose query may be a secret."""
+    """Reword aiohttp's errors. Some hold the whole URL, whose query may be a secret."""
     try:
         yield
     except aiohttp.TooManyRedirects:
@@ -121,19 +129,18 @@ def _translated() -> Iterator[None]:
 
 
 def _refusal(reply: aiohttp.ClientResponse) -> OSError:
+    """Make the error for a status that was not expected."""
     answer = f"the server answered {reply.status} {reply.reason}"
     if reply.status not in _TRANSIENT:
         return OSError(answer)
     seconds = _seconds_until(reply.headers.get("Retry-After", ""))
     if seconds > _LONGEST_WAIT:
         return OSError(f"{answer}, and asks for a wait of {seconds:,.0f} s; run again after that")
-    error = TransientError(answer)
-    error.seconds = seconds
-    return error
+    return TransientError(answer, seconds)
 
 
 def _seconds_until(when: str) -> float:
-    """`Retry-After` is a number of seconds, or a date."""
+    """Read `Retry-After`, which is a number of seconds or a date."""
     if when.isdecimal():
         return float(when)
     date = parsedate_tz(when)
@@ -141,10 +148,12 @@ def _seconds_until(when: str) -> float:
 
 
 def _encoding(reply: aiohttp.ClientResponse) -> str:
+    """Return how the server has packed the reply."""
     return reply.headers.get("Content-Encoding", "").lower() or "identity"
 
 
 def _tag(reply: aiohttp.ClientResponse) -> str:
+    """Return the header that changes when the file does."""
     return reply.headers.get("ETag") or reply.headers.get("Last-Modified", "")
 
 
