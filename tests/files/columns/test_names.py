@@ -108,3 +108,9 @@ def test_many_names_are_matched_without_comparing_every_pair(monkeypatch, suffix
     table = draw(1, columns=[f"c{n}" for n in reversed(range(count))]).to_arrow()
     assert [*table.to_pylist()[0].items()] == [(f"C{n}", n) for n in reversed(range(count))]
     assert count <= len(calls) < 50 * count
+
+
+@pytest.mark.parametrize("suffix", ["jsonl", "parquet", "frame"])
+def test_a_column_with_a_dot_comes_before_a_nested_field(suffix):
+    sample = sampler([{"a": {"b": 0}, "A.b": number} for number in range(4)], suffix)
+    assert sample(1, by="a.b").to_arrow().num_rows == 4
