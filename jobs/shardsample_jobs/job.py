@@ -73,7 +73,7 @@ class Job:
         if isinstance(result, Written):
             result.to.complete(result.files, files)
         else:
-            output.publish(files, (settings.state, plan.saved.version) if settings.state else None)
+            storage.publish(files, (settings.state, plan.saved.version) if settings.state else None)
         line, skipped = report.line(), plan.already_counted
         if skipped:
             line += f"; {skipped:,} {'files' if skipped > 1 else 'file'} already counted"
@@ -101,7 +101,7 @@ def check_destinations(
         # Spark writes these with a client of its own, and the output perhaps as a folder.
         is_sparks = storage.spark_opens(path) or (what == "output" and storage.is_remote(path))
         if not (settings.spark_reads and is_sparks):
-            output.check_writable(path)
+            storage.check_writable(path)
     if to is None and not settings.spark_reads:
         name = storage.strip_suffix(settings.output or "")
         formats.for_output(settings.output, name, source, settings.output_format)

@@ -47,6 +47,7 @@ class Hadoop:
         return []
 
     def is_folder(self, name: str) -> bool:
+        """Tell whether there is a folder of this name, be it empty or not."""
         with self._opened(name, "read") as (store, path):
             return bool(store.isDirectory(path))
 
@@ -125,6 +126,8 @@ class Staging:
         if target.endswith("/") and hadoop.current_version(self._target):
             raise InputError(f"{place}: this is a file, which a folder never replaces")
         self._require_no_folder()
+        if re.fullmatch(r"[^/]+://[^/]*", place):
+            raise InputError(f"{place}: Spark cannot write beside this; name a folder in it")
         self.url = url_of(f"{self._target.rpartition('/')[0]}/{storage.staged_name()}")
 
     def __enter__(self) -> Self:

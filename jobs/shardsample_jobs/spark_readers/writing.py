@@ -133,7 +133,7 @@ def _move_in(staged: Iterable[Staging], to: Destination, hadoop: Hadoop) -> list
 def _remove_if_empty(folders: list[str], hadoop: Hadoop) -> None:
     """Remove the folders that a failed run has left with nothing in them."""
     with suppress(InputError):
-        hadoop.remove(folder for folder in folders if not hadoop.files_below(folder))
+        hadoop.remove(f for f in folders if hadoop.is_folder(f) and not hadoop.files_below(f))
 
 
 def _stage_summary(

@@ -25,8 +25,8 @@ _SKIPPED_FRAME = rb"[\x50-\x5f]\x2a\x4d\x18"  # Both zstd and LZ4 files may begi
 
 
 @dataclass(frozen=True)
-class Codec:
-    """A codec is one way to pack a stream of bytes."""
+class Compression:
+    """This is one codec: a way to pack a stream of bytes."""
 
     name: str
     suffix: str
@@ -36,7 +36,7 @@ class Codec:
     weak_magic: bytes | None = None  # First bytes that say so only together with the suffix.
 
 
-def detect(head: bytes, suffix: str) -> Codec | None:
+def detect(head: bytes, suffix: str) -> Compression | None:
     """Recognise a file's codec by its first bytes, with the help of its suffix."""
     weak = [(codec, codec.weak_magic) for codec in CODECS if codec.suffix == suffix]
     marks = [*weak, *((codec, codec.magic) for codec in CODECS)]
@@ -173,35 +173,35 @@ def _pack_hadoop_snappy(sink: Sink, is_whole: bool) -> Iterator[Write]:
 
 _HADOOP = rb"[\x00-\x03]"  # The top byte of a block's size.
 CODECS = (
-    Codec(
+    Compression(
         "gzip",
         ".gz",
         _unpack_gzip,
         partial(_pack_stream, lambda: zlib.compressobj(level=6, wbits=31)),
         rb"\x1f\x8b",
     ),
-    Codec(
+    Compression(
         "bz2",
         ".bz2",
         partial(_unpack_streams, lambda: import_module("bz2").BZ2Decompressor()),
         partial(_pack_stream, lambda: import_module("bz2").BZ2Compressor()),
         rb"BZh[1-9](1AY&SY|\x17rE8P)",
     ),
-    Codec(
+    Compression(
         "lzma",
         ".xz",
         partial(_unpack_streams, lambda: import_module("lzma").LZMADecompressor()),
         partial(_pack_stream, lambda: import_module("lzma").LZMACompressor()),
         rb"\xfd7zXZ\x00|\]\x00\x00",
     ),
-    Codec(
+    Compression(
         "zstd",
         ".zst",
         _unpack_zstd,
         partial(_pack_with_arrow, "zstd"),
         rb"\x28\xb5\x2f\xfd|" + _SKIPPED_FRAME,
     ),
-    Codec(
+    Compression(
         "lz4",
         ".lz4",
         partial(_unpack_with_arrow, "lz4"),
@@ -209,7 +209,7 @@ CODECS = (
         _LZ4_FRAME[:4],
         _SKIPPED_FRAME,
     ),
-    Codec(
+    Compression(
         "lz4",
         ".lz4",
         partial(_unpack_hadoop, _lz4_chunk),
@@ -217,7 +217,7 @@ CODECS = (
         None,
         _HADOOP,
     ),
-    Codec(
+    Compression(
         "snappy",
         ".snappy",
         partial(_unpack_hadoop, _snappy_chunk),
@@ -226,7 +226,7 @@ CODECS = (
         _HADOOP,
     ),
     # Text may well begin with `x^`, which is also a zlib header.
-    Codec(
+    Compression(
         "deflate",
         ".deflate",
         partial(_unpack_streams, zlib.decompressobj),

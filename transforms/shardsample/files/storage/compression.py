@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from itertools import islice
 from typing import Any, BinaryIO, cast
 
 from shardsample.files.errors import InputError, reason
@@ -165,8 +166,7 @@ def _damage(source: Source, kind: str) -> Iterator[None]:
 
 def _ahead(blocks: Iterator[bytes], cleanup: ExitStack) -> Iterator[bytes]:
     """Yield the same blocks. Past the first few, a thread unpacks while the caller scans."""
-    for _, block in zip(range(2), blocks, strict=False):
-        yield block
+    yield from islice(blocks, 2)
     if not (block := next(blocks, b"")):
         return
     from concurrent.futures import ThreadPoolExecutor

@@ -10,8 +10,10 @@ from typing import Any
 
 import aiohttp  # noqa: F401  # Microsoft's client would miss it only at the first request.
 from azure.core import MatchConditions
+from azure.core.credentials_async import AsyncTokenCredential
 from azure.core.exceptions import AzureError
-from azure.storage.blob.aio import BlobServiceClient, ExponentialRetry
+from azure.storage.blob import BlobProperties
+from azure.storage.blob.aio import BlobClient, BlobServiceClient, ContainerClient, ExponentialRetry
 
 from shardsample.files.storage.azure_accounts import account_at, parts_of
 from shardsample.files.storage.remote.store import Entry, Reply, Span, Store, Upload, wait
@@ -26,8 +28,8 @@ class Azure(Store):
         super().__init__()
         # A failed sign-in is logged at length, which would be printed beside our one line.
         logging.getLogger("azure").addHandler(logging.NullHandler())
-        self._services: dict[str, Any] = {}
-        self._identity: Any = None
+        self._services: dict[str, BlobServiceClient] = {}
+        self._identity: AsyncTokenCredential | None = None
         atexit.register(lambda: wait("", "close", self._close()))
 
     async def stat(self, url: str) -> Entry | None:
@@ -80,10 +82,10 @@ class Azure(Store):
         with _translated():
             return options | {"bearer_token": (await self._signed_in().get_token(_SCOPE)).token}
 
-    def _blob(self, url: str) -> Any:
+    def _blob(self, url: str) -> BlobClient:
         return self._container(url).get_blob_client(parts_of(url)[2])
 
-    def _container(self, url: str) -> Any:
+    def _container(self, url: str) -> ContainerClient:
         container, host, _ = parts_of(url)
         if host not in self._services:
             account = account_at(host)
@@ -97,7 +99,7 @@ class Azure(Store):
             )
         return self._services[host].get_container_client(container)
 
-    def _signed_in(self) -> Any:
+    def _signed_in(self) -> AsyncTokenCredential:
         """Use a service principal, a managed identity or `az login`, whichever is found first."""
         from azure.identity.aio import DefaultAzureCredential
 
@@ -105,14 +107,15 @@ class Azure(Store):
         return self._identity
 
     async def _close(self) -> None:
-        for client in filter(None, [*self._services.values(), self._identity]):
-            await client.close()
+        for client in [*self._services.values(), self._identity]:
+            if client:
+                await client.close()
 
 
 class _BlockList:
     """This is an `Upload` to Azure, in blocks that a last request lists."""
 
-    def __init__(self, blob: Any) -> None:
+    def __init__(self, blob: BlobClient) -> None:
         # Blocks belong to the blob's name, so another writer's must not be taken for ours.
         self._blob, self._mark = blob, os.urandom(12).hex()
         self._blocks: list[str] = []
@@ -124,7 +127,7 @@ class _BlockList:
 
     async def complete(self) -> None:
         with _translated():
-            await self._blob.commit_block_list(self._blocks)
+            await self._blob.commit_block_list(self._blocks)  # type: ignore[arg-type]
 
     async def abort(self) -> None:
         """Do nothing. Azure shows no loose block, and drops them after a week."""
@@ -139,13 +142,13 @@ def _entry(root: str, blob: Any) -> Entry:
     return Entry(root + blob.name, blob.size, _tag(blob))
 
 
-def _is_folder(blob: Any) -> bool:
+def _is_folder(blob: BlobProperties) -> bool:
     """Tell a Data Lake account's folder, which is an empty blob with no slash at its end."""
     notes = {name.lower(): value for name, value in (blob.metadata or {}).items()}
     return bool(notes.get("hdi_isfolder") == "true")
 
 
-def _tag(blob: Any) -> str:
+def _tag(blob: BlobProperties) -> str:
     """Return a blob's ETag in one spelling."""
     return str(blob.etag).strip('"')  # A listing leaves out the quotes.
 
