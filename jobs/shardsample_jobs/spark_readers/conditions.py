@@ -21,6 +21,15 @@ from shardsample.files.where.nodes import COMPARISONS
 from shardsample_jobs.spark_readers import exact
 from shardsample_jobs.spark_readers.exact import ExactColumn
 
+# The types of each kind. The first that fits counts, since floats are numeric too.
+_TYPES: dict[nodes.Kind, tuple[type[T.DataType], ...]] = {
+    "null": (T.NullType,),
+    "boolean": (T.BooleanType,),
+    "float": (T.FloatType, T.DoubleType),
+    "number": (T.NumericType,),
+    "moment": (T.DateType, T.TimestampType, T.TimestampNTZType),
+    "text": (T.StringType, T.CharType, T.VarcharType, T.BinaryType),
+}
 _ADVICE = {
     "number": f"; {exact.PLAIN_NUMBERS}",
     "moment": "; Spark's readers take no other spelling of a date, though our own readers do",
@@ -199,9 +208,8 @@ class _Builder:
         if stored == T.TimestampNTZType():
             value = F.concat(value.cast("string"), F.lit("Z")).cast("timestamp")
         if kind == "moment":
-            return ExactColumn(
-                ExactColumn.of_column(F.unix_micros(value)).count, F.lit(6), value.isNull()
-            )
+            microseconds = ExactColumn.of_column(F.unix_micros(value)).count
+            return ExactColumn(microseconds, F.lit(6), value.isNull())
         if isinstance(stored, T.DecimalType):
             return ExactColumn.of_column(value, stored.scale)
         return ExactColumn.of_column(value.cast("long"))
@@ -219,29 +227,12 @@ class _Builder:
         self.guards[name, kind] = F.when(is_null & ~exact.is_missing(cell), error).isNull()
 
 
-def _kind_of(stored: T.DataType) -> nodes.Kind:
-    """Tell what a condition reads the values of a Spark type as."""
-    match stored:
-        case T.NullType():
-            return "null"
-        case T.BooleanType():
-            return "boolean"
-        case T.FloatType() | T.DoubleType():
-            return "float"
-        case T.NumericType():
-            return "number"
-        case T.DateType() | T.TimestampType() | T.TimestampNTZType():
-            return "moment"
-        case T.StringType() | T.CharType() | T.VarcharType() | T.BinaryType():
-            return "text"
-    return "other"
-
-
 def _column_type(stored: T.DataType, is_untyped: bool) -> where.ColumnType:
     """Describe a column of a Spark type for binding."""
     if is_untyped:
         return where.ColumnType("cells", "text")
-    return where.ColumnType(_kind_of(stored), stored.simpleString())
+    kinds = (kind for kind, classes in _TYPES.items() if isinstance(stored, classes))
+    return where.ColumnType(next(kinds, "other"), stored.simpleString())
 
 
 def _error(cell: Column, rest: str) -> Column:

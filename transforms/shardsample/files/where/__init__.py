@@ -69,10 +69,12 @@ class Condition:
 
         A column that is left out is taken to be of the null type, which fits anything.
         """
+        import pyarrow as pa
+
         from shardsample.files.where.binding import arrow_type
 
         return self.bind(
-            {name: arrow_type(types.get(name), name in untyped) for name in self.columns}
+            {name: arrow_type(types.get(name, pa.null()), name in untyped) for name in self.columns}
         )
 
     def matches(

@@ -131,10 +131,8 @@ class Binder:
         return " ".join(str(node).split())
 
 
-def arrow_type(stored: pa.DataType | None, is_untyped: bool) -> ColumnType:
-    """Describe a column of an Arrow type, or of no known type, for binding."""
-    if stored is None:
-        return ColumnType("null", "null")
+def arrow_type(stored: pa.DataType, is_untyped: bool) -> ColumnType:
+    """Describe a column of an Arrow type for binding."""
     stored = stored.value_type if pa.types.is_dictionary(stored) else stored
     if not is_untyped:
         return ColumnType(operands.kind_of(stored), str(stored))

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from shardsample.files.columns import cells, spelling
+from shardsample.files.columns import arrays, cells, spelling
 from shardsample.files.columns.arrays import Mask
 from shardsample.files.where import operands
 from shardsample.files.where.nodes import COMPARISONS, Kind, spelled
@@ -89,16 +89,16 @@ class Cells:
 
     @cached_property
     def _numbers(self) -> cells.Numbers:
-        """Read the cells that are numbers."""
-        return cells.numbers(self._array, self._decimal_comma)
+        """Read the cells that are numbers, which JSON's NaN is not."""
+        array = self._array
+        if pa.types.is_floating(array.type):
+            array = arrays.blanked(array, arrays.mask(pc.is_nan(array)))
+        return cells.numbers(array, self._decimal_comma)
 
     @cached_property
     def _floats(self) -> Operand:
-        """Give the nearest doubles, with null for a cell that is no number, such as JSON's NaN."""
-        floats = operands.of_column(self._numbers.doubles)
-        if pa.types.is_floating(self._array.type):
-            return Operand(floats.data, floats.nulls | np.isnan(operands.doubles(floats)))
-        return floats
+        """Give the nearest doubles, with null for a cell that is no number."""
+        return operands.of_column(self._numbers.doubles)
 
     @cached_property
     def _words(self) -> Mask:
@@ -113,10 +113,7 @@ class Cells:
     @cached_property
     def _numerals(self) -> pa.Array:
         """Spell the numbers plainly, with null for the other cells."""
-        numerals = self._numbers.numerals
-        if pa.types.is_floating(numerals.type):
-            numerals = pa.array(self._floats.data, mask=self._floats.nulls)
-        return cells.as_text(numerals)
+        return cells.as_text(self._numbers.numerals)
 
     def _settled(self, found: Mask, ties: Mask, holds: Callable[[Decimal | None], bool]) -> Truths:
         """Mend an outcome that doubles gave: where they tie, the cell's own digits decide."""

@@ -72,11 +72,11 @@ class Evaluation:
             case nodes.Not(test):
                 return np.uint8(TRUE) - self.truths(test)
             case nodes.IsNull(inner) if isinstance(inner, Value):
-                return operands.truths(self._operand(inner).nulls, NO_NULLS)
+                return operands.truths(self.operand(inner).nulls, NO_NULLS)
             case nodes.IsNull(inner) if isinstance(inner, Predicate):
                 return operands.truths(self.truths(inner) == NULL, NO_NULLS)
             case nodes.Like(text, pieces, ignore_case):
-                return operands.like(self._operand(text), pieces, ignore_case)
+                return operands.like(self.operand(text), pieces, ignore_case)
             case Compare(sign, ColumnRef(left, "cells"), ColumnRef(right)):
                 return self._cells(left).compare_cells(sign, self._cells(right))
             # Cells need not be read exactly to meet a number, since doubles settle all but ties.
@@ -87,9 +87,9 @@ class Evaluation:
             case BoundIn(ColumnRef(name, "number", is_cells=True)):
                 return self._cells(name).among(node.listed, node.members)
             case BoundIn(value):
-                return operands.among(self._operand(value), node.listed)
+                return operands.among(self.operand(value), node.listed)
         assert isinstance(node, Compare)
-        return operands.compare(node.operator, self._operand(node.left), self._operand(node.right))
+        return operands.compare(node.operator, self.operand(node.left), self.operand(node.right))
 
     def _by_dictionary(self, node: Predicate, name: str) -> Truths:
         """Test each distinct value of a column once."""
@@ -103,19 +103,18 @@ class Evaluation:
             inner = Evaluation({name: distinct}, self._decimal_comma, self._date_format)
             parts.append(np.broadcast_to(inner.truths(node), len(distinct)).take(codes))
             for fault in inner.faults:
-                rows = np.zeros(len(column), bool)
-                rows[start : start + len(chunk)] = fault.rows[codes]
-                _report(self.faults, name, fault.kind, rows)
+                margins = (start, len(column) - start - len(chunk))
+                _report(self.faults, name, fault.kind, np.pad(fault.rows[codes], margins))
             start += len(chunk)
         return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
-    def _operand(self, node: Value) -> Operand:
+    def operand(self, node: Value) -> Operand:
         """Work out a value for each row."""
         match node:
             case Literal():
                 return operands.of_literals([node])
             case nodes.Arithmetic(operator, left, right):
-                return operands.calculate(operator, self._operand(left), self._operand(right))
+                return operands.calculate(operator, self.operand(left), self.operand(right))
             case ColumnRef(name, kind, is_cells=True):
                 return self._cells(name).read(kind)
         if node.name not in self._typed:

@@ -161,7 +161,6 @@ class Junction:
 Value: TypeAlias = ColumnRef | Literal | Arithmetic
 Predicate: TypeAlias = Compare | In | Like | IsNull | Not | Junction
 Node: TypeAlias = Value | Predicate
-NULL = Literal(None, "null")
 
 
 class ColumnType(NamedTuple):

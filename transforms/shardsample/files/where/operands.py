@@ -205,9 +205,10 @@ def truths(found: Mask, nulls: Mask) -> Truths:
 
 def compare(sign: str, left: Operand, right: Operand) -> Truths:
     """Compare two operands that binding has found to agree. NaN equals itself, and is above all."""
-    if left is ALL_NULL or right is ALL_NULL:
-        return truths(NO_NULLS, ALL_NULL.nulls)
-    if isinstance(left.data, ExactArray) and isinstance(right.data, ExactArray):
+    nulls = left.nulls | right.nulls
+    if nulls.all():  # NULL meets any kind, so there may be nothing to compare.
+        found = NO_NULLS
+    elif isinstance(left.data, ExactArray) and isinstance(right.data, ExactArray):
         found = left.data.compare(sign, right.data)
     elif isinstance(left.data, pa.Array):
         found = compare_texts(sign, left.data, right.data)
@@ -217,7 +218,7 @@ def compare(sign: str, left: Operand, right: Operand) -> Truths:
         if is_nan.any():
             holds = {"=": np.isnan(one), "<": ~np.isnan(one), "<=": True}[sign]
             found = found | (is_nan & holds)
-    return truths(found, left.nulls | right.nulls)
+    return truths(found, nulls)
 
 
 def compare_texts(sign: str, left: pa.Array, right: pa.Array) -> Mask:
@@ -231,7 +232,7 @@ def compare_texts(sign: str, left: pa.Array, right: pa.Array) -> Mask:
 
 def among(operand: Operand, choices: Operand) -> Truths:
     """Test whether each value is one of the choices."""
-    if operand is ALL_NULL:
+    if operand.nulls.all():
         found = NO_NULLS
     elif isinstance(operand.data, ExactArray) and isinstance(choices.data, ExactArray):
         found = operand.data.among(choices.data)
@@ -246,8 +247,6 @@ def among(operand: Operand, choices: Operand) -> Truths:
 
 def calculate(sign: str, left: Operand, right: Operand) -> Operand:
     """Apply an operator of arithmetic. 1 / 0 is infinite, and an exact 1 % 0 is null."""
-    if left is ALL_NULL or right is ALL_NULL:
-        return ALL_NULL
     nulls = left.nulls | right.nulls
     if sign != "/" and isinstance(left.data, ExactArray) and isinstance(right.data, ExactArray):
         if sign == "%":
@@ -321,10 +320,8 @@ def _unscaled(decimals: pa.Array) -> NumberArray:
     words = _memory(decimals, "i").reshape(-1, max(1, decimals.type.bit_width // 64))
     if decimals.type.precision <= 18 or (words[:, 1:] == words[:, :1] >> 63).all():
         return words[:, 0]
-    total = words[:, -1].astype(object)
-    for word in words.T[-2::-1]:
-        total = total * 2**64 + word.astype(np.uint64).astype(object)
-    return total
+    raw = words.view(f"V{decimals.type.bit_width // 8}").ravel().tolist()
+    return np.array([int.from_bytes(one, "little", signed=True) for one in raw], object)
 
 
 def _largest(counts: NumberArray) -> int:

@@ -173,7 +173,7 @@ def _affirmed(tree: exp.Expr, escape: str | None) -> Predicate:
     left, right = tree.this, tree.expression
     match type(tree):
         case exp.And | exp.Or:
-            return _joined(tree.key.upper(), map(_predicate, _operands(tree)))
+            return _joined(tree.key.upper(), map(_predicate, tree.flatten(unnest=False)))
         case exp.Not:
             return _negated(_predicate(left))
         case exp.EQ | exp.LT | exp.LTE:
@@ -214,7 +214,7 @@ def _value(tree: exp.Expr) -> Value:
         case exp.Column | exp.Dot:
             return nodes.ColumnRef(".".join(_path(tree)))
         case exp.Null:
-            return nodes.NULL
+            return Literal(None, "null")
         case exp.Boolean:
             return Literal(bool(tree.this), "boolean")
         case exp.Literal if tree.is_string:
@@ -322,16 +322,6 @@ def _among(operand: Value, choices: list[Value]) -> Predicate:
             others.append(Compare("=", operand, choice))
     lists = [nodes.In(operand, tuple(sorted(same, key=str))) for same in by_kind.values()]
     return _joined("OR", [*lists, *others])
-
-
-def _operands(tree: exp.Expr) -> Iterator[exp.Expr]:
-    """Yield what a chain of ANDs or ORs joins. It may be too long for recursion."""
-    waiting = [tree]
-    while waiting:
-        if type(part := waiting.pop()) is type(tree):
-            waiting += [part.expression, part.this]
-        else:
-            yield part
 
 
 def _joined(operator: str, operands: Iterable[Predicate]) -> Predicate:

@@ -18,7 +18,7 @@ from shardsample.files.columns.arrays import Mask
 from shardsample.files.where import nodes, operands
 from shardsample.files.where.evaluation import Evaluation
 from shardsample.files.where.nodes import Bounds, ColumnRef, Compare, Literal, Predicate, Value
-from shardsample.files.where.operands import FALSE, NULL, TRUE
+from shardsample.files.where.operands import ALL_NULL, FALSE, NULL, TRUE, Operand
 
 _YES, _NO = np.ones(1, bool), np.zeros(1, bool)
 # A longer list is judged by its least and greatest, since each choice is a pass over the bounds.
@@ -61,24 +61,28 @@ class Outcomes(NamedTuple):
 class _Range(NamedTuple):
     """The ends between which a value lies in each entry. An end that is not known is null."""
 
-    low: Value
-    high: Value
+    low: Operand
+    high: Operand
     has_values: Mask
     has_nulls: Mask
 
+    @property
+    def is_text(self) -> bool:
+        """Tell whether the ends are text, or bytes of any length."""
+        low = self.low.data
+        return isinstance(low, pa.Array) and not pa.types.is_fixed_size_binary(low.type)
+
 
 UNKNOWN = Outcomes(_YES, _YES, _YES)
-_UNBOUNDED = _Range(nodes.NULL, nodes.NULL, _YES, _YES)
+_UNBOUNDED = _Range(ALL_NULL, ALL_NULL, _YES, _YES)
 
 
 class Judge:
-    """Judges bound tests by evaluating comparisons on the ends of the columns' ranges."""
+    """Judges bound tests by the bounds of some columns, and works out the range of each once."""
 
     def __init__(self, bounds: Mapping[str, Bounds]) -> None:
         self._bounds = bounds
         self._ranges: dict[str, _Range] = {}
-        self._ends: dict[str, pa.Array] = {}  # These are the columns "low a", "high a" and so on.
-        self._on_ends = Evaluation(self._ends)
 
     def outcomes(self, node: Predicate) -> Outcomes:
         """Find what a test can come to in each entry."""
@@ -111,75 +115,70 @@ class Judge:
         """Judge a test by the ranges of its values."""
         match node:
             case Compare(operator, left, right):
-                return self._compared(operator, self._range(left), self._range(right))
+                return _compared(operator, self._range(left), self._range(right))
             case nodes.In(operand, choices):
                 return self._among(self._range(operand), choices)
             case nodes.IsNull(ColumnRef() as operand):
                 known = self._range(operand)
                 return Outcomes(known.has_nulls, known.has_values, _NO)
             case nodes.Like(ColumnRef() as operand, pieces, ignore_case):
-                return self._like(self._range(operand), ("", "_", "") if ignore_case else pieces)
+                return _like(self._range(operand), ("", "_", "") if ignore_case else pieces)
         return UNKNOWN
-
-    def _compared(self, operator: str, left: _Range, right: _Range) -> Outcomes:
-        """Judge a comparison between any value of one range and any of another."""
-        if operator == "=":
-            never = self._sure("<", left.high, right.low) | self._sure("<", right.high, left.low)
-            always = self._sure("<=", left.high, right.low) & self._sure("<=", right.high, left.low)
-        else:
-            never = self._sure("<=" if operator == "<" else "<", right.high, left.low)
-            always = self._sure(operator, left.high, right.low)
-        some = left.has_values & right.has_values
-        return Outcomes(some & ~never, some & ~always, left.has_nulls | right.has_nulls)
 
     def _among(self, known: _Range, choices: tuple[Literal, ...]) -> Outcomes:
         """Judge an IN."""
         if len(choices) <= _MAX_CHOICES:
-            each = (self._compared("=", known, self._range(choice)) for choice in choices)
+            each = (_compared("=", known, self._range(choice)) for choice in choices)
             return reduce(Outcomes.either, each)
-        if isinstance(choices[0].value, str) and not self._is_text(known):
+        if isinstance(choices[0].value, str) and not known.is_text:
             return UNKNOWN  # As text, '10' is below '9'.
-        least, greatest = (end(choices, key=attrgetter("value")) for end in (min, max))
-        return self._compared("=", known, _Range(least, greatest, _YES, _NO))
-
-    def _like(self, known: _Range, pieces: tuple[str, ...]) -> Outcomes:
-        """Judge a LIKE by its beginning. Texts with one beginning lie together in order."""
-        if not self._is_text(known):
-            return UNKNOWN
-        low, high = (
-            self._on_ends.truths(nodes.Like(end, (pieces[0], "%", ""), False))
-            for end in (known.low, known.high)
+        least, greatest = (
+            operands.of_literals([end(choices, key=attrgetter("value"))]) for end in (min, max)
         )
-        start = Literal(pieces[0], "text")
-        is_past = self._sure("<", start, known.low) & (low == FALSE)
-        never = self._sure("<", known.high, start) | is_past
-        always = (low == TRUE) & (high == TRUE) & (pieces[1:] == ("%", ""))
-        return Outcomes(known.has_values & ~never, known.has_values & ~always, known.has_nulls)
-
-    def _is_text(self, known: _Range) -> bool:
-        """Tell whether a range is that of a column of text, or of bytes of any length."""
-        types = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
-        return isinstance(known.low, ColumnRef) and self._ends[known.low.name].type in types
-
-    def _sure(self, operator: str, left: Value, right: Value) -> Mask:
-        """Tell in which entries a comparison of two ends is known to be true."""
-        return np.asarray(self._on_ends.truths(Compare(operator, left, right)) == TRUE)
+        return _compared("=", known, _Range(least, greatest, _YES, _NO))
 
     def _range(self, node: Value) -> _Range:
         """Find the range of a constant or of a typed column. Anything else is unbounded."""
         if not nodes.names(node):
-            is_null = self._on_ends.truths(nodes.IsNull(node)) == TRUE
-            return _Range(node, node, ~is_null, is_null)
+            constant = Evaluation({}).operand(node)
+            return _Range(constant, constant, ~constant.nulls, constant.nulls)
         # Cells are text, which is not in the order of the numbers that it spells.
         if not isinstance(node, ColumnRef) or node.is_cells or node.name not in self._bounds:
             return _UNBOUNDED
         if node.name not in self._ranges:
             bounds = self._bounds[node.name]
-            low, high = ColumnRef(f"low {node.name}"), ColumnRef(f"high {node.name}")
-            self._ends[low.name], self._ends[high.name] = _ends(bounds)
+            low, high = map(operands.of_column, _ends(bounds))
             nulls, rows = _counts(bounds.nulls), _counts(bounds.rows)
             self._ranges[node.name] = _Range(low, high, (nulls != rows) | (nulls < 0), nulls != 0)
         return self._ranges[node.name]
+
+
+def _compared(operator: str, left: _Range, right: _Range) -> Outcomes:
+    """Judge a comparison between any value of one range and any of another."""
+    if operator == "=":
+        never = _sure("<", left.high, right.low) | _sure("<", right.high, left.low)
+        always = _sure("<=", left.high, right.low) & _sure("<=", right.high, left.low)
+    else:
+        never = _sure("<=" if operator == "<" else "<", right.high, left.low)
+        always = _sure(operator, left.high, right.low)
+    some = left.has_values & right.has_values
+    return Outcomes(some & ~never, some & ~always, left.has_nulls | right.has_nulls)
+
+
+def _like(known: _Range, pieces: tuple[str, ...]) -> Outcomes:
+    """Judge a LIKE by its beginning. Texts with one beginning lie together in order."""
+    if not known.is_text:
+        return UNKNOWN
+    low, high = (operands.like(end, (pieces[0], "%", ""), False) for end in (known.low, known.high))
+    start = operands.of_literals([Literal(pieces[0], "text")])
+    never = _sure("<", known.high, start) | (_sure("<", start, known.low) & (low == FALSE))
+    always = (low == TRUE) & (high == TRUE) & (pieces[1:] == ("%", ""))
+    return Outcomes(known.has_values & ~never, known.has_values & ~always, known.has_nulls)
+
+
+def _sure(operator: str, left: Operand, right: Operand) -> Mask:
+    """Tell in which entries a comparison of two ends is known to be true."""
+    return np.asarray(operands.compare(operator, left, right) == TRUE)
 
 
 def _ends(bounds: Bounds) -> tuple[pa.Array, pa.Array]:
@@ -197,12 +196,11 @@ def _ends(bounds: Bounds) -> tuple[pa.Array, pa.Array]:
     elif bounds.truncated and kind in ("text", "uuid"):
         high = pa.nulls(len(high), high.type)
     # A writer that put the least value above the greatest used another order than ours.
-    spoiled = operands.compare("<", operands.of_column(high), operands.of_column(low)) == TRUE
+    spoiled = _sure("<", operands.of_column(high), operands.of_column(low))
     if kind != "float":
         return arrays.blanked(low, spoiled), arrays.blanked(high, spoiled)
     # A writer that let NaN into one bound compared with it, so the other is no good either.
-    for end in low, high:
-        spoiled = spoiled | arrays.mask(pc.is_nan(end).fill_null(False))
+    spoiled |= arrays.mask(pc.or_kleene(pc.is_nan(low), pc.is_nan(high)).fill_null(False))
     may_be_nan = np.ones(len(low), bool) if bounds.nans is None else _counts(bounds.nans) != 0
     high = pc.if_else(may_be_nan, pa.scalar(np.nan, high.type), arrays.blanked(high, spoiled))
     return arrays.blanked(low, spoiled), high
