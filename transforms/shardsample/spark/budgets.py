@@ -1,13 +1,13 @@
-"""`core.budgets` on Spark: in each group, the longest run of the best rows whose costs fit.
+"""A budget takes, in each group, the longest run of the best rows whose costs fit.
 
-The steps are those of `sampling`, with costs added up where that counts rows. A group's run ends at
-its *stop*, the first row that does not fit.
+This restates `design.budgets` on Spark. A count is a budget whose costs are 1, so the census, the
+thresholds and the candidates are those of `sampling`. Only the last step differs: costs are added
+up where that ranks rows. A group's run ends at its *stop*, the first row that does not fit.
 """
 
 from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
-from shardsample.core.priorities import enough
 from shardsample.design import budgets
 from shardsample.spark import columns as c
 from shardsample.spark import ranks, sampling, sizes
@@ -19,28 +19,31 @@ _BUDGET = c.PREFIX + "budget"  # null if it is 0, or if the mapping does not lis
 _SPENT = c.PREFIX + "spent"  # the total cost of some rows
 _DEAREST = c.PREFIX + "dearest"  # the highest cost in a group
 _TOO_DEAR = c.PREFIX + "too_dear"  # how many of its rows cost more than its budget
-_STOP = c.PREFIX + "stop"
+_STOP = c.PREFIX + "stop"  # the priority, draw and position of its stop
 
 
 def draw(dataset: Dataset, storage: Storage) -> Drawn:
+    """Draw the sample of a design that has a cost."""
     storage.require_firm("a budget could be passed when the rows are computed again")
-    keys, listed = dataset.keys, sizes.listed_table(dataset)
-    rows = _with_budgets(dataset, listed)
-    census = storage.materialize(_count(rows, keys, listed), lazily=True)
-    groups, too_dear, *mistakes = census.agg(
-        F.count("*"),
+    keys, listed, rows = dataset.keys, sizes.listed_table(dataset), dataset.rows()
+    if listed is not None:
+        rows = c.join(rows, listed.select(*keys, c.LISTED), keys, small=True, how="left")
+    budget = sizes.asked(dataset.design).cast("double")
+    rows = rows.withColumn(_BUDGET, F.when(budget > 0, budget)).drop(c.LISTED)
+
+    census = storage.materialize(_census(rows, dataset, listed), lazily=True)
+    few, too_dear, invalid, listing = census.agg(
+        F.count("*") <= c.MAX_BROADCAST,
         F.sum(_TOO_DEAR),
         F.max(c.INVALID),
-        *sizes.listing_findings(keys, dataset.design),
+        sizes.listing_findings(dataset),
     ).collect()[0]
-    if mistakes.pop(0):
+    if invalid:
         dataset.require_valid(rows)
-    sizes.check_listing(dataset, *mistakes)
-    few, slack = groups <= c.MAX_BROADCAST, 1.0
+    dataset.notes += sizes.check_listing(dataset.design, listing)
 
-    while True:
-        limits = _limits(census, keys, slack)
-        candidates = storage.materialize(storage.settle(_under(rows, limits, keys)))
+    rows = rows.filter(F.col(c.INVALID) | F.col(_BUDGET).isNotNull())
+    for thresholds, candidates in sampling.rounds(rows, census, dataset, storage):
         count, is_whole, invalid = candidates.agg(
             F.count("*"), F.min(F.col(c.COST) % 1 == 0), F.max(c.INVALID)
         ).collect()[0]
@@ -48,71 +51,45 @@ def draw(dataset: Dataset, storage: Storage) -> Drawn:
             dataset.require_valid(candidates)
         stops = _stops(candidates, keys, is_whole and count > ranks.ROWS_PER_TASK, few)
         stops = storage.materialize(stops)
-        if c.join(limits, stops.select(*keys), keys, few, "left_anti").isEmpty():
+        # A group that was thinned has enough candidates only if its stop is among them.
+        thinned = thresholds.filter(F.col(c.THRESHOLD).isNotNull())
+        if c.join(thinned, stops.select(*keys), keys, few, "left_anti").isEmpty():
             break
-        slack = 8 * slack**2
 
     dataset.notes += [budgets.too_dear_note(too_dear)] if too_dear else []
     dataset.notes += _unspent_notes(stops, census, dataset)
     chosen = c.join(candidates, stops.select(*keys, _STOP), keys, few, "left")
     chosen = chosen.filter(F.isnull(_STOP) | (F.struct(*c.ORDER) < F.col(_STOP)))
     if dataset.adds_weight:
-        weight = sampling.of_threshold(F.col(_STOP)[c.PRIORITY])
+        weight = sampling.weight_by_threshold(F.col(_STOP)[c.PRIORITY])
         chosen = chosen.withColumn(c.SAMPLE_WEIGHT, weight)
     return Drawn(chosen, chosen.count())
 
 
-def _with_budgets(dataset: Dataset, listed: DataFrame | None) -> DataFrame:
-    rows = dataset.rows()
-    if listed is not None:
-        rows = c.join(rows, listed.select(*dataset.keys, c.LISTED), dataset.keys, True, "left")
-    budget = sizes.asked(dataset.design).cast("double")
-    return rows.withColumn(_BUDGET, F.when(budget > 0, budget)).drop(c.LISTED)
-
-
 def _capped() -> Column:
-    """A row that is over the budget ends the run, however far over it is."""
+    """Give a row's cost, with a cap: one that is over the budget ends the run, however far over."""
     return F.least(F.col(c.COST), 2 * F.col(_BUDGET) + 1)
 
 
-def _count(rows: DataFrame, keys: list[str], listed: DataFrame | None) -> DataFrame:
-    """The census: one row for each group. It reads only the keys, the ids and the cost."""
-    rows = rows.select(*keys, c.COST, _BUDGET, c.INVALID)
-    return (
-        sizes.with_listed(rows, listed)
-        .groupBy(*keys)
-        .agg(
-            F.count(c.INVALID).alias(c.SEEN),
-            F.sum(_capped()).alias(_SPENT),
-            F.max(_capped()).alias(_DEAREST),
-            F.count_if(F.col(c.COST) > F.col(_BUDGET)).alias(_TOO_DEAR),
-            *(F.max(name).alias(name) for name in (_BUDGET, c.INVALID)),
-            *sizes.listing_totals(),
-        )
-    )
+def _census(rows: DataFrame, dataset: Dataset, listed: DataFrame | None) -> DataFrame:
+    """Take the census, with each group's costs, and with its budget stated as a size.
 
-
-def _limits(census: DataFrame, keys: list[str], slack: float) -> DataFrame:
-    """For the largest groups, a uniform draw under which the budget is all but sure to run out.
-
-    Counted in units of the dearest row, every cost is from 0 to 1, which is all `enough` needs.
+    Counted in units of the dearest row, every cost is from 0 to 1, which is all that a threshold
+    needs. The budget then stands for the size, and the total cost for the number of rows.
     """
-    dearest, spent = F.col(_DEAREST), F.col(_SPENT)
-    wanted = F.when(dearest > 0, enough(F.col(_BUDGET) / dearest + 1) * dearest * slack)
-    limits = census.withColumn(c.THRESHOLD, F.when(wanted < spent, wanted / spent))
-    limits = limits.filter(F.col(c.THRESHOLD).isNotNull()).orderBy(F.desc(c.SEEN), *keys)
-    return limits.select(*keys, c.THRESHOLD).limit(c.MAX_BROADCAST)
-
-
-def _under(rows: DataFrame, limits: DataFrame, keys: list[str]) -> DataFrame:
-    """The candidates, and any invalid rows."""
-    is_under = F.coalesce(c.uniform() <= F.col(c.THRESHOLD), F.col(_BUDGET).isNotNull())
-    rows = c.join(rows, limits, keys, small=True, how="left").filter(F.col(c.INVALID) | is_under)
-    return rows.withColumn(c.PRIORITY, c.priority(c.uniform(), F.lit(1.0))).drop(c.THRESHOLD)
+    totals = [
+        F.sum(_capped()).alias(_SPENT),
+        F.max(_capped()).alias(_DEAREST),
+        F.count_if(F.col(c.COST) > F.col(_BUDGET)).alias(_TOO_DEAR),
+        *c.greatest(_BUDGET, c.INVALID),
+    ]
+    census = sampling.take_census(rows, dataset, listed, [c.COST, _BUDGET, c.INVALID], totals)
+    size, count = F.try_divide(_BUDGET, _DEAREST), F.try_divide(_SPENT, _DEAREST)
+    return census.withColumns({c.SIZE: size, c.LEVELS: sampling.one_level(count)})
 
 
 def _stops(candidates: DataFrame, keys: list[str], in_slices: bool, few: bool) -> DataFrame:
-    """For each group that has one, its stop and what was spent before it.
+    """Find the stop of each group that has one, and what was spent before it.
 
     One task adds up a group's costs, in order, since a sum of fractions depends on the order. Whole
     numbers can be added up `in_slices`, and then only the slice that holds the stop is sorted.

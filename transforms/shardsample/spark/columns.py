@@ -1,4 +1,8 @@
-"""The working columns, which travel beside the user's, and `core.priorities` as expressions."""
+"""The working columns travel beside the user's. They are named here, and the random ones made.
+
+`seeded_hash`, `uniform` and `priority` restate `core.priorities` as Spark expressions. The other
+modules import this one as `c`.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -57,37 +61,44 @@ MAX_BROADCAST = 100_000
 
 
 def random_bits(seed: int | None, purpose: str, *counters: Column | str) -> Column:
-    """64 bits for each value of the counters.
+    """Give 64 random bits for each value of the counters.
 
-    Not `rand(seed)`, whose stream in partition 1 is that of `rand(seed + 1)` in partition 0.
+    `rand(seed)` would not do: its stream in partition 1 is that of `rand(seed + 1)` in partition 0.
     """
     return seeded_hash(derive_seed(purpose, seed), *counters)
 
 
 def seeded_hash(seed: int, *values: Column | str) -> Column:
+    """Hash the values under a seed, as the core hashes a row id."""
     # These bytes hash as a long would. But Spark writes a long into the code that it generates,
     # and would compile that again for every seed.
     return F.xxhash64(F.lit(bytearray(seed.to_bytes(8, "little", signed=True))), *values)
 
 
 def uniform() -> Column:
-    """The row's draw as a number between 0 and 1."""
+    """Give the row's draw as a number between 0 and 1."""
     return (F.shiftright(DRAW, 12) + (2**51 + 0.5)) * 2.0**-52
 
 
 def priority(u: Column, weight: Column) -> Column:
+    """Give the priority of a row with this uniform draw and this weight. The smallest win."""
     return F.log(-F.log1p(-u)) - F.log(weight)
 
 
 def place() -> Column:
-    """The row's index in its partition of the input."""
+    """Give the row's index in its partition of the input."""
     return F.col(POSITION).bitwiseAND(2**33 - 1)
+
+
+def greatest(*names: str) -> list[Column]:
+    """Aggregate each of these columns to its greatest value, under the same name."""
+    return [F.max(name).alias(name) for name in names]
 
 
 def join(
     rows: DataFrame, table: DataFrame, on: Sequence[str], small: bool, how: str = "inner"
 ) -> DataFrame:
-    """A join in which nulls are equal, as they are in a group. A `small` table is broadcast."""
+    """Join so that nulls are equal, as they are in a group. A `small` table is broadcast."""
     others = {name: f"{name}_other" for name in on}
     table = table.withColumnsRenamed(others).hint("broadcast" if small else "shuffle_hash")
     same = [F.col(name).eqNullSafe(F.col(other)) for name, other in others.items()]
@@ -95,5 +106,5 @@ def join(
 
 
 def strip(rows: DataFrame) -> DataFrame:
-    """Only the user's columns."""
+    """Drop the working columns, which leaves the user's."""
     return rows.drop(*(name for name in rows.columns if name.startswith(PREFIX)))

@@ -1,9 +1,12 @@
-"""Rank rows within their group, also where a group is too large for one task."""
+"""Rows are ranked within their groups here, even where a group is too large for one task.
+
+Such a group is counted in *slices*, which are narrow ranges of priority. The counts tell which
+slice holds a given rank, so only that slice is sorted. A *cut* is the last row of a part.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
-from typing import Any, NamedTuple
 
 from pyspark.sql import Column, DataFrame, Window, WindowSpec
 from pyspark.sql import functions as F
@@ -15,22 +18,6 @@ MODEST = 20_000
 ROWS_PER_TASK = 250_000
 
 
-class Totals(NamedTuple):
-    """All that the driver learns of a sample's groups."""
-
-    groups: int
-    size: int
-    largest: int  # the largest size of a group
-    lopsided: bool  # Most of the input lies in one partition.
-    short: bool  # A group has too few candidates.
-    invalid: bool  # A row must be refused.
-    listing: tuple[Any, ...]  # what `listing.findings` found
-
-    @property
-    def are_few(self) -> bool:
-        return self.groups <= c.MAX_BROADCAST
-
-
 def by_group(rows: DataFrame, keys: list[str]) -> DataFrame:
     """Add the rank. One task sorts all the rows of a group."""
     return rows.withColumn(c.RANK, F.row_number().over(Window.partitionBy(*keys).orderBy(*c.ORDER)))
@@ -39,7 +26,7 @@ def by_group(rows: DataFrame, keys: list[str]) -> DataFrame:
 def slices(
     rows: DataFrame, keys: list[str], *totals: Column, amount: Column | None = None
 ) -> DataFrame:
-    """One row for each slice of each group, with its count, its start and any other `totals`.
+    """Make one row for each slice of each group, with its count, its start and any `totals`.
 
     The count and the start are in rows, unless another aggregate is given as the `amount`.
     """
@@ -50,12 +37,12 @@ def slices(
 
 
 def in_slices(rows: DataFrame, slices: DataFrame, keys: list[str], small: bool) -> DataFrame:
-    """The rows that lie in these slices, with their slice's columns."""
+    """Keep the rows that lie in these slices, with their slice's columns."""
     return c.join(rows.withColumn(c.SLICE, _slice()), slices, [c.SLICE, *keys], small)
 
 
 def by_slice(rows: DataFrame, slices: DataFrame, keys: list[str], small: bool) -> DataFrame:
-    """The rows that lie in these slices, with their rank. One task sorts one slice."""
+    """Keep the rows that lie in these slices, with their rank. One task sorts one slice."""
     rank = F.col(c.START) + F.row_number().over(_in_slice(keys))
     return in_slices(rows, slices, keys, small).withColumn(c.RANK, rank)
 
@@ -63,7 +50,7 @@ def by_slice(rows: DataFrame, slices: DataFrame, keys: list[str], small: bool) -
 def cuts(
     rows: DataFrame, slices: DataFrame, ends: DataFrame, keys: list[str], parts: int, few: bool
 ) -> DataFrame:
-    """For each group, the priority, draw and position of the last row of each part.
+    """Find, in each group, the priority, draw and position of the last row of each part.
 
     `ends` gives those rows' ranks. Only the slices that hold them are sorted.
     """
@@ -80,8 +67,15 @@ def cuts(
     return tied.groupBy(*keys).agg(F.max(c.TIED).alias(c.TIED), *lasts)
 
 
+def cut_at(
+    rows: DataFrame, groups: DataFrame, keys: list[str], rank: Column, few: bool
+) -> DataFrame:
+    """Find the `cuts` of a single part, which ends at this `rank` in each of the `groups`."""
+    return cuts(rows, slices(rows, keys), groups.select(*keys, rank.alias(end(0))), keys, 1, few)
+
+
 def is_within(part: int, order: Sequence[str]) -> Column:
-    """Whether a row that was joined to the `cuts` lies in this part or an earlier one."""
+    """Tell whether a row that was joined to the `cuts` lies in this part or an earlier one."""
     within = F.lit(True)
     for name in reversed(order):
         value, last = F.col(name), F.col(end(part) + name)
@@ -91,19 +85,25 @@ def is_within(part: int, order: Sequence[str]) -> Column:
 
 
 def end(part: int) -> str:
+    """Name the column that holds the rank at which this part ends."""
     return f"{c.END}{part}"
 
 
 def tasks(rows: int) -> int:
+    """Choose how many tasks should share so many rows."""
     return max(4, -(-rows // ROWS_PER_TASK))
 
 
 def _slice() -> Column:
-    """The number of rows under a priority grows no faster than its exponential, whatever the
-    weights, so a slice holds no more than about a thousandth of the rows up to it."""
+    """Give the number of the row's slice.
+
+    The number of rows under a priority grows no faster than its exponential, whatever the weights,
+    so a slice holds no more than about a thousandth of the rows up to it.
+    """
     return F.floor(F.col(c.PRIORITY) * 1024)
 
 
 def _in_slice(keys: list[str]) -> WindowSpec:
+    """Order the rows of each slice by their priorities."""
     # The slice comes first because Spark's sort is quick only where its first key differs.
     return Window.partitionBy(c.SLICE, *keys).orderBy(*c.ORDER)

@@ -1,10 +1,8 @@
-"""`core.sizes` as Spark expressions, so that groups need not be collected to the driver.
+"""Each group's size is worked out here, on the executors, so that no driver holds all the groups.
 
-`core.shares` as Spark expressions, on one row for each group, with its population and its lot.
-
-The product of two counts overflows a long and is rounded in a double, so products are decimals.
-
-A mapping of keys to sizes, as a table whose keys Spark compares with those of the rows.
+This restates `design.allocations` and `design.shares` as Spark expressions, on a table with one row
+for each group. The product of two counts overflows a long and is rounded in a double, so products
+are decimals. A mapping of keys to sizes becomes a table too, so that Spark compares the keys.
 """
 
 import datetime
@@ -28,7 +26,7 @@ from shardsample.spark.storage import Storage
 
 
 def asked(design: Design) -> Column:
-    """The most rows that a group can get. Null if a mapping does not list it."""
+    """Give the most rows that a group can get, or null if a mapping does not list it."""
     return (
         F.lit(design.size.capacity()).cast("long")
         if design.size.listed is None
@@ -37,7 +35,7 @@ def asked(design: Design) -> Column:
 
 
 def unrounded(design: Design) -> Column:
-    """A group's size, from its population. Under `Proportional`, it is less than 1 above this."""
+    """Give a group's size from its population. A shared one may yet be rounded up."""
     k, size, population = design.size, asked(design), F.col(c.POPULATION)
     if isinstance(k, Shared):
         everyone = F.greatest(F.sum(population).over(all_groups()), F.lit(1))
@@ -51,7 +49,7 @@ def unrounded(design: Design) -> Column:
 def with_sizes(
     groups: DataFrame, keys: list[str], design: Design, storage: Storage
 ) -> tuple[DataFrame, list[str]]:
-    """Add each group's size and expected size, from its population and its lot; and any warning."""
+    """Add each group's size and expected size, from its population and its lot. Give any notes."""
     k, population = design.size, F.col(c.POPULATION)
     if not isinstance(k, Shared):
         groups = groups.withColumn(c.SIZE, unrounded(design))
@@ -65,6 +63,7 @@ def with_sizes(
 
 
 def histogram(groups: DataFrame, kind: Sequence[Column]) -> dict[GroupKind, int]:
+    """Count the groups of each kind, and bring the counts to the driver."""
     return {row[:-1]: row[-1] for row in groups.coalesce(1).groupBy(*kind).count().collect()}
 
 
@@ -99,26 +98,29 @@ def share(
 
 
 def running_total(count: Column, keys: list[str]) -> Column:
-    """Of this group and those before it, in the order of their lots."""
+    """Add up the counts of this group and those before it, in the order of their lots."""
     in_order = all_groups().orderBy(c.LOT, *keys)
     return F.sum(count).over(in_order.rowsBetween(Window.unboundedPreceding, Window.currentRow))
 
 
 def all_groups() -> WindowSpec:
+    """Make a window that holds every group."""
     # The condition is always true. It spares a logged warning about a window with no partition.
     return Window.partitionBy(F.col(c.POPULATION) >= 0)
 
 
 def div(value: Column, divisor: int) -> Column:
+    """Divide whole numbers exactly, and drop the remainder."""
     return F.call_function("div", value, F.lit(divisor).cast("long"))
 
 
 def _wide(count: Column) -> Column:
+    """Make a count a decimal, so that it can be multiplied by another."""
     return count.cast("decimal(19, 0)")
 
 
 def _fixed(kind: Sequence[Column], quota: Quota) -> Column:
-    """The floor or the cap at which a group is held, or null."""
+    """Give the floor or the cap at which a group is held, or null."""
     size, name = F.lit(None).cast("long"), F.concat_ws(" ", *kind)
     for bound in range(1, len(kind)):
         if held := [" ".join(map(str, k)) for k, n in quota.fixed.items() if n == k[bound]]:
@@ -138,7 +140,7 @@ _PYTHON_TYPES: dict[type, type] = {
 
 
 def listed_table(dataset: Dataset) -> DataFrame | None:
-    """If k is a mapping, the keys and the size of each listed group that a row could be in."""
+    """If k is a mapping, list the keys and the size of each group in it that could have rows."""
     sizes, fields = dataset.design.size.by_key, dataset.key_fields
     if sizes is None:
         return None
@@ -161,42 +163,33 @@ def listed_table(dataset: Dataset) -> DataFrame | None:
     return dataset.df.sparkSession.createDataFrame(rows, schema)
 
 
-def with_listed(rows: DataFrame, listed: DataFrame | None) -> DataFrame:
-    """The rows and the `table`, so that counting the groups also finds those that have no row."""
-    rows = rows.withColumns(dict.fromkeys((c.LISTED, c.ENTRY), F.lit(None).cast("long")))
-    return rows if listed is None else rows.unionByName(listed, allowMissingColumns=True)
-
-
-def listing_totals() -> list[Column]:
-    """What to keep of each group of the `union`."""
-    twice = (F.count(c.LISTED) > 1).alias(c.TWICE)
-    return [F.max(c.LISTED).alias(c.LISTED), F.max(c.ENTRY).alias(c.ENTRY), twice]
-
-
-def listing_findings(keys: list[str], design: Design) -> list[Column]:
-    """Aggregates over the groups, which are the arguments of `check`."""
-    if design.size.listed is None:
+def listing_findings(dataset: Dataset) -> Column:
+    """Aggregate, over the groups of a census, what `check_listing` needs to know."""
+    if dataset.design.size.listed is None:
         # Reading no more of the census lets Spark reuse it on a platform that cannot store it.
-        return [F.lit(False), F.lit(None), F.array()]
-    return [
+        return F.struct(F.lit(False), F.lit(None), F.array())
+    return F.struct(
         F.max(c.TWICE),
-        F.first(F.when(F.isnull(c.LISTED), F.struct(*keys)), ignorenulls=True),
+        F.first(F.when(F.isnull(c.LISTED), F.struct(*dataset.keys)), ignorenulls=True),
         F.collect_list(F.when(F.col(c.SEEN) > 0, F.col(c.ENTRY))),
-    ]
+    )
 
 
-def check_listing(dataset: Dataset, twice: bool, unlisted: Row | None, matched: list[int]) -> None:
+def check_listing(design: Design, findings: Row) -> list[str]:
+    """Refuse a mapping that lists a group twice, and warn of keys that it or the rows lack."""
+    twice, unlisted, matched = findings
     # Keys that Python tells apart can be one to Spark: under a collation, or across time zones.
     if twice:
         raise ValueError("the sizes list one group twice")
-    if unlisted is not None:
-        dataset.notes.append(unlisted_warning(unlisted[0] if len(unlisted) == 1 else (*unlisted,)))
-    names = list(dataset.design.size.listed or ())
-    dataset.notes += dataset.design.size.unmatched_notes({names[entry] for entry in matched})
+    names = list(design.size.listed or ())
+    notes = design.size.unmatched_notes({names[entry] for entry in matched})
+    if unlisted is None:
+        return notes
+    return [unlisted_warning(unlisted[0] if len(unlisted) == 1 else tuple(unlisted)), *notes]
 
 
 def _convert(value: Any, kind: T.DataType) -> Any:
-    """The nearest value that a column of this type can hold. Raises if there is none."""
+    """Give the nearest value that a column of this type can hold. Raise if there is none."""
     if value is None:
         return None
     if isinstance(kind, T.StructType):
