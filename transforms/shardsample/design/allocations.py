@@ -191,12 +191,18 @@ class Share(Size):
         return super().settings() | {"k": f"{self.given.p}%"}
 
 
-def unlisted_warning(example: object) -> str:
+class KeyNote(str):
+    """A note of this kind says that the keys of a mapping of sizes are not those of the groups."""
+
+
+def unlisted_warning(example: object) -> KeyNote:
     """Word the warning for groups that a mapping of sizes leaves out."""
-    return f"the sizes do not list every group, such as {example!r}; those groups get no records"
+    return KeyNote(
+        f"the sizes do not list every group, such as {example!r}; those groups get no records"
+    )
 
 
-def unmatched_warning(keys: Sequence[object]) -> str:
+def unmatched_warning(keys: Sequence[object]) -> KeyNote:
     """Word the warning for listed keys that no group has."""
     which = "those keys" if keys[1:] else "that key"
-    return f"the sizes list {listed(keys)}, but no group has {which}"
+    return KeyNote(f"the sizes list {listed(keys)}, but no group has {which}")
