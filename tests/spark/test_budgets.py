@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from shardsample.core.priorities import id_draw
 from shardsample.design.budgets import too_dear_note, unspent_note
-from shardsample.spark import budgets, ranks, sample
+from shardsample.spark import ranks, sample, sampling
 from tests.spark.frames import by_group, forbid, ids, noted, trials
 from tests.spark.reference import grouped, ranked
 from tests.uniformity import assert_uniform, rejected
@@ -42,7 +42,7 @@ def test_each_group_has_the_longest_run_that_fits_and_its_weight(session):
         (lambda n: n % 7, 9000, (ranks, "ROWS_PER_TASK", 10)),
         # Thirty tenths add up to a little over 3, but only one at a time.
         (lambda n: n * 0 + 0.1, 3, (ranks, "ROWS_PER_TASK", 10)),
-        (lambda n: n % 7, 500, (budgets, "enough", lambda k: k / 4)),
+        (lambda n: n % 7, 500, (sampling, "enough", lambda k: k / 4)),
     ],
     ids=["in slices", "fractions", "a limit that is too low"],
 )

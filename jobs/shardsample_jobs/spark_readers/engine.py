@@ -1,4 +1,4 @@
-"""The job on Spark, for what only Spark can open: its readers, then `shardsample.spark`."""
+"""The job runs here on what only Spark can open: it checks, draws, writes and reports."""
 
 import dataclasses
 import re
@@ -9,23 +9,24 @@ from contextlib import contextmanager
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from shardsample.design.allocations import KeyNote
 from shardsample.files import InputError, Request, where
 from shardsample.files.commit import output
-from shardsample.spark import dataframe
+from shardsample.spark.columns import SAMPLE_WEIGHT
+from shardsample.spark.storage import retried
 from shardsample_jobs import job, spark_session
 from shardsample_jobs.console import say, watching
-from shardsample_jobs.job import answers
 from shardsample_jobs.settings import Settings
-from shardsample_jobs.spark_readers import estimates, exact, writing
-from shardsample_jobs.spark_readers.draw import WEIGHT, Draw
+from shardsample_jobs.spark_readers import exact, writing
+from shardsample_jobs.spark_readers.draw import Draw
 from shardsample_jobs.spark_readers.reading import Input
 from shardsample_jobs.usage import UsageError
 
-_ATTEMPTS = 3
 _FIRST_ROWS, _AUDITED_ROWS = 1000, 1_000_000
 
 
 def run(settings: Settings) -> None:
+    """Run the job. All that can be refused without the sample is refused before it is drawn."""
     request = settings.request.seeded()
     reading = request.reading
     if reading.snapshot is not None:
@@ -41,37 +42,32 @@ def run(settings: Settings) -> None:
         with _named(settings):
             source = Input(spark, settings)
             for name in settings.estimate:
-                estimates.numbers(source, name)
+                source.numbers(name)
             if reading.delimiter == ";":
                 _refuse_points_of_thousands(source, request, settings.estimate)
-        shape = source.shown(source.rows.withColumn(WEIGHT, F.lit(1.0)))
+        shape = source.shown(source.rows.withColumn(SAMPLE_WEIGHT, F.lit(1.0)))
         writing.rehearse(shape, source.kind, settings, source.guard())
-        for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                lines = _draw_and_write(source, request, settings)
-                break
-            except Exception as error:
-                # An executor took the sample with it before it was written, so draw again.
-                if attempt == _ATTEMPTS or not dataframe.is_lost_checkpoint(error):
-                    raise
+        # An executor can take the sample with it before it is written.
+        lines = retried(lambda: _draw_and_write(source, request, settings))
     for line in dict.fromkeys(lines):
         say(line)
 
 
 def _draw_and_write(source: Input, request: Request, settings: Settings) -> list[str]:
-    """Returns the notes, any estimates and the closing line."""
+    """Draw and write the output. Return the notes, any estimates and the closing line."""
     is_listed = request.design.size.listed is not None
     needs_keys = bool(settings.summary or settings.require_k or settings.estimate or is_listed)
     with _named(settings), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        draw = Draw(source, request, WEIGHT in request.add or bool(settings.estimate))
+        draw = Draw(source, request, SAMPLE_WEIGHT in request.add or bool(settings.estimate))
         groups = draw.groups() if needs_keys else draw.merged_groups()
     report = draw.report(groups)
     job.require_k(settings, report)
 
-    notes = [str(note.message) for note in caught if note.category is UserWarning]
-    if needs_keys:  # The report knows that a listed "" names the null group too.
-        notes = [*(note for note in notes if not note.startswith("the sizes ")), *report.notes()]
+    warned = [note.message.args[0] for note in caught if type(note.message) is UserWarning]
+    if needs_keys:  # The report's notes on keys are better: a listed "" names the null group too.
+        warned = [note for note in warned if not isinstance(note, KeyNote)] + [*report.notes()]
+    notes = [*map(str, warned)]
     if settings.summary or settings.inputs_then is not None:
         report = dataclasses.replace(report, inputs=source.versions())
         notes += job.changes(settings, report.inputs)
@@ -80,8 +76,8 @@ def _draw_and_write(source: Input, request: Request, settings: Settings) -> list
         notes += _backslash_notes(parts[0])
     answered = None
     if settings.estimate:
-        found = estimates.Estimates(source, draw, groups, settings.estimate)
-        answered, lines = answers(found.estimate, settings.estimate)
+        estimating = draw.estimating(source, groups, settings.estimate)
+        answered, lines = job.answers(estimating, settings.estimate)
         notes += lines
 
     summary = job.summary(settings, report, answered) if settings.summary else None
@@ -107,9 +103,10 @@ def _named(settings: Settings) -> Iterator[None]:
 
 
 def _refuse_points_of_thousands(source: Input, request: Request, others: tuple[str, ...]) -> None:
-    """Beside semicolons, `1.234` among whole numbers is likely to be a thousand times as much.
+    """Refuse a column whose points may mark thousands.
 
-    Like our own readers, this judges by the first rows.
+    Beside semicolons, `1.234` among whole numbers is likely to be a thousand times as much. Like
+    our own readers, this judges by the first rows.
     """
     tested = where.nodes.read_as_values(request.where.root) if request.where else ()
     for name in filter(None, (*tested, request.amount, *others)):
@@ -125,6 +122,7 @@ def _refuse_points_of_thousands(source: Input, request: Request, others: tuple[s
 
 
 def _backslash_notes(rows: DataFrame) -> list[str]:
+    """Warn if the sample suggests that the input escapes its quotes with backslashes."""
     rows = rows.toDF(*(f"c{number}" for number in range(len(rows.columns)))).limit(_AUDITED_ROWS)
     if rows.where(F.concat_ws(" ", *rows.columns).contains('\\"')).isEmpty():
         return []

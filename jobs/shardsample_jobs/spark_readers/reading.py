@@ -1,22 +1,28 @@
-"""The job's input as Spark's own readers give it: its rows, its columns by name, and its files."""
+"""The job's input is opened here by Spark's own readers, which give its rows, columns and files."""
 
 import glob
 import os
 import re
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql.types import DataType, StringType, StructField, StructType
+from pyspark.sql.types import (
+    BooleanType,
+    DataType,
+    NumericType,
+    StringType,
+    StructField,
+    StructType,
+)
 
-from shardsample.files import formats, match_column, storage
+from shardsample.files import InputError, formats, match_column, storage
 from shardsample.files.commit import output
 from shardsample_jobs.settings import Settings
-from shardsample_jobs.spark_readers import staging, writing
+from shardsample_jobs.spark_readers import exact, staging, writing
 from shardsample_jobs.usage import UsageError
 
 _PLACES = {"source_file": "file_path", "source_row": "row_index"}
@@ -26,9 +32,10 @@ _GUESSES_TYPES = "spark.sql.sources.partitionColumnTypeInference.enabled"
 
 
 class Input:
-    """`rows` has the columns c0, c1 and so on, so that no name of the user's is parsed as SQL.
+    """An input is the table or the files that the settings name, as Spark has opened them.
 
-    After those come `source_file` and `source_row`, if they are to be added.
+    `rows` has the columns c0, c1 and so on, so that no name of the user's is parsed as SQL. After
+    those come `source_file` and `source_row`, if they are to be added.
     """
 
     def __init__(self, spark: SparkSession, settings: Settings) -> None:
@@ -43,9 +50,10 @@ class Input:
         finally:
             spark.conf.set(_GUESSES_TYPES, before)
         if self.kind in ("text", "jsonl") and (request.columns or request.add):
+            advice = "; give --spark-format json" if self.kind == "jsonl" else ""
             raise UsageError(
                 f"Spark's readers copy the lines of {self.kind} whole, so they take no --columns "
-                "or --add" + "; give --spark-format json" * (self.kind == "jsonl")
+                f"or --add{advice}"
             )
         places = {name: self._place(name) for name in request.add if name in _PLACES}
         numbers = [f"c{number}" for number in range(len(self._df.columns))]
@@ -59,7 +67,7 @@ class Input:
             self._shown.append((F.col(name), name))
 
     def column(self, name: str) -> Column:
-        """The column of that name in `rows` or else, if it has dots, the nested field."""
+        """Find the column of that name in `rows` or else, if it has dots, the nested field."""
         if self.kind != "jsonl":
             return self._find(name)[0]
         whole = _json_field([name])
@@ -69,25 +77,38 @@ class Input:
         return F.coalesce(whole, _json_field(name.split("."))) if "." in name else whole
 
     def is_text(self, name: str) -> bool:
-        """Whether it is a cell or a folder's value, whose text may spell a number or a date."""
+        """Tell whether it is a cell or a folder's value, which may spell a number or a date."""
         kind = self.rows.select(self.column(name)).schema[0].dataType
         is_untyped = self.kind in ("csv", "tsv", "jsonl") or self._is_from_a_folder(name)
         return is_untyped and isinstance(kind, StringType)
 
+    def numbers(self, name: str) -> Column:
+        """Read a column as numbers, with null for a missing value. Raise if its type has none."""
+        column = self.column(name)
+        if self.is_text(name):
+            return exact.numeral(column).cast("double")
+        kind = self.rows.select(column).schema[0].dataType
+        if not isinstance(kind, NumericType | BooleanType):
+            raise InputError(
+                f"{self.name}: {name!r} is of type {kind.simpleString()}, not a number"
+            )
+        return column.cast("double")
+
     def shown(self, rows: DataFrame) -> DataFrame:
-        """The output's columns, of rows that have those of `rows` and any sample weight."""
+        """Select the output's columns, from those of `rows` and any sample weight."""
         columns, names = zip(*self._shown, strict=True)
         return rows.select(*columns).toDF(*names)
 
     def guard(self) -> output.Guard:
+        """Make the guard that keeps the output away from this input."""
         files, folders = [*map(storage.as_path, self._files)], self._settings.inputs
         if self._settings.table and files:
             # The table's folder is the one above any column=value folders.
             folders = tuple({re.sub(r"(/[^/]+=[^/]*)*/[^/]*$", "", path) for path in files})
         return output.Guard(folders, files)
 
-    def versions(self) -> list[dict[str, Any]]:
-        """Each file with its size and its time, for the summary. None is opened."""
+    def versions(self) -> list[dict[str, str | int | None]]:
+        """List each file with its size and its time, for the summary. None is opened."""
         if not self._files:
             return [{"path": self.name, "version": None}]
         reader = self._df.sparkSession.read.format("binaryFile").option("recursiveFileLookup", True)
@@ -104,7 +125,7 @@ class Input:
         return [*map(unquote, self._df.inputFiles())]
 
     def _is_from_a_folder(self, name: str) -> bool:
-        """Whether `column=value` folders give this column. All of Spark's files have the same."""
+        """Tell whether `column=value` folders give this column. All the files have the same."""
         if self._settings.table or self.kind in _TABLE_FORMATS or not self._files:
             return False
         named = map(unquote, re.findall(r"/([^/=]+)=[^/]*(?=/)", self._files[0]))
@@ -112,7 +133,7 @@ class Input:
         return match_column(name, columns, "the input") is not None
 
     def _find(self, name: str) -> tuple[Column, str]:
-        """The column, and its name as the data spells it."""
+        """Find the column, and its name as the data spells it."""
         df, steps = self._df, []
         is_whole = match_column(name, df.columns, "the input") is not None
         column: Column | None = None
@@ -130,6 +151,7 @@ class Input:
         return column, ".".join(steps)
 
     def _place(self, name: str) -> Column:
+        """Give `source_file` or `source_row`, from the metadata that Spark keeps of each row."""
         fields: list[str] = []
         # A column of the user's would hide Spark's own.
         if "_metadata" not in map(str.lower, self._df.columns):
@@ -149,7 +171,7 @@ class Input:
 
 
 def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
-    """The rows, and their format. Lines stay whole, and CSV values stay text, as in any file."""
+    """Open the rows and name their format. Lines stay whole, and CSV values stay text."""
     if settings.table:
         return spark.read.table(settings.table), "parquet"
     paths, reading = list(map(_anchored, settings.inputs)), settings.request.reading
@@ -172,12 +194,13 @@ def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
 
 
 def _anchored(path: str) -> str:
-    """A path that is on this disk means this disk. Spark would try its default file system."""
+    """Make a path on this disk say so, or Spark would try its default file system."""
     is_local = not storage.scheme(path) and (os.path.exists(path) or glob.glob(path))
     return f"file://{os.path.abspath(path)}" if is_local else path
 
 
 def _json_field(path: list[str]) -> Column:
+    """Read the field at this path in a line of JSON, as text."""
     value = F.col("c0")
     for name in path:  # An object that is read as text stays JSON, for the next step to parse.
         value = F.from_json(value, StructType([StructField(name, StringType())]))[name]

@@ -1,4 +1,16 @@
-"""Exact samples on Spark: `sample` and `split` for DataFrames, the two `aggregate`s for RDDs."""
+"""These are exact samples on Spark: `sample` and `split` of DataFrames, and `aggregate`s of RDDs.
+
+Begin at `rdd`, which fills a reservoir for each partition and merges them. Every other module is
+for DataFrames, whose rows never leave the JVM, so they restate the rules as Spark expressions:
+
+- `dataframe` has the calls, and chooses a route;
+- `dataset` gives each row its draw, among the working `columns`;
+- `sampling` is the main route, and `budgets`, `stand_ins` and `splitting` are the others;
+- `sizes` and `ranks` tell how many rows each group gets, and which;
+- `storage` makes the result hold still, and `plans` tells what is known before a read.
+
+This package may import PySpark, `core` and `design`.
+"""
 
 try:
     import pyspark  # noqa: F401

@@ -63,7 +63,8 @@ def draw(dataset: Dataset, storage: Storage) -> Drawn:
     if dataset.adds_weight:
         weight = sampling.weight_by_threshold(F.col(_STOP)[c.PRIORITY])
         chosen = chosen.withColumn(c.SAMPLE_WEIGHT, weight)
-    return Drawn(chosen, chosen.count())
+    affordable = F.when(F.col(_BUDGET).isNotNull(), F.col(c.SEEN) - F.col(_TOO_DEAR))
+    return Drawn(chosen, chosen.count(), census.withColumn(c.POPULATION, affordable))
 
 
 def _capped() -> Column:

@@ -1,11 +1,12 @@
-"""The calls that users and the job make.
+"""These are the calls on DataFrames: `sample` and `split` for users, and `draw` for the job.
 
-Samples and splits of DataFrames, all inside the JVM. Begin reading at `sampling`.
+Each makes a `Dataset`, chooses a route, and hands over the result. No row leaves the JVM.
 """
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -16,15 +17,30 @@ from shardsample.design.parts import Parts, PartSizes
 from shardsample.design.sizes import Sizes
 from shardsample.spark import budgets, sampling, splitting, stand_ins
 from shardsample.spark import columns as c
-from shardsample.spark.dataset import Dataset
-from shardsample.spark.storage import Folder, Storage, is_lost_checkpoint
+from shardsample.spark.dataset import Columns, Dataset
+from shardsample.spark.sampling import Drawn
+from shardsample.spark.storage import Folder, Storage, retried
 
-__all__ = ["draw", "is_lost_checkpoint", "sample", "split"]
-
-Columns = str | Column | Sequence[str | Column]
 T = TypeVar("T")
 
-_ATTEMPTS = 3
+_PART = c.PREFIX + "part"  # the number of the part that a row is counted for
+_INPUT = -1  # This number stands for the whole input.
+
+
+class Counted(NamedTuple):
+    """`draw` returns a sample alone or a split's parts, and what each group put in them.
+
+    `counts` has a row for each group. Its columns are the keys, and then:
+
+    - `groups`, which is 1, so that rows can be added up;
+    - `seen`, all its rows;
+    - `population`, what had a chance: its units, or else its rows;
+    - `spent`, what its sample costs under a budget;
+    - `rows0`, `units0`, `rows1` and so on, what it gave to each part.
+    """
+
+    parts: list[DataFrame]
+    counts: DataFrame
 
 
 def sample(
@@ -43,7 +59,7 @@ def sample(
     cost: str | Column | None = None,
     add: Sequence[str] | None = None,
 ) -> DataFrame:
-    """Exactly min(k, n) rows of `df`, in its schema, with every subset equally likely.
+    """Draw exactly min(k, n) rows of `df`, in its schema, with every subset equally likely.
 
     `k` may be a `Percent`. With `by`, it is k rows from each group, or a mapping, `Proportional` or
     `Balanced`. Rows are drawn in proportion to `weight`. With a seed, the same partitions give the
@@ -69,8 +85,8 @@ def sample(
     )
     dataset = Dataset(df, design, by, add)
     if df.isStreaming:
-        return _of_stream(dataset, store)[0]
-    return _run(_sample, dataset, store)
+        return splitting.of_stream(dataset, store)[0]
+    return _run(_sample, dataset, store).rows
 
 
 def split(
@@ -108,64 +124,112 @@ def split(
         parts, seed, row_id=row_id, grouped=grouped, unit=unit, rounding=rounding, stable=stable
     )
     dataset = Dataset(df, design, by)
-    found = _of_stream(dataset, store) if df.isStreaming else _run(_split, dataset, store)
+    found = splitting.of_stream(dataset, store) if df.isStreaming else _run(_split, dataset, store)
     return dict(zip(parts.names, found, strict=True))
 
 
-def draw(df: DataFrame, design: Design, by: Columns | None, add: list[str]) -> list[DataFrame]:
-    """For the job, whose options are already one value: a split's parts, or a sample alone."""
-    dataset = Dataset(df, design, by, add)
-    return _run(_split, dataset, None) if design.parts else [_run(_sample, dataset, None)]
+def draw(df: DataFrame, design: Design, by: list[str], adds_weight: bool) -> Counted:
+    """Draw a design for the job, which names plain columns and reports on the groups."""
+    add = [c.SAMPLE_WEIGHT] if adds_weight else []
+    dataset = Dataset(df, design, by or None, add, keeps_census=True)
+    if design.parts is None:
+        rows, _, census = _run(_sample, dataset, None)
+        return Counted([rows], _counts(dataset, by, [rows], census))
+    parts = _run(_split, dataset, None)
+    # The parts are counted as they are now, so the caller can tell if the input has changed.
+    counts = _counts(dataset, by, parts, None)
+    if adds_weight:
+        counts = counts.localCheckpoint()
+        parts = [_weighted(part, number, design, counts, by) for number, part in enumerate(parts)]
+    return Counted(parts, counts)
 
 
-def _sample(dataset: Dataset, storage: Storage) -> DataFrame:
+def _run(work: Callable[[Dataset, Storage], T], dataset: Dataset, store: Folder | None) -> T:
+    """Do the work with a storage of its own, and then give its notes as warnings."""
+    storage = Storage(dataset.df.sparkSession, store)
+    try:
+        result = retried(partial(work, dataset, storage))
+    finally:
+        storage.release()
+    for note in dict.fromkeys(dataset.notes):
+        warnings.warn(note, stacklevel=3)
+    return result
+
+
+def _sample(dataset: Dataset, storage: Storage) -> Drawn:
+    """Draw a sample by the route that suits its design, and leave only the user's columns."""
     design, df = dataset.design, dataset.df
     if dataset.adds_weight:
         df = df.withColumn(c.SAMPLE_WEIGHT, F.lit(1.0))
     if design.measure.is_cost:
-        rows, size = budgets.draw(dataset, storage)
+        drawn = budgets.draw(dataset, storage)
     elif design.size.number == 0:
-        return df.limit(0)
+        return Drawn(df.limit(0), 0)
     elif design.stable:
-        rows, size = splitting.stable_sample(dataset, storage)
+        drawn = splitting.stable_sample(dataset, storage)
     elif design.draws.by_unit:
-        rows, size = stand_ins.draw_units(dataset, storage)
+        drawn = stand_ins.draw_units(dataset, storage)
     else:
-        rows, size = stand_ins.draw_by_file(dataset, storage) or sampling.draw(
-            dataset, dataset.rows(), storage
-        )
+        by_file = stand_ins.draw_by_file(dataset, storage)
+        drawn = by_file or sampling.draw(dataset, dataset.rows(), storage)
+    rows, size, census = drawn
     if size and design.draws.by_row_id:
-        is_repeated = rows.select(*dataset.keys, c.DRAW).distinct().count() < size
-        dataset.notes += [REPEATED_ID] * is_repeated
-    result = storage.guard(c.strip(rows), size)
-    return dataset.lineage.hand_over(result, df, has_new_columns=not storage.keeps_columns)
+        different = rows.select(*dataset.keys, c.DRAW).distinct().count()
+        dataset.notes += [REPEATED_ID] if different < size else []
+    rows = storage.guard(c.strip(rows), size)
+    return Drawn(dataset.lineage.hand_over(rows, df, not storage.keeps_columns), size, census)
 
 
 def _split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
-    parts = (splitting.stable_split if dataset.design.stable else splitting.split)(dataset, storage)
+    """Make a split's parts by the route that suits its design."""
+    route = splitting.stable_split if dataset.design.stable else splitting.split
+    parts = route(dataset, storage)
     return [dataset.lineage.hand_over(part, dataset.df, storage.is_folder) for part in parts]
 
 
-def _of_stream(dataset: Dataset, store: Folder | None) -> list[DataFrame]:
-    if store is not None:
-        raise ValueError(
-            "store has no meaning for a stream, of which nothing is kept; leave it out"
-        )
-    return splitting.of_stream(dataset)
+def _counts(
+    dataset: Dataset, by: list[str], parts: list[DataFrame], census: DataFrame | None
+) -> DataFrame:
+    """Make `Counted.counts`. The input is read for it only if a sample's route took no census."""
+    design, keys, part = dataset.design, dataset.keys if by else [], F.col(_PART)
+    frames = dict(enumerate(parts))
+    if census is None and not design.parts:
+        frames[_INPUT] = dataset.df
+    alike = [*keys, *dataset.ids, dataset.amount]
+    tagged = (dataset.rows(df).select(*alike, F.lit(n).alias(_PART)) for n, df in frames.items())
+    rows = reduce(lambda a, b: a.union(b), tagged).withColumn(c.TIMES, F.lit(1))
+    if design.draws.by_unit:
+        rows = rows.groupBy(*alike, _PART).agg(F.count("*").alias(c.TIMES))
+    # The parts of a split make up the input.
+    is_input = F.lit(True) if design.parts else part == _INPUT
+    has_chance = (is_input & (F.col(dataset.amount) > 0)).cast("long")
+    rows = rows.withColumns({c.SEEN: F.when(is_input, F.col(c.TIMES)), c.POPULATION: has_chance})
+    if census is not None:
+        census = census.filter(F.col(c.SEEN) > 0).select(*keys, c.SEEN, c.POPULATION)
+        rows = rows.unionByName(census, allowMissingColumns=True)
+
+    amounts = {
+        "seen": F.col(c.SEEN),
+        "population": F.col(c.POPULATION),
+        "spent": F.when(part == 0, F.col(dataset.amount)),
+    }
+    for number in range(len(parts)):
+        amounts[f"rows{number}"] = F.when(part == number, F.col(c.TIMES))
+        amounts[f"units{number}"] = F.when(part == number, 1)
+    totals = (F.coalesce(F.sum(amount), F.lit(0)) for amount in amounts.values())
+    return rows.groupBy(*keys).agg(F.lit(1), *totals).toDF(*by, "groups", *amounts)
 
 
-def _run(work: Callable[[Dataset, Storage], T], dataset: Dataset, store: Folder | None) -> T:
-    storage = Storage(dataset.df.sparkSession, store)
-    for attempt in range(1, _ATTEMPTS + 1):
-        try:
-            result = work(dataset, storage)
-            break
-        except Exception as error:
-            # Spark cannot recompute a checkpoint that an executor took with it, but we can.
-            if attempt == _ATTEMPTS or not is_lost_checkpoint(error):
-                raise
-        finally:
-            storage.release()
-    for note in dict.fromkeys(dataset.notes):
-        warnings.warn(note, stacklevel=3)
-    return result
+def _weighted(
+    part: DataFrame, number: int, design: Design, counts: DataFrame, by: list[str]
+) -> DataFrame:
+    """Add the sample weight to a split's part: its group's population over its expected size."""
+    if design.stable:
+        return part.withColumn(c.SAMPLE_WEIGHT, F.lit(design.stable_weights()[number]))
+    if design.parts and design.parts.folds:
+        return part.withColumn(c.SAMPLE_WEIGHT, F.lit(float(design.parts.folds)))
+    shared_by = by if design.rounding == "largest" else []
+    weight = F.try_divide(F.sum("population"), F.sum(f"units{number}")).alias(c.SAMPLE_WEIGHT)
+    weights = counts.groupBy(*(F.col(key).alias(f"its_{key}") for key in shared_by))
+    same = [F.col(key).eqNullSafe(F.col(f"its_{key}")) for key in shared_by]
+    return part.join(weights.agg(weight), same or F.lit(True))

@@ -1,7 +1,8 @@
-"""The user's DataFrame: check the columns that the options name, and add the working columns."""
+"""A `Dataset` checks the columns that a design names, and adds the working columns to the rows."""
 
 import math
 import re
+from collections.abc import Sequence
 from functools import reduce
 from operator import or_
 from typing import Any
@@ -19,24 +20,34 @@ from shardsample.spark import columns as c
 from shardsample.spark import plans
 from shardsample.spark.plans import Lineage
 
+Columns = str | Column | Sequence[str | Column]
+
 _SHOWN = 200  # characters of a row, in an error
-_AMOUNT_TYPES = (T.NumericType, T.BooleanType)
 # By name, because Spark 3.5 has none of these classes.
 _ATOMS_WITHOUT_EQUALITY = ("VariantType", "GeometryType", "GeographyType")
 
 
 class Dataset:
-    """Making one reads no data, so every mistake that can be seen by then is refused at once.
+    """A dataset is the user's DataFrame, with the design that is to be drawn from it.
 
-    `notes` gathers the warnings of a call, which are given once it has succeeded.
+    Making one reads no data, so every mistake that can be seen by then is refused at once.
+    `keys`, `ids` and `amount` name working columns. `notes` gathers the warnings of a call, which
+    are given once it has succeeded. `keeps_census` says that the caller wants the groups' counts.
     """
 
-    def __init__(self, df: DataFrame, design: Design, by: Any, add: Any = None) -> None:
+    def __init__(
+        self,
+        df: DataFrame,
+        design: Design,
+        by: Columns | None,
+        add: Sequence[str] | None = None,
+        keeps_census: bool = False,
+    ) -> None:
         _require_frame(df, design)
-        self.df = df
+        self.df, self.keeps_census = df, keeps_census
         self.adds_weight = _wants_weight(df, add)
         self.notes: list[str] = []
-        self._named: dict[str, Column] = {}
+        self._named = {c.WEIGHT: F.lit(1.0)}
         self.key_fields = self._add(c.KEY, "by", by)
         for field in self.key_fields:
             if not _has_equality(field.dataType):
@@ -44,20 +55,28 @@ class Dataset:
         self.keys = [f"{c.KEY}{n}" for n in range(len(self.key_fields) or 1)]
 
         fields = self._add(c.ID, design.draws.option, design.draws.named)
+        advice = "; filter out the rows that have none" if design.draws.by_unit else ""
+        self.null_id = design.draws.null_rule + advice
         self.ids = [f"{c.ID}{n}" for n in range(len(fields))]
         for name, field in zip(self.ids, fields, strict=True):
             self._named[name] = _as_bytes(self._named[name], field, design.draws.by_unit)
 
-        self._named[c.WEIGHT] = F.lit(1.0)
-        if (measure := design.measure).named is not None:
-            name = c.COST if measure.is_cost else c.WEIGHT
-            self._named[name] = _amount(df, measure.option, measure.named, measure.rule)
+        measure = design.measure
+        self.amount = c.COST if measure.is_cost else c.WEIGHT
+        if measure.named is not None:
+            column, field = _find(df, measure.option, measure.named)
+            if not isinstance(field.dataType, T.NumericType | T.BooleanType):
+                raise ValueError(f"bad {measure.option} {_describe(field)}: {measure.rule}")
+            self._named[self.amount] = column.cast("double")
 
         self.lineage = Lineage(df.withColumns(self._named))
         self.design = self.lineage.take_seed(design, has_ids=bool(self.ids))
 
     def rows(self, df: DataFrame | None = None) -> DataFrame:
-        """The input, or a `df` made from it, with keys, weight, position, draw and validity."""
+        """Add keys, weight, position, draw and validity to the input, or to a `df` made from it.
+
+        This is where a row gets its luck: the draw is the hash of its ids, or of its position.
+        """
         df = self.df if df is None else df
         # A stream has no positions, and needs none, since it is sampled by ids.
         position = F.lit(0) if df.isStreaming else F.monotonically_increasing_id()
@@ -66,7 +85,7 @@ class Dataset:
         if not self.key_fields:
             # All rows are one group. With a literal key, Spark would see a cross join later.
             rows = rows.withColumn(self.keys[0], F.col(c.POSITION) < 0)
-        amount = F.col(c.COST if c.COST in self._named else c.WEIGHT)
+        amount = F.col(self.amount)
         # NaN is above infinity in Spark's order.
         is_bad_amount = ~F.coalesce((amount >= 0) & (amount < math.inf), F.lit(False))
         invalid, seed = reduce(or_, map(F.isnull, self.ids), is_bad_amount), self.design.seed or 0
@@ -77,17 +96,12 @@ class Dataset:
         return rows.withColumns({c.DRAW: draw, c.INVALID: invalid})
 
     def is_deterministic(self) -> bool:
-        """Whether the input, and the columns that the options name, are the same in every run."""
+        """Tell whether the input, and the columns that the design names, are alike in every run."""
         named = (column.alias(name) for name, column in self._named.items())
         return plans.is_deterministic(self.df.select(*named))
 
-    @property
-    def null_id(self) -> str:
-        if not self.design.draws.by_unit:
-            return priorities.NULL_ID
-        return "a unit cannot be null; filter out the rows that have none"
-
     def require_valid(self, rows: DataFrame) -> None:
+        """Look for an invalid row, and refuse it."""
         if not rows.filter(c.INVALID).isEmpty():
             self.refuse_invalid(rows)
 
@@ -98,19 +112,22 @@ class Dataset:
             for (weight,) in invalid.select(c.WEIGHT).take(1):
                 priorities.check_weight(weight)
         for row in invalid.take(1) if self.design.measure.is_cost else ():
-            if (cost := row[c.COST]) is None or not 0 <= cost < math.inf:
+            cost = row[c.COST]
+            if cost is None or not 0 <= cost < math.inf:
                 raise ValueError(f"{self._name(row)}: {budgets.bad_cost(cost)}")
         raise ValueError(self.null_id)
 
     def _name(self, row: Row) -> str:
-        """A DataFrame's rows have no numbers, so one is known by its id or else its values."""
-        if self.ids and None not in (ids := [row[name] for name in self.ids]):
+        """Name a row by its id or else its values, since a DataFrame's rows have no numbers."""
+        ids = [row[name] for name in self.ids]
+        if ids and None not in ids:
             return "the row with the id " + ", ".join(repr(n.decode(errors="replace")) for n in ids)
         values = [v for v, name in zip(row, row.__fields__, strict=True) if c.PREFIX not in name]
         text = ", ".join(map(repr, values))
-        return f"the row ({text[:_SHOWN]}{'...' * (len(text) > _SHOWN)})"
+        return f"the row ({text[:_SHOWN]}{'...' if len(text) > _SHOWN else ''})"
 
-    def _add(self, prefix: str, option: str, columns: Any) -> list[T.StructField]:
+    def _add(self, prefix: str, option: str, columns: object) -> list[T.StructField]:
+        """Find the columns that an option names, and number them after this prefix."""
         if columns is None:
             return []
         if not isinstance(columns, list | tuple):
@@ -123,6 +140,7 @@ class Dataset:
 
 
 def _require_frame(df: DataFrame, design: Design) -> None:
+    """Refuse anything but a DataFrame from which this design can be drawn."""
     kind = type(df)
     # By attribute, because before Spark 4 the DataFrame of Spark Connect is an unrelated class.
     if not hasattr(kind, "isStreaming"):
@@ -140,7 +158,8 @@ def _require_frame(df: DataFrame, design: Design) -> None:
         raise ValueError(f"column names that begin with {c.PREFIX!r} are reserved; rename them")
 
 
-def _wants_weight(df: DataFrame, add: Any) -> bool:
+def _wants_weight(df: DataFrame, add: Sequence[str] | None) -> bool:
+    """Check the option `add`, and tell whether it asks for the sample weight."""
     names = [add] if isinstance(add, str) else list(add or ())
     for name in names:
         if name != c.SAMPLE_WEIGHT:
@@ -153,15 +172,8 @@ def _wants_weight(df: DataFrame, add: Any) -> bool:
     return bool(names)
 
 
-def _amount(df: DataFrame, option: str, given: Any, rule: str) -> Column:
-    column, field = _find(df, option, given)
-    if not isinstance(field.dataType, _AMOUNT_TYPES):
-        raise ValueError(f"bad {option} {_describe(field)}: {rule}")
-    return column.cast("double")
-
-
 def _find(df: DataFrame, option: str, given: Any) -> tuple[Column, T.StructField]:
-    """An expression, a top-level column by its plain name, or else a nested field."""
+    """Find an expression, a top-level column by its plain name, or else a nested field."""
     column, names = given, df.columns
     if isinstance(given, str):
         alike = [name for name in names if name.lower() == given.lower()]
@@ -184,7 +196,7 @@ def _find(df: DataFrame, option: str, given: Any) -> tuple[Column, T.StructField
 
 
 def _as_bytes(column: Column, field: T.StructField, is_unit: bool) -> Column:
-    """An id as the core spells it. Not as text, which Spark may hash by its collation."""
+    """Spell an id as the core does, in bytes, since Spark may hash text by its collation."""
     kind = field.dataType
     is_whole = isinstance(kind, T.DecimalType) and kind.scale == 0
     if is_whole or isinstance(kind, T.IntegralType | T.DateType):
@@ -195,6 +207,7 @@ def _as_bytes(column: Column, field: T.StructField, is_unit: bool) -> Column:
 
 
 def _has_equality(kind: T.DataType) -> bool:
+    """Tell whether Spark can group by values of this type."""
     if isinstance(kind, T.StructType):
         return all(_has_equality(field.dataType) for field in kind)
     if isinstance(kind, T.ArrayType):
@@ -204,4 +217,5 @@ def _has_equality(kind: T.DataType) -> bool:
 
 
 def _describe(field: T.StructField) -> str:
+    """Show a column's type and name, for an error."""
     return f"{field.dataType.simpleString()} (column {field.name!r})"

@@ -1,21 +1,17 @@
-"""What a DataFrame's plan tells before any data is read.
+"""A DataFrame's plan tells some things before any data is read, and they are found out here.
 
-The plan is read as text, the only form that Spark Connect shows. Where a platform hides it, every
-answer is the cautious one.
-
-Whether a DataFrame gives the same rows every time that it runs.
-
-A wrong yes lets a row fall in two parts, and a wrong no only costs storage. So these lists hold
-what is known to be safe. Spark's own word is not enough: it calls `first`, a limit and the time of
-day deterministic.
+`Lineage` knows its files, its partitions and the seeds that were used on it. `is_deterministic`
+knows whether it gives the same rows every time. Spark Connect shows a plan only as text. Where a
+platform hides it altogether, every answer is the cautious one.
 """
 
 import dataclasses
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -26,35 +22,53 @@ from shardsample.design.design import Design
 _MARK = re.compile(r"shardsample:(-?\d+:[a-z]+):(\d+)")
 
 
+T = TypeVar("T")
+
+
+def ask(question: Callable[[], T], otherwise: T) -> T:
+    """Ask the platform something that it may refuse, with any error of its own."""
+    with suppress(Exception):
+        return question()
+    return otherwise
+
+
+def _is_classic(df: DataFrame) -> bool:
+    """Tell whether the DataFrame is in a JVM that we can call, and not behind Spark Connect."""
+    return "_jdf" in vars(df)
+
+
+def _plan_text(df: DataFrame) -> str:
+    """Give what `explain` can only print."""
+    if _is_classic(df):
+        return str(df._jdf.queryExecution().toString())
+    return str(df._explain_string(extended=True))  # type: ignore[operator]
+
+
 class Lineage:
-    def __init__(self, df: Any) -> None:
-        self._df = df
-        self._is_classic = "_jdf" in vars(df)
-        self.text = ""
-        with suppress(Exception):  # `explain` can only print it.
-            if self._is_classic:
-                self.text = self._df._jdf.queryExecution().toString()
-            else:
-                self.text = self._df._explain_string(extended=True)
+    """A lineage knows where a DataFrame came from. `text` is its plan, and `physical` the end."""
+
+    def __init__(self, df: DataFrame) -> None:
+        self._df, self.text = df, ask(lambda: _plan_text(df), "")
         self.physical = self.text.partition("== Physical Plan ==\n")[2]
         # How many samples and splits in the input's past used each seed, on ids and on positions.
         self._uses = dict(sorted((use, int(count)) for use, count in _MARK.findall(self.text)))
 
     def files(self) -> int:
-        with suppress(Exception):
-            # PySpark would fetch the names from the JVM one by one.
-            return len((self._df._jdf if self._is_classic else self._df).inputFiles())
-        return 0
+        """Count the input's files, or give 0 if they are not known."""
+        # PySpark would fetch the names from the JVM one by one.
+        df = self._df._jdf if _is_classic(self._df) else self._df
+        return ask(lambda: len(df.inputFiles()), 0)
 
     def partitions(self) -> int:
-        """Exact where asking runs no job. Otherwise a guess, from Spark's default for a shuffle."""
-        if self._is_classic and self.text and not re.search("Exchange|[Ss]ubquery", self.physical):
+        """Count the partitions if that runs no job, or else guess from Spark's default of 200."""
+        df = self._df
+        if _is_classic(df) and self.text and not re.search("Exchange|[Ss]ubquery", self.physical):
             with suppress(Exception):
-                return int(self._df._jdf.queryExecution().toRdd().getNumPartitions())
+                return int(df._jdf.queryExecution().toRdd().getNumPartitions())
         return max(200, self.files())
 
     def take_seed(self, design: Design, has_ids: bool) -> Design:
-        """The options with the seed to draw by, which is not theirs if that was used before.
+        """Give the design with the seed to draw by, which is not its own if that was used before.
 
         One seed gives the same draw to the same position, so a second step would follow the first.
         """
@@ -71,18 +85,20 @@ class Lineage:
                     stacklevel=4,
                 )
             return design
-        batch = None
-        with suppress(Exception):  # Spark Connect has no context.
-            batch = self._df.sparkSession.sparkContext.getLocalProperty("streaming.sql.batchId")
+        # Spark Connect has no context.
+        batch = ask(
+            lambda: self._df.sparkSession.sparkContext.getLocalProperty("streaming.sql.batchId"),
+            None,
+        )
         if not earlier and batch is None:
             return design
         return dataclasses.replace(design, seed=derive_seed("again", design.seed, earlier, batch))
 
     def hand_over(self, result: DataFrame, df: DataFrame, has_new_columns: bool) -> DataFrame:
         """Make `df.amount` resolve on the result, and mark its plan with the seeds it has used."""
-        if not self._is_classic:
+        if not _is_classic(self._df):
             # Spark Connect finds such a column by the id of the plan that it was taken from.
-            step: Any = df._plan
+            step = df._plan
             while step is not None:
                 result = result.filter(F.lit(True))
                 # The attribute's name changed in Spark 4.
@@ -96,6 +112,7 @@ class Lineage:
 
 
 def _names(text: str) -> frozenset[str]:
+    """Make a set of these words, in lower case."""
     return frozenset(text.lower().split())
 
 
@@ -125,25 +142,27 @@ _CALLS = _AGGREGATES | _names(
 )
 
 _EXPRESSIONS = "org.apache.spark.sql.catalyst.expressions."
-_CUT = re.compile(r"\.\.\. \d+ more (field|character)|Truncated plan of")
+_SHORTENED = re.compile(r"\.\.\. \d+ more (field|character)|Truncated plan of")
 
 
-def is_deterministic(df: Any) -> bool:
-    """Where a platform hides the plan, it is not."""
-    with suppress(Exception):
-        if "_jdf" in vars(df):
-            return _by_classes(df)
-        return _by_text(df._explain_string(extended=True))
-    return False
+def is_deterministic(df: DataFrame) -> bool:
+    """Tell whether a DataFrame is known to give the same rows every time that it runs.
+
+    A wrong yes lets a row fall in two parts, and a wrong no only costs storage. So the lists above
+    hold what is known to be safe. Spark's own word is not enough: it calls `first`, a limit and the
+    time of day deterministic.
+    """
+    return ask(lambda: _by_classes(df) if _is_classic(df) else _by_text(_plan_text(df)), False)
 
 
-def _by_classes(df: Any) -> bool:
-    """Spark knows which expressions are random or read the clock, a user's functions included."""
+def _by_classes(df: DataFrame) -> bool:
+    """Judge a plan by its classes. Spark knows which expressions are random or read the clock."""
     plan = df._jdf.queryExecution().analyzed()
-    clock = df.sparkSession._jvm.org.apache.spark.sql.catalyst.trees.TreePattern.CURRENT_LIKE()
+    jvm: Any = df.sparkSession._jvm  # Java's packages have no types here.
+    clock = jvm.org.apache.spark.sql.catalyst.trees.TreePattern.CURRENT_LIKE()
     if not plan.deterministic() or plan.containsPattern(clock):
         return False
-    # Unlike the plan's text, its JSON is never cut. A node comes just before its first child.
+    # Unlike the plan's text, its JSON is never shortened. A node comes just before its first child.
     classes = re.findall(r'"class":"([^"]+)"', plan.toJSON())
     for before, path in pairwise(["", *classes]):
         name = path.rpartition(".")[2].lower()
@@ -156,7 +175,7 @@ def _by_classes(df: Any) -> bool:
 
 
 def _by_text(text: str) -> bool:
-    """Spark Connect shows only text, which Spark cuts after 25 columns."""
+    """Judge a plan by its text, which Spark shortens after 25 columns."""
     analyzed = text.partition("== Analyzed Logical Plan ==\n")[2]
     analyzed, is_whole, later = analyzed.partition("\n== Optimized Logical Plan ==")
     # A user's function can have any name.
@@ -166,8 +185,8 @@ def _by_text(text: str) -> bool:
     for line in lines:
         operator, arguments = re.findall(r"^[ :+~-]*(\w*)(.*)", line.lower())[0]
         if operator in _SCANS:
-            continue  # It lists only columns, so a cut hides nothing.
+            continue  # It lists only columns, so shortening hides nothing.
         calls = set(re.findall(r"([^\s([,]+)\(", arguments))
-        if operator not in _OPERATORS or _CUT.search(line) or not calls <= _CALLS:
+        if operator not in _OPERATORS or _SHORTENED.search(line) or not calls <= _CALLS:
             return False
     return bool(lines)

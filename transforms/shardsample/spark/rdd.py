@@ -1,4 +1,4 @@
-"""Samples of RDDs: a reservoir per partition, merged on the executors in a fixed order."""
+"""An RDD is sampled with a reservoir for each partition, merged by executors in a fixed order."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 from zlib import crc32
 
-from shardsample.design.allocations import unlisted_warning
+from shardsample.design.allocations import Population, unlisted_warning
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.design.reservoirs import AnyReservoir, Filler, population
@@ -29,6 +29,7 @@ _MAX_HELD_KEYS = 100_000
 _BATCH = 2048
 _LONG_RUN = 32
 
+# The user's key, and the reservoir of its values.
 Keyed = tuple[Any, AnyReservoir]
 
 
@@ -39,7 +40,7 @@ def aggregate(
     weight: Callable[[Any], float] | None = None,
     row_id: Callable[[Any], object] | None = None,
 ) -> AnyReservoir:
-    """A reservoir over the whole RDD: `.sample()` gives min(k, n) records and `.seen` gives n.
+    """Fill a reservoir from the RDD: `.sample()` gives min(k, n) records and `.seen` gives n.
 
     Runs at once and reads the RDD once. The driver receives k records, however many partitions
     there are. With a seed, the same partitions give the same sample; with `row_id` too, any
@@ -74,7 +75,7 @@ def aggregate_by_key(
     *,
     rounding: str = "largest",
 ) -> RDD[Keyed]:
-    """An RDD of (key, reservoir), with a reservoir over the values of each key.
+    """Give an RDD of (key, reservoir), with a reservoir over the values of each key.
 
     `k` is a size for every key, a mapping of keys to sizes, `Proportional` or `Balanced`. `weight`
     and `row_id` are functions of a value. Reads the pairs once, and shuffles at most k values per
@@ -100,33 +101,40 @@ def aggregate_by_key(
         .mapPartitions(_merge_groups)
     )
     # What follows goes over `groups` again, which reads the shuffle and not the input.
-    for note in _notes(groups, design):
+    census = groups.map(partial(_population, design))
+    for note in _notes(groups, census, design):
         warnings.warn(note, stacklevel=2)
     if not design.size.needs_populations:
         return groups.values()
-    census = groups.map(lambda group: population(design, group[0], group[1][1]))
     sizes = census.repartition(1).mapPartitions(
         lambda rows: design.allocation(rows).sizes().items()
     )
     return groups.join(sizes, count).values().map(_shrink)
 
 
-def _notes(groups: RDD[tuple[str, Keyed]], design: Design) -> list[str]:
-    """Worked out on the driver, since nobody sees a warning that is given on an executor."""
-    if (listed := design.size.listed) is not None:
+def _population(design: Design, group: tuple[str, Keyed]) -> Population:
+    """Tell what an allocation needs to know of a merged group."""
+    name, (_, reservoir) = group
+    return population(design, name, reservoir)
+
+
+def _notes(groups: RDD[tuple[str, Keyed]], census: RDD[Population], design: Design) -> list[str]:
+    """Work out the warnings on the driver, since nobody sees one that is given on an executor."""
+    size, listed = design.size, design.size.listed
+    if listed is not None:
         unlisted = groups.filter(lambda group: group[0] not in listed).values().keys().take(1)
         matched = groups.keys().filter(lambda name: name in listed).collect()
-        return [*map(unlisted_warning, unlisted), *design.size.unmatched_notes(set(matched))]
-    may_distort = design.size.is_shared and design.rounding == "largest"
-    if not (may_distort or design.size.at_least):
+        return [*map(unlisted_warning, unlisted), *size.unmatched_notes(set(matched))]
+    may_distort = size.is_shared and design.rounding == "largest"
+    if not (may_distort or size.at_least):
         return []
-    populations = groups.map(lambda group: population(design, group[0], group[1][1])[2])
-    size = design.size
-    quota = Quota.of_sample(size.capacity(), size.at_least, False, populations.countByValue())
+    populations = census.map(itemgetter(2)).countByValue()
+    quota = Quota.of_sample(size.capacity(), size.at_least, False, populations)
     return quota.distortion().notes() if may_distort else []
 
 
 def _require_rdd(rdd: object, name: str, instead: str) -> None:
+    """Refuse anything but an RDD, and name the call to make `instead` on a DataFrame."""
     if not hasattr(type(rdd), "mapPartitionsWithIndex"):
         raise TypeError(
             f"{name} takes an RDD, not a {type(rdd).__name__}; for a DataFrame, and on Spark "
@@ -135,23 +143,27 @@ def _require_rdd(rdd: object, name: str, instead: str) -> None:
 
 
 def _fill(filler: Filler, shard: int, records: Iterable[Any]) -> list[tuple[int, AnyReservoir]]:
+    """Offer a partition's records to a reservoir, which decides each one's chance."""
     return [(shard, filler.extend(filler.reservoir(shard), records))]
 
 
 def _merge_shards(
     shard: int, parts: Iterable[tuple[int, AnyReservoir]]
 ) -> list[tuple[int, AnyReservoir]]:
+    """Merge some partitions' reservoirs into one."""
     # A shuffle delivers in any order, and a seeded merge depends on the order.
     return [(shard, reduce(_merge, (part for _, part in sorted(parts, key=itemgetter(0)))))]
 
 
-def _merge(left: Any, right: Any) -> Any:
-    return left.merge(right)
+def _merge(left: AnyReservoir, right: AnyReservoir) -> AnyReservoir:
+    """Merge two reservoirs. One filler made both, so they are of one kind."""
+    return left.merge(right)  # type: ignore[arg-type]
 
 
 def _fill_groups(
     filler: Filler, partitions: int, shard: int, pairs: Iterable[tuple[Any, Any]]
 ) -> Iterator[tuple[tuple[str, int], Keyed]]:
+    """Fill a reservoir for each key of a partition. Yield each under its name and its shard."""
     groups: dict[str, Keyed] = {}
     held = 0
     records = iter(pairs)
@@ -177,15 +189,18 @@ def _fill_groups(
 
 
 def _hash_group(name_and_shard: tuple[str, int]) -> int:
+    """Hash a group's name alone, so that all its shards meet in one task."""
     return crc32(name_and_shard[0].encode(errors="surrogatepass"))
 
 
 def _merge_groups(parts: Iterable[tuple[tuple[str, int], Keyed]]) -> Iterator[tuple[str, Keyed]]:
+    """Merge each group's reservoirs, which come sorted by name and shard."""
     for name, run in groupby(parts, lambda part: part[0][0]):
         _, (key, first) = next(run)
         yield name, (key, reduce(_merge, (other for _, (_, other) in run), first))  # noqa: B031
 
 
 def _shrink(group_and_size: tuple[Keyed, list[int]]) -> Keyed:
+    """Shrink a group's reservoir to the size that it was allocated."""
     (key, reservoir), [size] = group_and_size
     return key, reservoir.shrink(size)

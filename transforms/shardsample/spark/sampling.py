@@ -33,6 +33,7 @@ class Drawn(NamedTuple):
 
     rows: DataFrame  # They are materialized.
     size: int | None  # It is None if the plan cannot give a wrong number of rows.
+    census: DataFrame | None = None  # Each group's `SEEN` and `POPULATION`, if they were counted.
 
 
 class _Totals(NamedTuple):
@@ -54,8 +55,9 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Drawn:
         return Drawn(storage.materialize(c.strip(_in_one_pass(rows, k))), None)
 
     census = take_census(rows, dataset, sizes.listed_table(dataset))
-    if design.size.is_percent:
+    if design.size.is_percent or dataset.keeps_census:
         census = storage.materialize(census, lazily=True)
+    if design.size.is_percent:
         design = design.counted(census.agg(F.sum(c.SEEN)).collect()[0][0] or 0)
 
     # A weight that comes from the best row that was not drawn needs that row too.
@@ -84,11 +86,11 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Drawn:
         chosen = _with_weights(chosen, candidates, groups, dataset, totals.are_few)
         dataset.notes += _bias_notes(groups, dataset.design) if totals.are_few else []
     elif is_stored:
-        return Drawn(chosen, totals.size)
+        return Drawn(chosen, totals.size, census)
     if totals.size <= ranks.MODEST and storage.is_firm:
         # This drops no row. It tells Spark's planner that the sample is small enough to broadcast.
         chosen = chosen.limit(totals.size)
-    return Drawn(storage.materialize(chosen), totals.size)
+    return Drawn(storage.materialize(chosen), totals.size, census)
 
 
 def is_plain(dataset: Dataset) -> bool:

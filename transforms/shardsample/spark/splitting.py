@@ -1,16 +1,14 @@
-"""How a split is made. The first part takes each group's smallest draws, and so on.
+"""A split of a DataFrame is made here. The first part takes each group's smallest draws, and so on.
 
 1. Count the rows, or the units, in thin slices of priority.
-2. Work out each group's size in each part, and so the rank at which each part ends.
-3. Find the draw that has that rank, by sorting only the slice that holds it.
+2. Work out each group's size in each part, and so the rank at which each part ends. This restates
+   `design.parts` as Spark expressions.
+3. Find the draw that has that rank, the cut, by sorting only the slice that holds it.
 4. Each part is a filter on the draw.
 
 Ids give the same draws every time, so the filters can run on the input itself. Where there are
-none, or they do not hold still, the rows are materialized first.
-
-`core.parts` as Spark expressions: the rank at which each part ends in each group.
-
-Stable samples and splits. The cuts are constants, so each part is a filter on the hash.
+none, or they do not hold still, the rows are materialized first. The cuts of a stable design are
+constants, so it needs only step 4, and its sample is the first part.
 """
 
 import warnings
@@ -28,27 +26,17 @@ from shardsample.spark import columns as c
 from shardsample.spark import ranks, sizes, stand_ins
 from shardsample.spark.dataset import Dataset
 from shardsample.spark.sampling import Drawn
-from shardsample.spark.storage import Storage
+from shardsample.spark.storage import Folder, Storage
 
 _PORTABLE_TYPES = (T.StringType, T.BinaryType, T.IntegralType, T.BooleanType, T.DateType)
 
 
-def split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
-    rows, found = dataset.rows(), None
-    if dataset.ids and dataset.is_deterministic():
-        found = _split(dataset, rows, storage, is_held=False)
-    found = found or _split(dataset, storage.hold(rows), storage, is_held=True)
-    assert found is not None
-    return found
-
-
-def _split(
-    dataset: Dataset, rows: DataFrame, storage: Storage, is_held: bool
-) -> list[DataFrame] | None:
-    """The parts. None if the rows turn out to need holding."""
-    keys, design = dataset.keys, dataset.design
-    assert design.parts is not None
-    count, has_units = len(design.parts.sizes), design.draws.by_unit
+def split(dataset: Dataset, storage: Storage, must_hold: bool = False) -> list[DataFrame]:
+    """Make the parts. This begins again with `must_hold` if the ids repeat or change."""
+    keys, parts, has_units = dataset.keys, dataset.design.parts, dataset.design.draws.by_unit
+    assert parts is not None
+    is_held = must_hold or not (dataset.ids and dataset.is_deterministic())
+    rows = storage.hold(dataset.rows()) if is_held else dataset.rows()
     # The shift keeps the sum from overflowing.
     members = rows.withColumn(c.CHECKSUM, F.shiftright(F.xxhash64(c.DRAW, *keys), 40))
     checksum = F.sum(c.CHECKSUM).alias(c.CHECKSUM)
@@ -61,17 +49,19 @@ def _split(
     slices = storage.materialize(ranks.slices(members, keys, invalid, lot, checksum))
     population = F.sum(c.COUNT).alias(c.POPULATION)
     groups = slices.groupBy(*keys).agg(population, F.min(c.LOT).alias(c.LOT), invalid, checksum)
-    totals = groups.agg(F.count("*"), F.sum(c.POPULATION), invalid, checksum).collect()[0]
-    if totals[c.INVALID]:
+    are_few, everyone, is_invalid, counted_checksum = groups.agg(
+        F.count("*") * len(parts.sizes) <= c.MAX_BROADCAST, F.sum(c.POPULATION), invalid, checksum
+    ).collect()[0]
+    if is_invalid:
         dataset.refuse_invalid(rows)
 
-    are_few = totals[0] * count <= c.MAX_BROADCAST
-    ends, notes = part_ends(groups, keys, totals[1] or 0, design, storage)
+    count = len(parts.sizes)
+    ends, notes = _ends(groups, dataset, parts, everyone or 0, storage)
     cuts = storage.materialize(ranks.cuts(members, slices, ends, keys, count, are_few))
     is_tied = not has_units and not cuts.filter(c.TIED).isEmpty()
-    if not is_held and (is_tied or reread.collect()[0][0] != totals[c.CHECKSUM]):
-        return None
-    dataset.notes += notes + [REPEATED_ID] * is_tied
+    if not is_held and (is_tied or reread.collect()[0][0] != counted_checksum):
+        return split(dataset, storage, must_hold=True)
+    dataset.notes += [*notes, REPEATED_ID] if is_tied else notes
 
     rows = _with_cuts(dataset, rows, cuts, are_few)
     order = [c.DRAW, c.POSITION] if is_tied else [c.DRAW]
@@ -96,16 +86,16 @@ def _with_cuts(dataset: Dataset, rows: DataFrame, cuts: DataFrame, are_few: bool
     return c.join(rows, cuts, dataset.keys, are_few, "left")
 
 
-def part_ends(
-    groups: DataFrame, keys: list[str], everyone: int, design: Design, storage: Storage
+def _ends(
+    groups: DataFrame, dataset: Dataset, parts: Parts, everyone: int, storage: Storage
 ) -> tuple[DataFrame, list[str]]:
-    """One row for each group, with the end of each part but the last; and any warning."""
-    parts = design.parts
-    assert parts is not None
+    """Give each group the rank at which each part but the last ends. Give any notes too."""
+    keys, design = dataset.keys, dataset.design
     names = [ranks.end(number) for number in range(len(parts.sizes))]
     notes: list[str] = []
     if folds := parts.folds:
-        groups = _dealt(groups, keys, folds, start := offset(design.seed) % folds)
+        start = offset(design.seed) % folds
+        groups = _dealt(groups, keys, folds, start)
         totals = [len(range((fold - start) % folds, everyone, folds)) for fold in range(folds)]
     elif design.grouped:
         totals = parts.totals(everyone)
@@ -125,7 +115,7 @@ def _shared(
     design: Design,
     storage: Storage,
 ) -> tuple[DataFrame, list[str]]:
-    """Each part is shared in proportion to what the earlier ones left."""
+    """Share each part in proportion to what the earlier ones left."""
     groups, taken, notes = groups.repartition(1), F.lit(0), []
     for number, total in enumerate(totals[:-1]):
         groups = storage.materialize(groups, lazily=True)
@@ -147,7 +137,7 @@ def _shared(
 
 
 def _reserved(parts: Parts, totals: list[int]) -> list[Column]:
-    """For each part, the rows of a group that no other may take. The rest reserves first."""
+    """Give, for each part, the rows of a group that no other may take. The rest reserves first."""
     floors = [min(1, totals[-1]), *parts.floors]
     rest, *named = (
         F.least(F.greatest(F.col(c.POPULATION) - (end - floor), F.lit(0)), F.lit(floor))
@@ -157,19 +147,20 @@ def _reserved(parts: Parts, totals: list[int]) -> list[Column]:
 
 
 def _require_floors(groups: DataFrame, parts: Parts, totals: list[int]) -> None:
+    """Refuse a part that is too small for its floors."""
     (needed,) = groups.agg(*map(F.sum, _reserved(parts, totals))).collect()
     for name, total, rows in zip(parts.names, totals, needed, strict=True):
         require_floors(total, rows or 0, f"the part {name!r}")
 
 
 def _dealt(groups: DataFrame, keys: list[str], folds: int, start: int) -> DataFrame:
-    """Like cards: row i of all the groups, end to end, counts for fold (i + start) % folds."""
+    """Deal the rows like cards: row i of all the groups counts for fold (i + start) % folds."""
     population = F.col(c.POPULATION)
     groups = groups.withColumn(c.COUNTED, sizes.running_total(population, keys) + start)
     after = F.col(c.COUNTED)
 
     def within(cards: Column, first: int) -> Column:
-        """How many of so many cards go to the first few folds."""
+        """Count how many of so many cards go to the first few folds."""
         return sizes.div(cards, folds) * first + F.least(cards % folds, F.lit(first))
 
     return groups.withColumns(
@@ -187,7 +178,7 @@ _RESTLESS_STREAM = (
 
 
 def stable_sample(dataset: Dataset, storage: Storage) -> Drawn:
-    """Reads the input once."""
+    """Take the first part of a stable design, in one read of the input."""
     rows = dataset.rows().filter(F.col(c.INVALID) | _tests(dataset)[0])
     rows = storage.materialize(storage.settle(_weighted(rows, dataset)).drop(*dataset.ids))
     dataset.require_valid(rows)
@@ -195,6 +186,7 @@ def stable_sample(dataset: Dataset, storage: Storage) -> Drawn:
 
 
 def stable_split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
+    """Make the parts of a stable design. The input is read once here, to check its ids."""
     rows = dataset.rows()
     if not dataset.is_deterministic():
         rows = storage.hold(rows)
@@ -206,10 +198,14 @@ def stable_split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
     return [c.strip(rows.filter(test)) for test in _tests(dataset)]
 
 
-def of_stream(dataset: Dataset) -> list[DataFrame]:
-    """The parts. A sample is the first. A null id fails the query that meets it."""
+def of_stream(dataset: Dataset, store: Folder | None) -> list[DataFrame]:
+    """Make the stable parts of a stream. A null id fails the query that meets it."""
+    if store is not None:
+        raise ValueError(
+            "store has no meaning for a stream, of which nothing is kept; leave it out"
+        )
     if dataset.design.parts and not dataset.is_deterministic():
-        warnings.warn(_RESTLESS_STREAM, stacklevel=4)
+        warnings.warn(_RESTLESS_STREAM, stacklevel=3)
     # Spark moves no test that reads the partition, so this one sees only this stream's rows.
     is_null = F.col(c.INVALID) & (F.spark_partition_id() >= 0)
     rows = dataset.rows().filter(F.assert_true(~is_null, dataset.null_id).isNull())
@@ -217,7 +213,7 @@ def of_stream(dataset: Dataset) -> list[DataFrame]:
 
 
 def _tests(dataset: Dataset) -> list[Column]:
-    """For each part and then the rest, whether a row is in it."""
+    """Give, for each stable part and then the rest, the test of whether a row is in it."""
     # The cut at 100% is beyond the largest long.
     cuts = dataset.design.stable_cuts()
     under = [F.col(c.DRAW) < cut if cut < 2**63 else F.lit(True) for cut in cuts]
@@ -225,6 +221,7 @@ def _tests(dataset: Dataset) -> list[Column]:
 
 
 def _weighted(rows: DataFrame, dataset: Dataset) -> DataFrame:
+    """Add the sample weight of a stable sample, if it is wanted."""
     if not dataset.adds_weight:
         return rows
     [(share, _)] = dataset.design.size.ends()

@@ -1,9 +1,9 @@
-"""Whole units: one row stands for each unit in the draw, and its other rows follow it.
+"""These routes sample small stand-ins first, and then fetch the rows that they stand for.
 
-A small sample of many files: choose the rows first, and then read only the files that hold them.
-
-Only a plan that filters and projects one Parquet or ORC scan comes this way. After a join, a union
-or `explode`, a row of a file is no longer one row of the input.
+- With `unit`, one row stands for each unit, and the unit's rows follow it.
+- For a small sample of many files, a row's place stands for the row, and only the files that were
+  hit are read in full. Only a plan that filters and projects one Parquet or ORC scan comes this
+  way. After a join, a union or `explode`, a row of a file is no longer one row of the input.
 """
 
 import re
@@ -20,11 +20,18 @@ from shardsample.spark import ranks, sampling
 from shardsample.spark.dataset import Dataset
 from shardsample.spark.storage import Storage
 
+_LONE_SCAN = re.compile(
+    r"(?:[ +-]*(?:\*\(\d+\) )?(?:Project|Filter|ColumnarToRow)\b.*\n)*"
+    r"[ +-]*FileScan (parquet|orc) .*\s*"
+)
+_FILES_PER_ROW = 4
+_MAX_ROWS = 5000
+
 
 def distinct_units(
     dataset: Dataset, rows: DataFrame, storage: Storage, *totals: Column
 ) -> DataFrame:
-    """One row for each unit, materialized, with the working columns and any other `totals`."""
+    """Make one row for each unit, materialized, with the working columns and any other `totals`."""
     alike = rows.groupBy(*dataset.ids, *dataset.keys, c.DRAW, c.INVALID)
     units = alike.agg(F.count("*").alias(c.TIMES), *totals)
     # Units are never tied, so a position is needed only where rows are spread by it.
@@ -39,43 +46,33 @@ def distinct_units(
     return units.drop(*dataset.ids, c.TWICE)
 
 
-def draw_units(dataset: Dataset, storage: Storage) -> sampling.Drawn:
-    """All the rows of a sample of the units."""
-    rows = dataset.rows()
-    if dataset.is_deterministic():
-        members, is_whole = _members(dataset, rows, storage)
-        if is_whole:
-            return members
-    # The input is read twice, so one that does not hold still must be materialized.
-    return _members(dataset, storage.materialize(storage.settle(rows)), storage)[0]
+def draw_units(dataset: Dataset, storage: Storage, must_hold: bool = False) -> sampling.Drawn:
+    """Draw a sample of the units, with all their rows.
 
-
-def _members(dataset: Dataset, rows: DataFrame, storage: Storage) -> tuple[sampling.Drawn, bool]:
-    """The rows, and whether they are as many as the chosen units had when they were counted."""
-    on = [c.DRAW, *dataset.keys]
-    chosen, units = sampling.draw(dataset, distinct_units(dataset, rows, storage), storage)
-    last, size = chosen.agg(F.max(c.DRAW), F.sum(c.TIMES)).collect()[0]
+    The input is read twice, so it is materialized unless it is known to hold still. This begins
+    again with `must_hold` if the chosen units turn out to have other rows than were counted.
+    """
+    is_held = must_hold or not dataset.is_deterministic()
+    rows = storage.materialize(storage.settle(dataset.rows())) if is_held else dataset.rows()
+    on, units = [c.DRAW, *dataset.keys], distinct_units(dataset, rows, storage)
+    chosen, count, _ = sampling.draw(dataset, units, storage)
+    last, size = chosen.agg(F.max(c.DRAW), F.coalesce(F.sum(c.TIMES), F.lit(0))).collect()[0]
     # The filter spares most rows the join, which for many units is a shuffle.
     near = rows.filter(F.col(c.DRAW) <= F.lit(last))
-    few = (units or 0) <= c.MAX_BROADCAST
+    few = (count or 0) <= c.MAX_BROADCAST
     if dataset.adds_weight:
         members = c.join(near, chosen.select(*on, c.SAMPLE_WEIGHT), on, few)
     else:
         members = c.join(near, chosen.select(*on), on, few, "left_semi")
     members = storage.materialize(c.strip(members))
-    return sampling.Drawn(members, size or 0), members.count() == (size or 0)
-
-
-_LONE_SCAN = re.compile(
-    r"(?:[ +-]*(?:\*\(\d+\) )?(?:Project|Filter|ColumnarToRow)\b.*\n)*"
-    r"[ +-]*FileScan (parquet|orc) .*\s*"
-)
-_FILES_PER_ROW = 4
-_MAX_ROWS = 5000
+    if not is_held and members.count() != size:
+        return draw_units(dataset, storage, must_hold=True)
+    counts = F.sum(c.TIMES).alias(c.SEEN), F.count("*").alias(c.POPULATION)
+    return sampling.Drawn(members, size, units.groupBy(*dataset.keys).agg(*counts))
 
 
 def draw_by_file(dataset: Dataset, storage: Storage) -> sampling.Drawn | None:
-    """None if it would gain little, or cannot be done."""
+    """Draw a plain sample by its rows' places. Give None if that gains little or cannot be done."""
     k, lineage, df = dataset.design.size.number, dataset.lineage, dataset.df
     scan = _LONE_SCAN.fullmatch(lineage.physical)
     if not (scan and k is not None and sampling.is_plain(dataset) and storage.is_firm):
@@ -113,7 +110,7 @@ def draw_by_file(dataset: Dataset, storage: Storage) -> sampling.Drawn | None:
 
 
 def _pick_again(dataset: Dataset, hit: DataFrame, counts: Counter[str]) -> list[tuple[str, int]]:
-    """Spark cannot number the rows of an ORC file. So draw anew, as many from each as before."""
+    """Draw anew, as many from each file as before, since Spark cannot number ORC's rows."""
     draw = c.random_bits(dataset.design.seed, "file", c.INDEX)
     rows = hit.select(c.FILE, c.INDEX).withColumns(dict.fromkeys(c.ORDER, draw))
     wanted = F.create_map(*map(F.lit, chain(*counts.items())))[F.col(c.FILE)]

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from typing import TypeVar
 
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
@@ -13,6 +14,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from shardsample.spark import columns as c
+from shardsample.spark.plans import ask
 
 Folder = str | os.PathLike[str]
 
@@ -25,33 +27,47 @@ _NOT_KEPT = (
     "this platform allows neither checkpoints nor caching, so every action draws the sample again, "
     "and gets other rows if the input has changed or is shuffled: give store= a folder for it"
 )
+_ATTEMPTS = 3
+
+# A way to keep rows takes a DataFrame, and whether to store it at once. The first allowed is used.
+_Keep = Callable[[DataFrame, bool], DataFrame]
+_RELIABLE: list[_Keep] = [lambda df, eager: df.checkpoint(eager)]
+_LOCAL: list[_Keep] = [
+    # This needs Spark 4. Rows on the heap cost more to garbage-collect than to write and read back.
+    lambda df, eager: df.localCheckpoint(eager, StorageLevel.DISK_ONLY),
+    lambda df, eager: df.localCheckpoint(eager),
+]
+R = TypeVar("R")
 
 
 class Storage:
-    """The user's folder, or else a checkpoint. Failing those, a cache or nothing, with a guard."""
+    """A storage keeps one call's rows in the user's folder, or else in a checkpoint.
+
+    Rows kept in either way are *firm*: they are never computed again. Failing both, it caches them
+    or keeps nothing, and then `guard` checks the sample at each action.
+    """
 
     def __init__(self, spark: SparkSession, store: Folder | None) -> None:
         self._cached: list[DataFrame] = []
         # Asked of an empty DataFrame, so that a refusal is not confused with a fault in the input.
         probe = spark.range(0)
-        self._keep: Callable[[DataFrame, bool], DataFrame] | None
+        self._keep: _Keep | None
         self.is_folder = store is not None
         self._is_local = store is None and not _has_checkpoint_directory(spark)
         if store is not None:
             self._keep = partial(_in_folder, _checked_folder(spark, store))
         else:
-            ways = [_on_disk, _in_memory] if self._is_local else [_reliably]
+            ways = _LOCAL if self._is_local else _RELIABLE
             self._keep = next(
                 (way for way in ways if _is_allowed(partial(way, probe, False))), None
             )
-        # Firm rows are never computed again. Cached ones may be.
         self.is_firm = self._keep is not None
         self.holds = self.is_firm or _is_allowed(lambda: probe.persist().unpersist())
         self.keeps_columns = store is None and self.holds
         self._speculates = _setting(spark, "spark.speculation").lower() == "true"
 
     def materialize(self, df: DataFrame, lazily: bool = False) -> DataFrame:
-        """A DataFrame that reads stored rows. `lazily` lets the next job store them on its way."""
+        """Give a DataFrame of stored rows. `lazily` lets the next job store them on its way."""
         if self._keep is not None:
             # A lazy reliable checkpoint would be computed twice.
             return self._keep(df, not (lazily and self._is_local))
@@ -63,7 +79,7 @@ class Storage:
         return df
 
     def settle(self, rows: DataFrame) -> DataFrame:
-        """Rows of the input, made ready to be materialized.
+        """Make rows of the input ready to be materialized.
 
         Two attempts at a task can each leave a block of a local checkpoint, with other rows if the
         input is shuffled, and an action may read either. Of a shuffle, Spark keeps one attempt.
@@ -76,13 +92,14 @@ class Storage:
         return rows
 
     def hold(self, rows: DataFrame) -> DataFrame:
-        """All the rows of a split whose parts cannot be filters on its input."""
+        """Store all the rows of a split whose parts cannot be filters on its input."""
         self.require_firm(
             "without unique ids in an input that holds still, rows could move between the parts"
         )
         return self.materialize(self.settle(rows))
 
     def require_firm(self, danger: str) -> None:
+        """Refuse to go on without firm storage, and name the danger."""
         if not self.is_firm:
             raise ValueError(
                 f"this platform does not allow checkpoints, and {danger}; "
@@ -90,10 +107,10 @@ class Storage:
             )
 
     def guard(self, sample: DataFrame, size: int | None) -> DataFrame:
-        """For the sample, which was materialized last. If not firm, each action checks its size."""
+        """Make each action check the size of the sample, materialized last, if it is not firm."""
         if self.is_firm:
             return sample
-        warnings.warn(_CACHED if self.holds else _NOT_KEPT, stacklevel=5)
+        warnings.warn(_CACHED if self.holds else _NOT_KEPT, stacklevel=6)
         if size is None and not self.holds:
             return sample
         found = sample.count()
@@ -121,12 +138,25 @@ class Storage:
             self._cached.pop().unpersist()
 
 
+def retried(work: Callable[[], R]) -> R:
+    """Do the work again if an executor took a checkpoint with it, which Spark cannot recompute."""
+    for _ in range(_ATTEMPTS - 1):
+        try:
+            return work()
+        except Exception as error:
+            if not is_lost_checkpoint(error):
+                raise
+    return work()
+
+
 def is_lost_checkpoint(error: Exception) -> bool:
+    """Tell whether Spark failed because a block of a local checkpoint is gone."""
     return "Checkpoint block rdd_" in str(error)
 
 
 def _in_folder(folder: str, df: DataFrame, eager: bool = True) -> DataFrame:
-    # Under plain names, because Parquet takes no name twice.
+    """Write the rows under this folder, and read them back. That is always done at once."""
+    # They go under plain names, because Parquet takes no name twice.
     fields = [T.StructField(f"c{n}", f.dataType, True, f.metadata) for n, f in enumerate(df.schema)]
     path = f"{folder}/{secrets.token_hex(8)}"
     df.toDF(*(field.name for field in fields)).write.parquet(path)
@@ -136,7 +166,7 @@ def _in_folder(folder: str, df: DataFrame, eager: bool = True) -> DataFrame:
 
 
 def _checked_folder(spark: SparkSession, store: Folder) -> str:
-    """A new folder for this call. Rows that an executor wrote to its own disk would be lost."""
+    """Make a new folder for this call, and check that the executors do not write to their own."""
     if not isinstance(store, str | os.PathLike) or not os.fspath(store):
         raise TypeError(f"store must be the URL or path of a folder, not {store!r}")
     folder = f"{os.fspath(store).rstrip('/')}/shardsample-{secrets.token_hex(8)}"
@@ -145,33 +175,18 @@ def _checked_folder(spark: SparkSession, store: Folder) -> str:
     return folder
 
 
-def _reliably(df: DataFrame, eager: bool) -> DataFrame:
-    return df.checkpoint(eager)
-
-
-def _on_disk(df: DataFrame, eager: bool) -> DataFrame:
-    """From Spark 4. Rows on the heap cost more to garbage-collect than to write and read back."""
-    return df.localCheckpoint(eager, StorageLevel.DISK_ONLY)
-
-
-def _in_memory(df: DataFrame, eager: bool) -> DataFrame:
-    return df.localCheckpoint(eager)
+def _setting(spark: SparkSession, name: str) -> str:
+    """Give a setting, or "" if it is not set or the platform refuses to show it."""
+    return ask(lambda: spark.conf.get(name, None), None) or ""
 
 
 def _has_checkpoint_directory(spark: SparkSession) -> bool:
+    """Tell whether the user has set a folder for reliable checkpoints."""
     with suppress(Exception):  # Spark Connect has no context.
         return spark.sparkContext.getCheckpointDir() is not None
     return bool(_setting(spark, "spark.checkpoint.dir"))
 
 
-def _setting(spark: SparkSession, name: str) -> str:
-    with suppress(Exception):  # Some platforms refuse to show settings.
-        return spark.conf.get(name, None) or ""
-    return ""
-
-
-def _is_allowed(attempt: Callable[[], object]) -> bool:
-    with suppress(Exception):  # Platforms refuse with errors of their own.
-        attempt()
-        return True
-    return False
+def _is_allowed(attempt: Callable[[], DataFrame]) -> bool:
+    """Tell whether the platform lets us do this."""
+    return ask(attempt, None) is not None
