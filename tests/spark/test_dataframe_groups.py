@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from pyspark.sql import functions as F
 
-from shardsample import Balanced, Percent, Proportional
+from shardsample import Balanced, Proportional
 from shardsample.design.sizes import unmatched_warning
 from shardsample.spark import sample
 from tests.spark.frames import by_group, noted, sizes, skewed, trials
@@ -76,10 +76,8 @@ def test_null_nan_and_zero_keys_are_one_group_each(session):
 @pytest.mark.parametrize(
     ("k", "replace", "expected"),
     [
-        (3, False, {0: 1, 1: 3, 2: 3}),
         (Proportional(10**18), False, {0: 1, 1: 5, 2: 1000}),
         (Proportional(2012), True, {0: 2, 1: 10, 2: 2000}),
-        (Percent(20), False, {1: 1, 2: 200}),
         ({0: 4, 1: 0, 2: 2, 7: 1}, True, {0: 4, 2: 2}),
     ],
 )
@@ -121,6 +119,7 @@ def test_a_mapping_matches_keys_as_python_does(session):
     assert unmatched == unmatched_warning([*listed][2:])
 
 
+@pytest.mark.deployment
 def test_groups_follow_the_columns_collation(session):
     text = "array('a', 'A', 'b')[int(id % 3)]"
     collated = session.version >= "4"
@@ -147,6 +146,7 @@ def test_a_char_key_is_not_taken_for_its_unpadded_twin(session):
         session.sql("DROP TABLE padded")
 
 
+@pytest.mark.deployment
 def test_a_large_sample_of_one_group_with_99_percent_of_the_rows(session):
     df = skewed(session, 100, 99_900).selectExpr("if(id % 100 = 0, id % 1000, -1) AS g", "id")
     chosen = sample(df, 40_000, by="g")

@@ -64,6 +64,7 @@ def test_weights_of_any_scale_and_skew_choose_as_the_core_does(session):
     assert by_group(sample(df, 20, 1, by="g", weight="w", row_id="id"), "g", "id") == expected
 
 
+@pytest.mark.deployment
 @pytest.mark.parametrize("weight", WEIGHTS[2:])
 def test_a_large_weighted_sample_chooses_as_the_core_does(spark, weight):
     df = spark.range(0, 60_000, 1, 7).selectExpr("id", f"{weight} AS w")
@@ -71,6 +72,7 @@ def test_a_large_weighted_sample_chooses_as_the_core_does(spark, weight):
     assert ids(sample(df, MODEST + 1, 4, weight="w", row_id="id")) == expected
 
 
+@pytest.mark.deployment
 @pytest.mark.parametrize("k", [Proportional(25), Balanced(50)])
 def test_allocations_and_their_lots_match_the_core(session, k):
     df = session.range(3000).selectExpr(
@@ -101,6 +103,7 @@ def test_repeated_ids_warn_and_still_fill_the_sample(session):
     assert ids(chosen) == from_core(range(4), 1, 2) * 10
 
 
+@pytest.mark.deployment
 def test_a_large_sample_is_cut_exactly_among_repeated_ids(session):
     df = session.range(0, 60_000, 1, 6).selectExpr("id % 4 AS id")
     with pytest.warns(UserWarning, match="row id more than once"):

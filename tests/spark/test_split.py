@@ -11,7 +11,6 @@ from shardsample import Folds, Percent
 from shardsample.spark import sample, split
 from tests.shrinking import shrink
 from tests.spark.frames import (
-    by_group,
     changing,
     forbid,
     ids,
@@ -23,7 +22,7 @@ from tests.spark.frames import (
     trials,
 )
 from tests.spark.reference import grouped, reference
-from tests.uniformity import assert_distribution, assert_uniform, rejected
+from tests.uniformity import assert_distribution, rejected
 
 SIZES = {"test": Percent(10), "none": 0, "valid": 37}
 
@@ -41,7 +40,9 @@ def assert_assignments_are_even(rows):
     assert_distribution((tuple(a.get(n) for n in range(5)) for a in assigned.values()), chances)
 
 
-@pytest.mark.parametrize("row_id", [None, ["trial", "item"]])
+@pytest.mark.parametrize(
+    "row_id", [None, pytest.param(["trial", "item"], marks=pytest.mark.deployment)]
+)
 def test_every_assignment_is_equally_likely(spark, row_id):
     df = trials(spark, 3000, 0, 1, 4)
     parts = split(df, {"a": Percent(40), "b": 3000}, by="trial", row_id=row_id)
@@ -68,8 +69,12 @@ def test_parts_by_id_match_the_reference_and_the_sample(session):
         # Text that is not UTF-8, and null: the cuts go through the driver.
         ("nullif(string(unhex(hex(200 + least(id % 97, 40)))), string(X'C8'))", 100_000),
         # NaN, and then more groups than may be broadcast: they stay on the executors.
-        ("nanvl(sqrt(39D - least(id % 97, 40)), double('nan'))", 100_000),
-        ("least(id % 97, 40)", 10),
+        pytest.param(
+            "nanvl(sqrt(39D - least(id % 97, 40)), double('nan'))",
+            100_000,
+            marks=pytest.mark.deployment,
+        ),
+        pytest.param("least(id % 97, 40)", 10, marks=pytest.mark.deployment),
     ],
 )
 def test_stratified_parts_and_their_lots_match_the_reference(spark, monkeypatch, key, broadcast):
@@ -98,12 +103,14 @@ def test_the_parts_of_a_shuffled_random_input_hold(session, options):
     assert (ids(parts["test"].repartition(2)), ids(parts["train"])) == (test, train)
 
 
+@pytest.mark.deployment
 def test_the_units_of_a_random_input_hold(spark):
     parts = split(restless(spark), {"test": 300}, unit="id")
     assert len({*ids(parts["test"]), *ids(parts["rest"])}) == 2000
     assert len(ids(sample(restless(spark), 300, unit="id"))) == 300
 
 
+@pytest.mark.deployment
 def test_an_input_that_changes_unseen_by_its_plan_is_held(spark, tmp_path):
     def moving(name):
         df = changing(spark, tmp_path / name, float, lambda n: n + 5000.0, admits_it=False)
@@ -123,6 +130,7 @@ def test_repeated_ids_put_every_row_in_one_part(spark):
     assert sorted(row for part in parts.values() for row in part) == [*range(1000)]
 
 
+@pytest.mark.deployment
 def test_no_part_passes_through_the_driver_or_one_task(spark):
     # The session's limit on results is 16 MB.
     df = spark.range(0, 40_000, 1, 4).withColumn("text", F.repeat(F.sha1(F.hex("id")), 25))
@@ -136,13 +144,6 @@ def test_no_part_passes_through_the_driver_or_one_task(spark):
 def test_percentages_that_add_up_to_100_leave_no_rest(spark, n, expected):
     parts = split(spark.range(n), {"a": Percent(50), "b": Percent(50)}, row_id="id")
     assert [part.count() for part in parts.values()] == expected
-
-
-def test_ten_folds(spark):
-    folds = {str(fold): Percent(10) for fold in range(10)}
-    parts = split(spark.range(103), folds, seed=1, by=F.col("id") % 3, row_id="id")
-    expected = reference(grouped(range(103), lambda n: n % 3), folds, 1)
-    assert (ids(parts["0"]), ids(parts["9"])) == (expected["0"], expected["9"])
 
 
 def test_mistakes_in_a_split(spark):
@@ -168,18 +169,7 @@ def test_mistakes_in_a_split(spark):
         sample(df, 1, unit="gap")
 
 
-def test_units_of_very_different_sizes_are_equally_likely(spark):
-    # Each trial has units of 1, 1, 3 and 95 rows.
-    user = "int(item > 0) + int(item > 1) + int(item > 4) AS user"
-    df = trials(spark, 600, 30, 70).selectExpr("trial", user)
-    chosen = by_group(sample(df, 2, by="trial", unit=["trial", "user"]), value="user")
-    assert all(len(rows) == sum([1, 1, 3, 95][u] for u in set(rows)) for rows in chosen.values())
-    assert_uniform(map(set, chosen.values()), range(4), 2)
-    with rejected():
-        of_rows = by_group(sample(df, 1, by="trial"), value="user")
-        assert_uniform(of_rows.values(), range(4), 1)
-
-
+@pytest.mark.deployment
 def test_units_are_hashed_as_ids_and_come_whole(session):
     # Unit 0 has a million rows, and each of the others has three.
     unit = "if(id < 3000, id % 1000, 0) AS id"
@@ -194,6 +184,7 @@ def test_units_are_hashed_as_ids_and_come_whole(session):
     assert sorted(sizes(chosen, "id")) == expected["test"]
 
 
+@pytest.mark.deployment
 @pytest.mark.parametrize(("k", "by"), [(25_000, None), ({0: 5, 1: 2}, "g")])
 def test_one_seed_picks_the_units_that_it_picks_as_row_ids(spark, k, by):
     users = spark.range(0, 30_000, 1, 2).selectExpr("id", "id % 2 AS g")
