@@ -21,7 +21,7 @@ from shardsample_jobs.spark_readers.reading import Input
 class Draw:
     """Making one draws the request. `parts` then holds a sample alone, or a split's parts.
 
-    The parts keep the columns that `by` and `ids` name. `counts` is `dataframe.Counted.counts`.
+    The parts keep the columns that `by` and `ids` name. `counts` is that of `CountedParts`.
     """
 
     def __init__(self, source: Input, request: Request, needs_weights: bool) -> None:

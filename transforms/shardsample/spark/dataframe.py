@@ -27,7 +27,7 @@ _PART = c.PREFIX + "part"  # the number of the part that a row is counted for
 _INPUT = -1  # This number stands for the whole input.
 
 
-class Counted(NamedTuple):
+class CountedParts(NamedTuple):
     """`draw` returns a sample alone or a split's parts, and what each group put in them.
 
     `counts` has a row for each group. Its columns are the keys, and then:
@@ -128,20 +128,20 @@ def split(
     return dict(zip(parts.names, found, strict=True))
 
 
-def draw(df: DataFrame, design: Design, by: list[str], adds_weight: bool) -> Counted:
+def draw(df: DataFrame, design: Design, by: list[str], adds_weight: bool) -> CountedParts:
     """Draw a design for the job, which names plain columns and reports on the groups."""
     add = [c.SAMPLE_WEIGHT] if adds_weight else []
     dataset = Dataset(df, design, by or None, add, keeps_census=True)
     if design.parts is None:
         rows, _, census = _run(_sample, dataset, None)
-        return Counted([rows], _counts(dataset, by, [rows], census))
+        return CountedParts([rows], _counts(dataset, by, [rows], census))
     parts = _run(_split, dataset, None)
     # The parts are counted as they are now, so the caller can tell if the input has changed.
     counts = _counts(dataset, by, parts, None)
     if adds_weight:
         counts = counts.localCheckpoint()
         parts = [_weighted(part, number, design, counts, by) for number, part in enumerate(parts)]
-    return Counted(parts, counts)
+    return CountedParts(parts, counts)
 
 
 def _run(work: Callable[[Dataset, Storage], T], dataset: Dataset, store: Folder | None) -> T:
@@ -190,7 +190,7 @@ def _split(dataset: Dataset, storage: Storage) -> list[DataFrame]:
 def _counts(
     dataset: Dataset, by: list[str], parts: list[DataFrame], census: DataFrame | None
 ) -> DataFrame:
-    """Make `Counted.counts`. The input is read for it only if a sample's route took no census."""
+    """Make `CountedParts.counts`. The input is read only if a sample's route took no census."""
     design, keys, part = dataset.design, dataset.keys if by else [], F.col(_PART)
     frames = dict(enumerate(parts))
     if census is None and not design.parts:
