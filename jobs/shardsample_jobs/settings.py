@@ -111,7 +111,7 @@ def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Sett
     try:
         settings = Settings(
             (inputs,) if isinstance(inputs, str) else tuple(inputs),
-            files.request_of(_sizes(values), _keywords(values)),
+            files.request_of(_sizes(values), **_keywords(values)),
             table=table,
             estimate=_names(values, "estimate"),
             beam_options=beam_options,

@@ -1,24 +1,30 @@
 """Private. The one table of options. It imports nothing of the files, so that `--help` is quick.
 
 The flags, the keys of a config file, the keywords of the library, the summary and a state's check
-on its settings all come from it.
+on its settings all come from it. To add an option that changes the draw, give it a row here, add it
+to `Design` with its `of` and `keywords`, and pass it on in the calls that take it, which are in
+`from_files` and `beam.files`.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 from shardsample.design.shares import ROUNDINGS
 
 
 class Flag(NamedTuple):
+    """A flag is one option, as the command, a config file and the library each know it."""
+
     key: str  # In a config file. The flag is the same with dashes.
     types: tuple[type, ...]  # What a config file may give.
-    value: Any  # A word for the value in the help, or the choices. None for a switch.
+    value: Collection[str] | None  # A word for it in the help, or the choices. None for a switch.
     help: str
-    keyword: str | None = None  # A field of `Request`, `Design` or `Reading` that has the value.
+    keyword: str | None = None  # Its name in the library, if `request_of` takes it.
     is_fixed: bool = False  # Whether it must stay the same from run to run of a state.
 
     @property
     def name(self) -> str:
+        """The flag as it is typed."""
         return "--" + self.key.replace("_", "-")
 
 

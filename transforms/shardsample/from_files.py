@@ -1,4 +1,8 @@
-"""What the command does, from a script or a notebook: on files, on tables and on data frames."""
+"""What the command does, from a script or a notebook: on files, on tables and on data frames.
+
+Each call makes a `Request` of its keywords and a `Plan` of its inputs, and runs that locally. The
+file layer needs NumPy, so it is imported only when one of them is called.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 from shardsample.results import FileSample, SplitCounts, warn
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from shardsample.design.parts import PartSizes
     from shardsample.design.sizes import Sizes
     from shardsample.files import Inputs, Names, Plan, Request
@@ -60,7 +66,6 @@ def sample_files(
     >>> result.seen, result.to_arrow().to_pylist()
     (1, [{'id': 1, 'code': '007'}])
     """
-    keywords = {**locals()}
     from shardsample import files
 
     if state == "":
@@ -70,15 +75,43 @@ def sample_files(
     def check(guard: files.output.Guard, _: object) -> None:
         if path:
             guard.check({"state": path})
-            files.output.check_writable(path)
+            files.storage.check_writable(path)
 
-    plan = files.Plan(_paths(inputs, workers), files.request_of(k, keywords), path, check)
+    paths = _paths(inputs, workers)
+    request = files.request_of(
+        k,
+        seed=seed,
+        by=by,
+        weight=weight,
+        row_id=row_id,
+        replace=replace,
+        unit=unit,
+        format=format,
+        delimiter=delimiter,
+        escape=escape,
+        encoding=encoding,
+        header=header,
+        skip_rows=skip_rows,
+        quotes=quotes,
+        split_size=split_size,
+        snapshot=snapshot,
+        catalog=catalog,
+        where=where,
+        columns=columns,
+        add=add,
+        cost=cost,
+        rounding=rounding,
+        stable=stable,
+        date_format=date_format,
+        require_k=require_k,
+    )
+    plan = files.Plan(paths, request, path, check)
     sample = files.run_locally(plan, workers)
     assert isinstance(sample, files.Sample)
     if require_k:
         sample.report.require_k()
     if path:
-        files.output.publish({path: sample.new_state()}, (path, plan.saved.version))
+        files.storage.publish({path: sample.new_state()}, (path, plan.saved.version))
     warn(sample.notes)
     others = {"workers": workers and int(workers), "require_k": bool(require_k) or None}
     return FileSample(sample, _settings(plan, state=path, **others))
@@ -126,14 +159,35 @@ def split_files(
     >>> counts.rows
     {'test': 1, 'rest': 2}
     """
-    keywords = {**locals()}
     from shardsample import files
     from shardsample.design.parts import Parts
 
     parts, pattern = Parts(sizes, rest), files.storage.as_path(os.fspath(output))
     to = files.Destination(pattern, parts.names, output_format)
-    request, check = files.request_of(parts, keywords), partial(to.check, others={})
-    plan = files.Plan(_paths(inputs, workers), request, check=check)
+    request = files.request_of(
+        parts,
+        seed=seed,
+        by=by,
+        row_id=row_id,
+        unit=unit,
+        where=where,
+        columns=columns,
+        add=add,
+        rounding=rounding,
+        stable=stable,
+        format=format,
+        delimiter=delimiter,
+        escape=escape,
+        encoding=encoding,
+        header=header,
+        skip_rows=skip_rows,
+        quotes=quotes,
+        split_size=split_size,
+        snapshot=snapshot,
+        catalog=catalog,
+        date_format=date_format,
+    )
+    plan = files.Plan(_paths(inputs, workers), request, check=partial(to.check, others={}))
     with to.abandoned_on_failure():
         written = files.run_locally(plan, workers, to)
         assert isinstance(written, files.Written)
@@ -174,10 +228,26 @@ def sample_frame(
     >>> sample_frame(table, 3, by="kind").groups
     {'a': (50, 3), 'b': (50, 3)}
     """
-    keywords = {**locals()}
     from shardsample import files
 
-    sample = files.run_locally(_frame_plan(data, files.request_of(k, keywords)), 1)
+    request = files.request_of(
+        k,
+        seed=seed,
+        by=by,
+        weight=weight,
+        row_id=row_id,
+        replace=replace,
+        unit=unit,
+        where=where,
+        columns=columns,
+        add=add,
+        cost=cost,
+        rounding=rounding,
+        stable=stable,
+        date_format=date_format,
+        require_k=require_k,
+    )
+    sample = files.run_locally(_frame_plan(data, request), 1)
     assert isinstance(sample, files.Sample)
     if require_k:
         sample.report.require_k()
@@ -200,7 +270,7 @@ def split_frame(
     rounding: str = "largest",
     stable: bool = False,
     date_format: str | None = None,
-) -> dict[str, Any]:
+) -> dict[str, pa.Table]:
     """`split_files` for anything that has `__arrow_c_stream__`. Each part is a `pyarrow.Table`.
 
     >>> import pyarrow as pa
@@ -209,18 +279,30 @@ def split_frame(
     >>> {name: len(part) for name, part in parts.items()}
     {'test': 10, 'train': 90}
     """
-    keywords = {**locals()}
     from shardsample import files
     from shardsample.design.parts import Parts
 
     parts = Parts(sizes, rest)
-    plan = _frame_plan(data, files.request_of(parts, keywords))
-    written = files.run_locally(plan, 1, to := files.Tables(parts.names))
-    warn(written.notes)
+    request = files.request_of(
+        parts,
+        seed=seed,
+        by=by,
+        row_id=row_id,
+        unit=unit,
+        where=where,
+        columns=columns,
+        add=add,
+        rounding=rounding,
+        stable=stable,
+        date_format=date_format,
+    )
+    to = files.Tables(parts.names)
+    warn(files.run_locally(_frame_plan(data, request), 1, to).notes)
     return dict(zip(parts.names, to.tables(), strict=True))
 
 
 def _paths(inputs: Inputs, workers: int | None) -> list[str]:
+    """Check the number of workers, and give the inputs as a list that is not empty."""
     from shardsample import files
     from shardsample.core.checks import check_count
 
@@ -232,6 +314,7 @@ def _paths(inputs: Inputs, workers: int | None) -> list[str]:
 
 
 def _frame_plan(data: Any, request: Request) -> Plan:
+    """Plan a run whose one input is this frame."""
     from shardsample import files
     from shardsample.files import readers
 
@@ -240,8 +323,8 @@ def _frame_plan(data: Any, request: Request) -> Plan:
     return files.Plan(readers.frame_source(data), request)
 
 
-def _settings(plan: Plan, **others: Any) -> Mapping[str, Any]:
-    """Those of the summary that the request does not have."""
+def _settings(plan: Plan, **others: object) -> Mapping[str, object]:
+    """Give the settings for the summary that the request does not have."""
     inputs = plan.guard.inputs
     source = {"table": inputs[0]} if plan.request.reading.catalog else {"input": [*inputs]}
     return {**source, "engine": "local", **others}

@@ -8,12 +8,16 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from shardsample.design.intervals import Estimate
     from shardsample.files import Report, Sample
 
 
 class _Result:
-    def __init__(self, report: Report, settings: Mapping[str, Any]) -> None:
+    """The result of a sample or of a split has a seed and a summary."""
+
+    def __init__(self, report: Report, settings: Mapping[str, object]) -> None:
         self._report, self._settings = report, settings
 
     @property
@@ -28,7 +32,7 @@ class _Result:
 
 
 class SplitCounts(_Result):
-    """What `split_files` returns."""
+    """`split_files` returns these counts of what it wrote."""
 
     @property
     def rows(self) -> dict[str, int]:
@@ -40,9 +44,9 @@ class SplitCounts(_Result):
 
 
 class FileSample(_Result):
-    """What `sample_files` and `sample_frame` return. Polars and DuckDB can read it as a table."""
+    """`sample_files` and `sample_frame` return this. Polars and DuckDB can read it as a table."""
 
-    def __init__(self, sample: Sample, settings: Mapping[str, Any]) -> None:
+    def __init__(self, sample: Sample, settings: Mapping[str, object]) -> None:
         super().__init__(sample.report, settings)
         self._sample = sample
 
@@ -77,7 +81,7 @@ class FileSample(_Result):
         warn(notes)
         return estimate
 
-    def to_arrow(self) -> Any:
+    def to_arrow(self) -> pa.Table:
         """A `pyarrow.Table`, in input order.
 
         For text formats, types are inferred, but a column stays text if that would change a value.
@@ -96,12 +100,11 @@ class FileSample(_Result):
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the bytes that the command would write to this file or URL, whole or not at all."""
         from shardsample.files import check_outside_results, storage
-        from shardsample.files.commit import output
 
         path, plan = storage.as_path(os.fspath(path)), self._sample.plan
         plan.guard.check({"output": path} | ({"state": plan.state_path} if plan.state_path else {}))
         check_outside_results([path])
-        output.publish({path: self._sample.write(path)})
+        storage.publish({path: self._sample.write(path)})
         warn(self._sample.notes_on_writing(path))
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
@@ -119,6 +122,6 @@ class FileSample(_Result):
 
 
 def warn(notes: Iterable[str]) -> None:
-    """From the line that called our caller."""
+    """Raise each note as a warning, from the line that called our caller."""
     for note in notes:
         warnings.warn(note, stacklevel=3)

@@ -73,7 +73,32 @@ class SampleFiles(beam.PTransform):
         stable: bool = False,
         date_format: str | None = None,
     ) -> None:
-        self._request = files.request_of(k, locals())
+        self._request = files.request_of(
+            k,
+            seed=seed,
+            format=format,
+            delimiter=delimiter,
+            encoding=encoding,
+            header=header,
+            skip_rows=skip_rows,
+            quotes=quotes,
+            split_size=split_size,
+            escape=escape,
+            snapshot=snapshot,
+            catalog=catalog,
+            by=by,
+            weight=weight,
+            row_id=row_id,
+            replace=replace,
+            unit=unit,
+            where=where,
+            columns=columns,
+            add=add,
+            cost=cost,
+            rounding=rounding,
+            stable=stable,
+            date_format=date_format,
+        )
         super().__init__()
         self._patterns, self._as_dicts = files.paths_of(pattern), as_dicts
 

@@ -189,6 +189,11 @@ class Design:
         given = {self.draws.option: self.draws.named, self.measure.option: self.measure.named}
         return {name: given.get(name) for name in ("weight", "cost", "row_id", "unit")}
 
+    def keywords(self) -> dict[str, object]:
+        """Give the keywords that would make this design again, but for its size and `grouped`."""
+        others = {"replace": self.replace, "rounding": self.rounding, "stable": self.stable}
+        return {"seed": self.seed, **self.named(), **others}
+
     def naming(self, ids: object, amount: object) -> Self:
         """Give the same design, with the ids and the weights or costs named in another way."""
         draws = type(self.draws)(ids if self.draws.by_id else None)

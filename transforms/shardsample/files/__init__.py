@@ -1,9 +1,13 @@
-"""Private. From files to a sample or a split, with no engine. Other packages use only these names.
+"""Private. This package goes from files to a sample or a split, and needs no engine to do so.
 
-    Request -> Plan -> passes.first -> an engine runs each Pass -> a Sample, or what was Written
+    Request -> Plan -> first_step -> an engine runs each Pass -> a Sample, or what was Written
 
+Start reading at `run`, which follows those steps. Imports go one way, from right to left:
+
+    errors, storage, splits and columns, where, formats, tables and commit, readers, run
+
+It may import `core`, `design`, `tallies` and `flags`. Other packages use only the names below.
 pyarrow, fsspec and the libraries of the extras are imported only by a run that needs them.
-So `frames`, which needs pyarrow, is imported by its own name.
 """
 
 from shardsample.files import formats, storage, tables, where

@@ -6,14 +6,14 @@ _CONTROLS = "[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
 
 
 class InputError(ValueError):
-    """Its message is one line that names the thing, the place and the way out."""
+    """A user can mend this error. Its message is one line that names the place and the way out."""
 
     def __str__(self) -> str:
         return printable(super().__str__())
 
 
 class RecordError(Exception):
-    """A fault in record `index` of a block. The reader, which knows the place, rewords it."""
+    """Record `index` of a block is faulty. The reader, which knows the place, rewords it."""
 
     def __init__(self, index: int, problem: str) -> None:
         super().__init__(index, problem)
@@ -21,11 +21,11 @@ class RecordError(Exception):
 
 
 def reason(error: BaseException) -> str:
-    """What a library's exception says, on one line."""
+    """Give what a library's exception says, on one line."""
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     return " ".join(text.split())
 
 
 def printable(text: str) -> str:
-    """With whatever could steer a terminal spelled out, as in `\\x1b`."""
+    """Spell out whatever could steer a terminal, as in `\\x1b`."""
     return re.sub(_CONTROLS, lambda found: ascii(found[0])[1:-1], text)

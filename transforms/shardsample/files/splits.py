@@ -1,9 +1,12 @@
 """Dividing files into splits, and packing splits into tasks. No file is opened here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from shardsample.files.storage import AT_ONCE, Source, is_named_as_packed, is_remote, shown
+
+T = TypeVar("T")
 
 _TASK_BYTES = 32 << 20
 _TASK_SPLITS = 200
@@ -11,7 +14,7 @@ _TASK_SPLITS = 200
 
 @dataclass(frozen=True)
 class FileSplit:
-    """Piece `index` of `pieces` equal pieces of a file. It owns the records that begin in it."""
+    """This is piece `index` of a file's equal `pieces`. It owns the records that begin in it."""
 
     source: Source
     file: int  # The file's number in input order, which goes on from run to run under --state.
@@ -53,16 +56,23 @@ def tasks(splits: Sequence[FileSplit], at_least: int, only_counted: bool) -> lis
     A split that is `only_counted` costs little but waiting, so in a store even large ones share
     a task, which waits on them all at once.
     """
-    most = min(_TASK_SPLITS, -(-len(splits) // at_least))
-    packed: list[list[FileSplit]] = []
-    task: list[FileSplit] = []
-    size = 0
-    for split in splits:
-        task.append(split)
-        cost, path = split.size, split.source.path
+
+    def cost(split: FileSplit) -> int:
+        path = split.source.path
         only_waits = only_counted and is_remote(path) and not is_named_as_packed(shown(path))
-        size += min(cost, _TASK_BYTES // AT_ONCE) if only_waits else cost
-        if size >= _TASK_BYTES or len(task) >= most:
-            packed.append(task)
-            task, size = [], 0
-    return [*packed, task] if task else packed
+        return min(split.size, _TASK_BYTES // AT_ONCE) if only_waits else split.size
+
+    return packed(splits, cost, _TASK_BYTES, min(_TASK_SPLITS, -(-len(splits) // at_least)))
+
+
+def packed(items: Sequence[T], cost: Callable[[T], int], budget: int, most: int) -> list[list[T]]:
+    """Pack items in order. A task ends once it has used its budget, or has `most` items."""
+    found: list[list[T]] = []
+    spent = 0
+    for item in items:
+        if not found or spent >= budget or len(found[-1]) >= most:
+            found.append([])
+            spent = 0
+        found[-1].append(item)
+        spent += cost(item)
+    return found

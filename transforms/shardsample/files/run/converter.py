@@ -13,7 +13,7 @@ from shardsample.design.parts import UNIT_IN_TWO_GROUPS
 from shardsample.files.columns import arrays, cells, spelling
 from shardsample.files.columns.names import Fields, all_paths, nested_paths, require_paths
 from shardsample.files.errors import InputError, RecordError, reason
-from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.interface import Layout, Record
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.run.request import Request
 from shardsample.tallies.counts import Floats, Ints, Key
@@ -54,14 +54,15 @@ class Converter:
                 f"{self._file}: cannot use the values of {names} ({reason(error)})"
             ) from error
         draws = priorities.id_draws(request.seed, texts) if texts else None
-        for at in np.flatnonzero(draws == request.torn.draw).tolist() if request.torn else ():
+        if request.torn and np.any(draws == request.torn.draw):
+            at = int(np.argmax(draws == request.torn.draw))
             unit = ", ".join(repr(spelling.label(own[name][at].as_py())) for name in request.ids)
-            where = f"one such unit is {unit}, in {request.torn and request.torn.groups}"
+            where = f"one such unit is {unit}, in {request.torn.groups}"
             raise RecordError(at, f"{UNIT_IN_TWO_GROUPS} ({where})")
         return RecordInputs(keys, amounts, draws)
 
     def _keys(self, columns: Mapping[str, pa.Array]) -> tuple[Ints, list[Key]]:
-        """Only the distinct keys of a block become Python objects."""
+        """Give each record's index among the distinct keys. Only those become Python objects."""
         codes: Any = None
         keys: list[Key] = []
         for name in self._request.by:
@@ -80,6 +81,7 @@ class Converter:
         return codes, keys
 
     def _amounts(self, name: str, column: pa.Array) -> Floats:
+        """Read the weights or the costs."""
         noun, rule = self._request.design.measure.option, self._request.design.measure.rule
         if (numbers := cells.doubles(column, name in self._decimal_comma)) is None:
             problem = f"the {noun} {name!r} is of type {column.type}, not a number"
@@ -94,6 +96,7 @@ class Converter:
             raise RecordError(error.position, problem) from None
 
     def _id_texts(self, name: str, column: pa.Array) -> Texts:
+        """Spell each id as the bytes that are hashed."""
         if column.null_count:
             index = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
             rule = self._request.design.draws.null_rule
@@ -112,7 +115,7 @@ class Converter:
         return Texts(memoryview(data or b""), edges[:-1], np.diff(edges))
 
 
-def numbers_of(layout: Layout, items: Sequence[Any], name: str) -> Floats:
+def numbers_of(layout: Layout, items: Sequence[Record], name: str) -> Floats:
     """Read a column of a sample, with NaN for null. In text, `NA` and the like are null too."""
     table = layout.table(items)
     paths = all_paths(table.column_names, nested_paths(table.schema))

@@ -1,4 +1,7 @@
-"""What one run reads. It is made once, so that every worker and every retry sees the same files."""
+"""A `Plan` lists what one run reads, and divides it into splits.
+
+It is made once, so that every worker and every retry sees the same files and the same seed.
+"""
 
 import copy
 import dataclasses
@@ -7,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,17 +22,19 @@ from shardsample.files.errors import InputError, RecordError
 from shardsample.files.readers import Frame, guess_layout, open_reader
 from shardsample.files.run import state
 from shardsample.files.run.request import Request
-from shardsample.files.run.scan import Scan, T
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage import Source
 from shardsample.tallies import smallest
 from shardsample.tallies.counts import Ints
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 _MOST_CHOSEN = 100_000  # For a larger k, most of a table's files are hit anyway.
 
 
 class Plan:
-    """The inputs as splits, less those that cannot match. It never changes.
+    """A plan has the inputs as splits, less those that cannot match. It never changes.
 
     Workers read `splits`. Only the process that made the plan can read `pipes`.
     """
@@ -42,6 +47,7 @@ class Plan:
         check: Callable[[Guard, str | None], None] = lambda *_: None,
     ) -> None:
         """`check` may refuse the outputs before any data is read. It is told the likely format."""
+        # Take up any saved state, list the inputs, and have the outputs checked against them.
         self.state_path = state_path
         self.saved = saved = state.load(state_path, request)
         request, counted = saved.scan.request, saved.counted
@@ -50,15 +56,18 @@ class Plan:
         else:
             given, how = [*inputs], (request.where, _chooser(request))
             found = tables.find(given, request.reading, bool(state_path), counted, *how)
-        sources, snapshots, self._notes = found
+        sources, snapshots, self.notes = found
         self.snapshots = {table.name: table.number for table in snapshots}
         paths = [source.path for source in sources if source.size is not None]
         self.guard = Guard(given, [*paths, *counted], [table.root for table in snapshots])
         name = storage.strip_suffix(sources[0].name) if sources else ""
         check(self.guard, request.reading.format or formats.format_of(name))
 
+        # Divide the files that no earlier run has counted.
         files = [source for source in sources if not isinstance(source, tables.DataFile)]
-        self.inputs = [*map(_described, files), *map(_described_table, snapshots)]
+        self.inputs = [*map(_described, files)] + [
+            {"path": storage.shown(table.root), "snapshot": table.number} for table in snapshots
+        ]
         new = state.uncounted(sources, counted, state_path) if state_path else sources
         self.already_counted = sum(storage.without_secrets(path) in counted for path in paths)
         self.counted = counted | {storage.without_secrets(s.path): s.version for s in new}
@@ -66,6 +75,7 @@ class Plan:
         firsts = (split.source.path for split in pieces if split.index == 0)
         self.names = [storage.shown(path) for path in (*counted, *firsts)]  # By number.
 
+        # Settle how to read them, and leave out those whose folders cannot match.
         self.pipes = [split for split in pieces if split.source.size is None]
         pieces = [split for split in pieces if split.source.size is not None]
         if not self.pipes and (lines := _lines_by_folder(pieces, request)) is not None:
@@ -78,18 +88,14 @@ class Plan:
         self.splits = _pruned(pieces, self.request)
         self.size = sum(split.size for split in self.splits)
 
-    def notes_after(self, scan: Scan[T]) -> list[str]:
-        """Collect the warnings about the inputs, now that a scan has shown their columns."""
-        return [*self._notes, *scan.file_notes()]
-
     def finished(self) -> "Plan":
-        """For a result to keep. A frame among the pipes would stay in memory as long as that."""
+        """Give a copy without splits for a result to keep, so that it keeps no frame in memory."""
         plan = copy.copy(self)
         plan.splits = plan.pipes = []
         return plan
 
     def rereadable(self) -> "Plan":
-        """With each pipe copied to a temporary file, which lasts as long as this plan."""
+        """Give a copy whose pipes are temporary files, which last as long as this plan."""
         plan, cleanup = copy.copy(self), ExitStack()
         weakref.finalize(self, cleanup.close)
         plan.pipes = [_copied(pipe, cleanup) for pipe in self.pipes]
@@ -97,7 +103,7 @@ class Plan:
 
 
 def _chooser(request: Request) -> tables.Choose | None:
-    """For a plain sample, a table's rows are drawn from its log's counts."""
+    """Give the way to draw a table's rows from its log's counts, if the sample is a plain one."""
     k = request.design.size.number
     if request.drawn_by or k is None or k > _MOST_CHOSEN:
         return None
@@ -105,16 +111,18 @@ def _chooser(request: Request) -> tables.Choose | None:
 
 
 def _choose(seed: int, k: int, table: int, count: int) -> tuple[Ints, Ints]:
+    """Give the numbers and the draws of the best k of a table's `count` rows."""
     return smallest.best(derive("table", seed, table), count, k)
 
 
 def _lines_by_folder(pieces: list[FileSplit], request: Request) -> list[FileSplit] | None:
-    """If the files are plain lines, and the condition is about their folders: those that match.
+    """Keep the splits that match, if they are plain lines and the condition names only folders.
 
-    The scan is then not told of the condition, since it reads a file as a table to find a column.
+    Otherwise give None. The scan must not be told of such a condition, since it would read a file
+    as a table to find a column.
     """
     condition, format = request.where, request.reading.format
-    if condition is None or request.drawn_by or request.columns or request.add:
+    if condition is None or request.uses_columns:
         return None
     names = [name for split in pieces[:1] for name, _ in split.source.folders]
     found = {name: match_column(name, names, "the folders") for name in condition.columns}
@@ -134,14 +142,15 @@ def _lines_by_folder(pieces: list[FileSplit], request: Request) -> list[FileSpli
     return [*compress(pieces, matches)]
 
 
-def _folder_values(pieces: list[FileSplit], folder: str) -> Any:
+def _folder_values(pieces: list[FileSplit], folder: str) -> "pa.Array":
+    """Give each split's value of a folder column, or null if its path has no such folder."""
     import pyarrow as pa
 
     return pa.array([dict(split.source.folders).get(folder) for split in pieces], pa.string())
 
 
 def _pruned(pieces: list[FileSplit], request: Request) -> list[FileSplit]:
-    """Less the files whose folders rule them out. One split always stays, to give the columns."""
+    """Drop the files whose folders rule them out. One split always stays, to give the columns."""
     if request.condition is None or not any(split.source.folders for split in pieces):
         return pieces
     # A file's own column wins over a folder's, and the first file speaks for all. Where the records
@@ -160,6 +169,7 @@ def _pruned(pieces: list[FileSplit], request: Request) -> list[FileSplit]:
 
 
 def _copied(pipe: FileSplit, cleanup: ExitStack) -> FileSplit:
+    """Copy a pipe or a frame to where it can be read again."""
     source = pipe.source
     copied = (
         source.spilled(cleanup) if isinstance(source, Frame) else storage.copied(source, cleanup)
@@ -167,10 +177,7 @@ def _copied(pipe: FileSplit, cleanup: ExitStack) -> FileSplit:
     return dataclasses.replace(pipe, source=copied)
 
 
-def _described(source: Source) -> dict[str, Any]:
+def _described(source: Source) -> dict[str, object]:
+    """Give a file's entry among the summary's inputs."""
     version = source.version.partition(":")[2] or None  # A time, or a store's tag.
     return {"path": storage.shown(source.path), "size": source.size, "version": version}
-
-
-def _described_table(table: tables.Snapshot) -> dict[str, Any]:
-    return {"path": storage.shown(table.root), "snapshot": table.number}

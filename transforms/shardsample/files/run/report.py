@@ -1,4 +1,4 @@
-"""How a run describes itself: its notes, its closing line and its summary."""
+"""A `Report` has a run's counts, and words its notes, its closing line and its summary."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ _COMPARED_VALUES = 10_000
 
 @dataclass(frozen=True)
 class Report:
-    """Each list of counts has one for each group, in the order of `keys`."""
+    """A report has what a run counted. Each list of counts has one for each of `keys`."""
 
     request: Request  # With its seed.
     keys: Sequence[Key]  # In the order of `sort_key`.
@@ -28,17 +28,19 @@ class Report:
     rows: Sequence[Sequence[int]]  # For each part. A sample has one.
     units: Sequence[Sequence[int]] | None = None  # Likewise, where they were counted.
     spent: Sequence[float] | None = None  # Of each budget.
-    inputs: Sequence[Mapping[str, Any]] = ()
+    inputs: Sequence[Mapping[str, object]] = ()
     snapshots: Mapping[str, int | None] = field(default_factory=dict)  # By the tables' names.
     # For the closing line alone, groups that have rows in the same parts can be added up into one.
     merged: Sequence[int] | None = None  # How many groups each then stands for.
 
     @property
     def snapshot(self) -> int | dict[str, int | None] | None:
+        """The snapshot of the one table that was read, or those of several by their names."""
         numbers = self.snapshots
         return dict(numbers) if len(numbers) > 1 else next(iter(numbers.values()), None)
 
     def line(self) -> str:
+        """Word the closing line, which has all that is needed to repeat the draw."""
         request, seen, groups = self.request, sum(self.seen), sum(self._merged())
         within = f" in {_counted(groups, 'group')}" if request.by else ""
         if request.design.parts:
@@ -50,17 +52,16 @@ class Report:
                 line += f", all the rows of {_counted(sum(self.units[0]), 'unit')}"
             if self.spent is not None:
                 line += f", which cost {sum(self.spent):,.15g}"
-        # With the seed, these let a table's sample be repeated.
-        return f"{line}, seed {request.seed}" + "".join(
-            (", no snapshot" if number is None else f", snapshot {number}")
-            + (f" of {table}" if len(self.snapshots) > 1 else "")
-            for table, number in self.snapshots.items()
-        )
+        line += f", seed {request.seed}"
+        for table, number in self.snapshots.items():
+            line += ", no snapshot" if number is None else f", snapshot {number}"
+            line += f" of {table}" if len(self.snapshots) > 1 else ""
+        return line
 
-    def summary(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """`settings` are those that a request does not have, such as the input."""
+    def summary(self, settings: Mapping[str, object]) -> dict[str, Any]:
+        """Make the summary. `settings` are those that a request lacks, such as the input."""
         request, design = self.request, self.request.design
-        document: dict[str, Any] = {
+        document: dict[str, object] = {
             "k": self._k(),
             "seen": sum(self.seen),
             "sampled": sum(map(sum, self.rows)),
@@ -85,7 +86,7 @@ class Report:
         else:
             document["without_rows"] = self._without_rows(self.rows[0])
         document |= {"version": VERSION, "inputs": [*map(dict, self.inputs)]}
-        given = {**dict.fromkeys(FLAGS), **settings_of(request), **settings}
+        given: dict[str, Any] = {**dict.fromkeys(FLAGS), **settings_of(request), **settings}
         if isinstance(self.snapshot, int):
             given["snapshot"] = self.snapshot
         given["input"] = given["input"] and [*map(_without_query, given["input"])]
@@ -116,7 +117,7 @@ class Report:
             raise InputError(f"{shortfall} (require_k)")
 
     def shortfall(self) -> str | None:
-        """In what a sample is smaller than was asked for, if it is. A budget is if rows ran out."""
+        """Say where the sample is smaller than was asked for. A budget is only if rows ran out."""
         design, k = self.request.design, self.request.design.size.by_key
         taken: Sequence[float] = self.spent or (self.units or self.rows)[0]
         got = dict(zip(self.keys, taken, strict=True))
@@ -129,16 +130,10 @@ class Report:
         else:
             asked = dict.fromkeys(got, design.size.capacity())
         ended = {g for g, a, b in zip(self.keys, self.rows[0], self.seen, strict=True) if a < b}
+        what = "units" if design.draws.by_unit else "cost" if design.measure.is_cost else "records"
         for key, size in asked.items():
             if got.get(key, 0) < size and not (design.measure.is_cost and key in ended):
                 whose = f"the group {bare(key)!r}" if key else "the sample"
-                what = (
-                    "cost"
-                    if design.measure.is_cost
-                    else "units"
-                    if design.draws.by_unit
-                    else "records"
-                )
                 return f"{whose} has {got.get(key, 0):,.15g} of the {size:,} {what} asked for"
         return None
 
@@ -151,6 +146,7 @@ class Report:
         return [key for plain, key in firsts.items() if plain not in found]
 
     def _k(self) -> int | None:
+        """Give the size that was asked for, if it comes to one number."""
         design = self.request.design
         if design.parts or design.stable or design.size.listed is not None:
             return None
@@ -159,10 +155,12 @@ class Report:
         return design.counted(sum(self.seen)).size.capacity()
 
     def parts(self) -> dict[str, dict[str, Any]]:
+        """Give the counts of each part of a split, by its name."""
         assert self.request.design.parts
         parts: dict[str, dict[str, Any]] = {}
         for number, name in enumerate(self.request.design.parts.names):
-            parts[name] = {"rows": sum(rows := self.rows[number])}
+            rows = self.rows[number]
+            parts[name] = {"rows": sum(rows)}
             if self.units is not None:
                 parts[name]["units"] = sum(self.units[number])
             if self.request.by:
@@ -171,15 +169,17 @@ class Report:
         return parts
 
     def _without_rows(self, rows: Sequence[int]) -> dict[str, int]:
-        """The groups that got no row, and how many rows they have."""
+        """Count the groups that got no row, and the rows that they have."""
         missed = [not taken for taken in rows]
         groups = sum(compress(self._merged(), missed))
         return {"groups": groups, "rows": sum(compress(self.seen, missed))}
 
     def _merged(self) -> Sequence[int]:
+        """Say how many groups each of `keys` stands for."""
         return self.merged or [1] * len(self.keys)
 
-    def _groups(self) -> Iterator[dict[str, Any]]:
+    def _groups(self) -> Iterator[dict[str, object]]:
+        """Yield each group's entry in the summary."""
         parts = self.request.design.parts
         for key, seen, *rows in zip(self.keys, self.seen, *self.rows, strict=True):
             group = {"key": dict(zip(self.request.by, key, strict=True)), "seen": seen}
@@ -188,15 +188,17 @@ class Report:
 
 
 def sort_key(key: Key) -> list[tuple[bool, str]]:
+    """Order the groups by their keys as text, with nulls first."""
     return [(part is not None, part or "") for part in key]
 
 
-def bare(key: Key) -> Any:
-    """As a user would write it: a value for one column, and a tuple for several."""
+def bare(key: Key) -> str | Key | None:
+    """Give a key as a user would write it: a value for one column, and a tuple for several."""
     return key[0] if len(key) == 1 else key
 
 
 def _without_query(path: str) -> str:
+    """Hide a link's secrets, and mark that something was left out."""
     return path if storage.shown(path) == path else storage.shown(path) + LEFT_OUT
 
 
@@ -206,9 +208,11 @@ def _unspelled(key: Key) -> Key:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Word a count, as in "1 group" or "2 groups"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _described(part: Mapping[str, Any]) -> str:
+    """Word a part's counts for the closing line."""
     more = [_counted(part[f"{noun}s"], noun) for noun in ("unit", "group") if f"{noun}s" in part]
-    return f"{part['rows']:,}" + f" ({', '.join(more)})" * bool(more)
+    return f"{part['rows']:,} ({', '.join(more)})" if more else f"{part['rows']:,}"

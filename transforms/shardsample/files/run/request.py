@@ -1,12 +1,13 @@
-"""What to read and what to draw from it, as one value that travels to every worker.
+"""A `Request` says what to read and what to draw from it, as one value that goes to every worker.
 
-From keywords to a `Request`, and from that to the settings that would give it again.
+`request_of` makes one from a caller's keywords, and `settings_of` gives the settings that would
+make it again. Both go by the table in `flags`, so a new option of the design or of the reading
+needs no change here.
 """
 
-import inspect
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import product
 from typing import Any, TypeAlias, cast
 
@@ -21,12 +22,17 @@ from shardsample.files.formats.query import Query, Reading
 from shardsample.files.where import Condition
 from shardsample.flags import FLAGS
 
-ADDED = {"sample_weight": float, "source_file": str, "source_row": int}
+Inputs: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Names: TypeAlias = str | Sequence[str] | None
+
+_KEYWORDS = {flag.keyword: flag for flag in FLAGS.values() if flag.keyword}
+# These are the columns that can be added to the output, with their types.
+_ADDED = {"sample_weight": float, "source_file": str, "source_row": int}
 
 
 @dataclass(frozen=True)
 class Request:
-    """`options.weight` and `cost` are column names, and `row_id` and `unit` are tuples of them."""
+    """A design whose weights, costs and ids are columns, with how to read and shape the rows."""
 
     design: Design
     by: tuple[str, ...] = ()
@@ -41,15 +47,11 @@ class Request:
 
     def __post_init__(self) -> None:
         format = self.reading.format
-        if (
-            format
-            and not FORMATS[format].has_columns
-            and (self.drawn_by or self.columns or self.add)
-        ):
+        if format and not FORMATS[format].has_columns and self.uses_columns:
             raise ValueError("plain text has no columns to name, choose or add")
         for name in self.add:
-            if name not in ADDED:
-                raise ValueError(f"add takes {', '.join(ADDED)}, not {name!r}")
+            if name not in _ADDED:
+                raise ValueError(f"add takes {', '.join(_ADDED)}, not {name!r}")
         design = self.design
         is_chained = design.parts and design.size.at_least and design.rounding == "random"
         if is_chained and "sample_weight" in self.add:
@@ -75,6 +77,11 @@ class Request:
         return tuple(dict.fromkeys([*self.by, *amount, *self.ids]))
 
     @property
+    def uses_columns(self) -> bool:
+        """Whether any column is drawn by, chosen or added. The condition's are not counted."""
+        return bool(self.drawn_by or self.columns or self.add)
+
+    @property
     def condition(self) -> Condition | None:
         """What is left of `where` for the scan to apply."""
         return None if self.is_filtered else self.where
@@ -86,6 +93,7 @@ class Request:
 
     @property
     def tested(self) -> tuple[str, ...]:
+        """The columns that the condition names."""
         return self.condition.columns if self.condition else ()
 
     @property
@@ -95,10 +103,12 @@ class Request:
 
     @property
     def added(self) -> dict[str, type]:
-        return {name: ADDED[name] for name in self.add}
+        """The columns to add, with their types."""
+        return {name: _ADDED[name] for name in self.add}
 
     @property
     def query(self) -> Query:
+        """What a format is asked for."""
         tested = self.tested
         numbers = tested if self.amount is None else (self.amount,)
         optional = tuple(
@@ -114,30 +124,28 @@ class Request:
             numbers=numbers,
             optional=optional,
             columns=self.columns,
-            needs_columns=bool(self.named or self.columns or self.add),
+            needs_columns=self.uses_columns or bool(tested),
         )
 
     def guided_by(self, layout: Layout | None) -> "Request":
-        """With this as the guess, if there is none yet and the format needs one."""
+        """Take this layout as the guess, if there is none yet and the format needs one."""
         if self.guess or layout is None or FORMATS[layout.format].is_typed:
             return self
         return replace(self, guess=layout)
 
     def seeded(self) -> "Request":
+        """Pick a fresh seed, if there is none."""
         return replace(self, design=self.design.seeded())
 
     @property
     def seed(self) -> int:
+        """The seed, which every request has once it is in a plan."""
         assert self.design.seed is not None, "a seed is picked before any split is read"
         return self.design.seed
 
 
-Inputs: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-Names: TypeAlias = str | Sequence[str] | None
-_KEYWORDS = {flag.keyword: flag for flag in FLAGS.values() if flag.keyword}
-
-
 def paths_of(inputs: Inputs) -> list[str]:
+    """Give the caller's one input or several as a list of texts."""
     if any(hasattr(inputs, name) for name in ("columns", "schema")):  # A series may hold paths.
         raise TypeError(
             f"the inputs must be paths, not a {type(inputs).__name__}; "
@@ -150,38 +158,51 @@ def paths_of(inputs: Inputs) -> list[str]:
     return paths
 
 
-def request_of(k: Sizes | Parts, arguments: Mapping[str, Any]) -> Request:
-    """Of `arguments`, those count that are the keyword of some flag, and are not None."""
-    given = {name: arguments[name] for name in _KEYWORDS if arguments.get(name) is not None}
-    if arguments.get("require_k") and given.get("stable"):
+def request_of(k: Sizes | Parts, *, require_k: bool = False, **keywords: Any) -> Request:
+    """Check a caller's keywords, and hand each to the request, the `Reading` or the `Design`.
+
+    A keyword that is None counts as not given.
+
+    >>> request = request_of(10, by="shop", seed=7, delimiter=";", weight=None)
+    >>> request.by, request.design.seed, request.reading.delimiter
+    (('shop',), 7, ';')
+    """
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if require_k and given.get("stable"):
         raise ValueError("require_k cannot be combined with stable, which has no exact k")
     if given.get("add") in ([], ()):
         del given["add"]
-    for name, value in given.items():
+    for name in (name for name in _KEYWORDS if name in given):
         if list in _KEYWORDS[name].types:
-            given[name] = _names(value, name)
-        elif name in ("weight", "cost") and not isinstance(value, str):
-            raise TypeError(f"{name} must be the name of a column, not {value!r}")
-    if "where" in given:
-        given["where"] = where.parse(given["where"], given.get("date_format"))
-    elif "date_format" in given:
+            given[name] = _names(given[name], name)
+        elif name in ("weight", "cost") and not isinstance(given[name], str):
+            raise TypeError(f"{name} must be the name of a column, not {given[name]!r}")
+
+    text, date_format = given.pop("where", None), given.pop("date_format", None)
+    if text is None and date_format is not None:
         raise ValueError("a date format says how a condition reads dates; give --where too")
-    if (by := given.get("by")) and isinstance(k, Mapping):
-        k = {text: size for key, size in k.items() for text in _as_text(key, by)}
-    reading, design, request = (
-        {name: given[name] for name in inspect.signature(make).parameters if name in given}
-        for make in (Reading, Design.of, Request)
-    )
-    return Request(Design.of(k, grouped=bool(by), **design), reading=Reading(**reading), **request)
+    condition = None if text is None else where.parse(text, date_format)
+    by, columns, add = given.pop("by", ()), given.pop("columns", None), given.pop("add", ())
+    if by and isinstance(k, Mapping):
+        k = {spelled: size for key, size in k.items() for spelled in _as_text(key, by)}
+    reading = {own.name: given.pop(own.name) for own in fields(Reading) if own.name in given}
+    design = Design.of(k, grouped=bool(by), **given)  # All the other keywords are the design's.
+    return Request(design, by, Reading(**reading), where=condition, columns=columns, add=add)
 
 
-def settings_of(request: Request) -> dict[str, Any]:
-    """The draw and the reading under the keys of a config file, as values that JSON holds."""
-    design = request.design
+def settings_of(request: Request) -> dict[str, object]:
+    """Give the draw and the reading under the keys of a config file, as values that JSON holds."""
     settings = dict.fromkeys(("k", "allocate", "at_least", "split", "rest", "folds"))
-    settings |= design.size.settings() | ({} if request.by else {"allocate": None})
-    values: dict[str, Any] = vars(request.reading) | vars(design) | design.named() | vars(request)
-    values["date_format"] = request.date_format
+    settings |= request.design.size.settings() | ({} if request.by else {"allocate": None})
+    values: dict[str, Any] = {
+        **request.design.keywords(),
+        **asdict(request.reading),
+        "by": request.by,
+        "columns": request.columns,
+        "add": request.add,
+        "where": request.where and request.where.text,
+        "date_format": request.date_format,
+    }
     for keyword, flag in _KEYWORDS.items():
         value = values[keyword]
         if isinstance(value, tuple):
@@ -189,10 +210,11 @@ def settings_of(request: Request) -> dict[str, Any]:
         elif int in flag.types and value is not None:
             value = int(value)  # It may be NumPy's.
         settings[flag.key] = not value if flag.key.startswith("no_") else value
-    return settings | {"where": request.where and request.where.text}
+    return settings
 
 
 def _names(given: Names, option: str) -> tuple[str, ...]:
+    """Check one column's name or several, and give them as a tuple."""
     names = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"{option} must be the name of a column or a list of names, not {given!r}")
@@ -201,8 +223,8 @@ def _names(given: Names, option: str) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
-def _as_text(key: Any, by: Sequence[str]) -> Iterator[tuple[str | None, ...]]:
-    """The keys of files are compared as text, so give each text that a listed key stands for."""
+def _as_text(key: object, by: Sequence[str]) -> Iterator[tuple[str | None, ...]]:
+    """Give each text that a listed key stands for, since files' keys are compared as text."""
     is_struct = len(by) == 1 and isinstance(key, tuple) and len(key) > 1
     parts = key if isinstance(key, tuple) and not is_struct else (key,)
     if len(parts) != len(by):

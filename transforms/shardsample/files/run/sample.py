@@ -10,24 +10,28 @@ from shardsample.core import priorities
 from shardsample.design.sample_weights import by_threshold
 from shardsample.files import formats, storage
 from shardsample.files.commit.output import check_format, notes_on_names
-from shardsample.files.formats.interface import Layout, empty_file
+from shardsample.files.formats.interface import Layout, Record, empty_file
 from shardsample.files.run import state
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.select import Selection
 
 if TYPE_CHECKING:
+    import pyarrow as pa
+
     from shardsample.design.intervals import Estimate
 
 
 class Sample:
+    """This is the outcome of a run that gathers its records. None of them is deferred."""
+
     def __init__(self, plan: Plan, selection: Selection, notes: Sequence[str]) -> None:
-        self.plan, self.selection, self.request = plan.finished(), selection, selection.request
+        self.plan, self.selection = plan.finished(), selection
         self.report = selection.report(plan.inputs, plan.snapshots)
         self.notes = [*notes, *selection.notes, *self.report.notes()]
         self.layout: Layout | None = None
-        self._items: Sequence[Any] = selection.items()
+        self._items: Sequence[Record] = selection.items()
         if layout := selection.layout:
-            request, columns = self.request, self.request.columns
+            request, columns = selection.request, selection.request.columns
             self.notes += layout.audit(self._items, selection.keys, request.query)
             self.notes += layout.column_notes(columns, self._items) if columns else []
             self.layout = layout.shaped(columns, request.added)
@@ -35,47 +39,46 @@ class Sample:
 
     @cached_property
     def decoding_notes(self) -> list[str]:
-        """For whoever turns the records into values. Bytes that are copied need none."""
+        """These warn whoever turns the records into values. Bytes that are copied need none."""
         found = self.layout.decoding_notes(self._items) if self.layout else []
         return [note for note in found if note not in self.notes]
 
     def notes_on_writing(self, output: str | None, format: str | None = None) -> list[str]:
+        """Give the warnings that go with `write`."""
         format = self.format_for(output, format)
         is_converted = self.layout and format != self.layout.format
         on_name = notes_on_names([output] if output else [], format, self.layout)
         return [*(self.decoding_notes if is_converted else []), *on_name]
 
     def format_for(self, output: str | None, given: str | None = None) -> str:
+        """Choose the output's format, and refuse one that cannot hold these records."""
         source = self.layout.format if self.layout else None
         format = formats.for_output(output, storage.strip_suffix(output or ""), source, given)
         check_format(output or "standard output", given, format, self.layout)
         return format
 
     def write(self, output: str | None, format: str | None = None) -> bytes:
-        """The bytes of a file of this name, or of standard output, that holds the sample."""
+        """Give the sample as the bytes of a file of this name, or of standard output."""
         format = self.format_for(output, format)
-        if self.layout is not None:
-            data = self.layout.write(self._items, format)
-        else:
-            data = empty_file(format)
+        data = self.layout.write(self._items, format) if self.layout else empty_file(format)
         return storage.compress(data, output or "")
 
     def records(self, as_dicts: bool = False) -> list[Any]:
-        """The sample as Python values, in random order."""
+        """Give the sample as Python values, in random order."""
         if self.layout is None:
             return []
         best = np.sort(self.selection.held.draw)[:4].tolist()
         items = priorities.order_generator(best).shuffled(self._items)
         return (self.layout.dicts if as_dicts else self.layout.records)(items)
 
-    def table(self) -> Any:
-        """The sample as an Arrow table, in input order."""
+    def table(self) -> "pa.Table":
+        """Give the sample as an Arrow table, in input order."""
         import pyarrow as pa
 
         return self.layout.table(self._items) if self.layout else pa.table({})
 
     def frame(self) -> Any:
-        """`table` as a pandas frame."""
+        """Give `table` as a pandas frame."""
         from shardsample.files.formats.arrow import as_pandas
 
         return as_pandas.frame_of(self.table())
@@ -83,11 +86,11 @@ class Sample:
     def estimate(
         self, what: str, column: str, confidence: float = 0.95
     ) -> tuple["Estimate", list[str]]:
-        """The "mean" or the "total" of a column in the population, and the notes on it."""
+        """Estimate the "mean" or the "total" of a column in the population, with any notes."""
         from shardsample.design.estimates import Estimator
         from shardsample.files.run.converter import numbers_of
 
-        selection, design = self.selection, self.request.design
+        selection, design = self.selection, self.selection.request.design
         if by_threshold(design):
             state.require_recent(self.plan.saved, self.plan.state_path, "an estimate")
         values = np.zeros(0)
@@ -95,14 +98,20 @@ class Sample:
             values = numbers_of(self.layout, self._items, column)
         units = selection.held.draw[selection.chosen] if design.draws.by_unit else None
         estimator = Estimator(
-            *(design, selection.groups, selection.weights(), units),
-            *(selection.population, selection.expected),
-            *(selection.seen, selection.seen - selection.drawable),
+            design,
+            selection.groups,
+            selection.weights(),
+            units,
+            selection.population,
+            selection.expected,
+            selection.seen,
+            selection.seen - selection.drawable,
         )
         found, notes = (estimator.mean if what == "mean" else estimator.total)(values, confidence)
         return found, [*self.decoding_notes, *notes]
 
     def new_state(self) -> bytes:
+        """Give the state file from which a later run goes on."""
         return state.dump(
             self.selection, self.plan.saved, self.plan.counted, str(self.plan.state_path)
         )

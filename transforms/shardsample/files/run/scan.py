@@ -44,7 +44,7 @@ class Stretch(NamedTuple):
 
     origin_file: int
     origin_position: int
-    file: int  # The number of the input, which differs from the origin's in an archive.
+    file: int  # The file's number among the inputs.
     records: int
 
 

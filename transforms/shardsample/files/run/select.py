@@ -21,7 +21,7 @@ from shardsample.files.formats.query import Query
 from shardsample.files.readers import open_reader
 from shardsample.files.run.report import Report, sort_key
 from shardsample.files.run.scan import Progress, Scan, Stretch, unheeded
-from shardsample.files.splits import FileSplit
+from shardsample.files.splits import FileSplit, packed
 from shardsample.tallies.counts import Floats, Ints
 from shardsample.tallies.cuts import Cuts
 from shardsample.tallies.strata import Strata
@@ -279,16 +279,8 @@ class Fetched:
         fetch(wanted, self._query, lambda at, *got: self.found.append((wanted.slots[at], *got)))
 
 
-def fetch_tasks(wanted: Iterable[Wanted]) -> Iterator[list[Wanted]]:
+def fetch_tasks(wanted: Sequence[Wanted]) -> list[list[Wanted]]:
     """Make a task of each split on a disk, and of several in a store, to be waited on together."""
-    task: list[Wanted] = []
-    for one in wanted:
-        if not storage.is_remote(one.split.source.path):
-            yield [one]
-            continue
-        task.append(one)
-        if len(task) == storage.AT_ONCE or sum(w.split.size for w in task) >= _BYTES_AT_ONCE:
-            yield task
-            task = []
-    if task:
-        yield task
+    alone = [[one] for one in wanted if not storage.is_remote(one.split.source.path)]
+    remote = [one for one in wanted if storage.is_remote(one.split.source.path)]
+    return alone + packed(remote, lambda one: one.split.size, _BYTES_AT_ONCE, storage.AT_ONCE)

@@ -261,7 +261,7 @@ class Hold(Pass):
         plan, cuts, seen = self.run.plan, self.run.cuts, self.run.seen
         if seen is not None and (seen != scan.tally.seen.sum() or not scan.tally.is_whole()):
             raise InputError(_CHANGED)
-        notes = plan.notes_after(scan)
+        notes = [*plan.notes, *scan.file_notes()]
         if plan.saved.scan.layout:
             scan = self.start().merge(plan.saved.scan).merge(scan)
         if cuts and cuts.allotment and {*cuts.keys} != {*scan.tally.numbers}:
@@ -284,7 +284,7 @@ class Fetch(Pass):
         self.size = sum(wanted.split.size for wanted in self._wanted)
 
     def tasks(self, at_least: int) -> Sequence[object]:
-        return [*select.fetch_tasks(self._wanted)]
+        return select.fetch_tasks(self._wanted)
 
     def learn(self, fetched: select.Fetched) -> Sample:
         return Sample(self.run.plan, self._selection.filled(fetched), self.run.notes)

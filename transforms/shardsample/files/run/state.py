@@ -1,10 +1,14 @@
-"""The sample of every file counted so far, as bytes. docs/reference/saved-format.md has them."""
+"""A state file keeps the sample of every file counted so far, so that a run reads only new ones.
+
+`dump` writes one, and `load` turns it back into a scan that merges with the new files' scan.
+`_Body` and `_COLUMNS` are the stored format, which docs/reference/saved-format.md describes.
+"""
 
 import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -18,15 +22,30 @@ from shardsample.files.run.scan import Scan, Stretch
 from shardsample.files.run.select import Selection
 from shardsample.files.storage import Source
 from shardsample.flags import FLAGS
+from shardsample.tallies.counts import Key
 from shardsample.tallies.strata import Held, Strata
 
 MAX_SIZE = 1 << 30
 _KIND, _VERSION = "JobState", 4
-_COLUMNS = {"group": "<i8", "priority": "<f8", "draw": "<i8", "file": "<i8", "position": "<i8"}
-_COLUMNS |= {"amount": "<f8"}  # Since version 3.
+# The first blobs have these types. They are each held record's group, priority, draw, file,
+# position and (since version 3) amount. The records themselves follow.
+_COLUMNS = ("<i8", "<f8", "<i8", "<i8", "<i8", "<f8")
+
+
+class _Body(TypedDict):
+    """This is the part of a state file that is JSON."""
+
+    settings: dict[str, Any]  # Those that must not change from run to run.
+    files: list[tuple[str, str]]  # The path and the version of each file that was counted.
+    layout: dict[str, Any] | None
+    groups: list[tuple[Key, int, int]]  # Each group's key, its records, and the drawable ones.
+    runs: NotRequired[list[Stretch] | None]  # Since version 3, as is the next.
+    next_unit: NotRequired[int | None]
 
 
 class State(NamedTuple):
+    """A state is what the earlier runs have left. Without any, its scan is empty."""
+
     scan: Scan[Strata]
     counted: dict[str, str]  # The version of each file that was counted, in order.
     version: str | None = None  # Of the state file itself, when it was read.
@@ -50,6 +69,7 @@ def check(request: Request) -> None:
 
 
 def require_recent(state: State, path: str | None, what: str) -> None:
+    """Refuse a state that is too old to give `what`."""
     if not state.is_recent:
         raise InputError(
             f"{path}: this state began before release 1.2, and lacks what {what} needs; "
@@ -58,7 +78,7 @@ def require_recent(state: State, path: str | None, what: str) -> None:
 
 
 def uncounted(sources: Sequence[Source], counted: Mapping[str, str], path: str) -> list[Source]:
-    """The files to read now. An empty one is not among them, since it may yet be filled."""
+    """List the files to read now. An empty one is not among them, since it may yet be filled."""
     by_looks = {(os.path.basename(old), version): old for old, version in counted.items()}
     new: dict[str, Source] = {}
     for source in sources:
@@ -86,29 +106,31 @@ def uncounted(sources: Sequence[Source], counted: Mapping[str, str], path: str) 
 
 
 def dump(selection: Selection, before: State, counted: Mapping[str, str], path: str) -> bytes:
+    """Give the bytes of the state that follows `before`. `path` is only for an error."""
     from shardsample.core import saved
 
-    layout = selection.layout
-    records = layout.pack(selection.held.item.tolist()) if layout else []
+    layout, held = selection.layout, selection.held
+    records = layout.pack(held.item.tolist()) if layout else []
     _check_size(sum(map(len, records)), path)
-    body = {
+    body: _Body = {
         "settings": _settings(selection.request),
         "files": list(counted.items()),
-        "layout": layout and {k: saved.encode(v) for k, v in layout.saved().items()},
+        "layout": {k: saved.encode(v) for k, v in layout.saved().items()} if layout else None,
         "groups": [
             *zip(selection.keys, selection.seen.tolist(), selection.drawable.tolist(), strict=True)
         ],
         "runs": selection.places.stretches if before.is_recent else None,
         "next_unit": selection.next_unit,
     }
-    columns = [getattr(selection.held, name).astype(t).tobytes() for name, t in _COLUMNS.items()]
-    data = saved.pack(_KIND, body, [*columns, *records], _VERSION)
+    columns = (held.group, held.priority, held.draw, held.file, held.position, held.amount)
+    blobs = [column.astype(kind).tobytes() for column, kind in zip(columns, _COLUMNS, strict=True)]
+    data = saved.pack(_KIND, dict(body), [*blobs, *records], _VERSION)
     _check_size(len(data), path)
     return data
 
 
 def load(path: str | None, request: Request) -> State:
-    """Empty if there is no state yet. A request without a seed takes the state's, or a new one."""
+    """Read the state, if there is one. A request with no seed takes the state's, or a new one."""
     if path:
         check(request)
     version = path and storage.current_version(path)
@@ -122,7 +144,7 @@ def load(path: str | None, request: Request) -> State:
         with saved.unpack(_KIND, data) as (body, blobs):
             scan = _empty(_same_request(request, body["settings"]))
             try:
-                state = _fill(scan, body, blobs)._replace(version=version)
+                state = _fill(scan, cast(_Body, body), blobs)._replace(version=version)
             except MemoryError:
                 raise
             except Exception as error:  # Each format's library has errors of its own.
@@ -136,11 +158,12 @@ def load(path: str | None, request: Request) -> State:
 
 
 def _empty(request: Request) -> Scan[Strata]:
+    """Make a scan that holds nothing yet."""
     return Scan(request, partial(Strata, request.design))
 
 
-def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> State:
-    """A right checksum does not show that the contents make sense."""
+def _fill(scan: Scan[Strata], body: _Body, blobs: list[memoryview]) -> State:
+    """Fill an empty scan from a state, and check it. Nonsense can have a right checksum."""
     from shardsample.core import saved
 
     if "runs" not in body:  # Before version 3.
@@ -154,7 +177,7 @@ def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> 
         scan.layout.audit(items[:1], (), Query())
     keys = [tuple(key) for key, _, _ in body["groups"]]
     seen, drawable = np.array([group[1:] for group in body["groups"]], np.int64).reshape(-1, 2).T
-    held = Held._make([*map(np.frombuffer, blobs, _COLUMNS.values()), np.fromiter(items, object)])
+    held = Held._make([*map(np.frombuffer, blobs, _COLUMNS), np.fromiter(items, object)])
     paths = [storage.without_secrets(os.fsdecode(os.fsencode(path))) for path, _ in body["files"]]
     counted: dict[str, str] = {}
     for number, (path, (_, version)) in enumerate(zip(paths, body["files"], strict=True)):
@@ -177,12 +200,13 @@ def _fill(scan: Scan[Strata], body: dict[str, Any], blobs: list[memoryview]) -> 
     strata.hold(held)
     if (drawable > seen).any() or not strata.is_whole():
         raise ValueError("its records do not match its counts")
-    next_unit = None if body.get("next_unit") is None else int(np.int64(body["next_unit"]))
+    next_unit = body.get("next_unit")
+    next_unit = None if next_unit is None else int(np.int64(next_unit))
     return State(scan, counted, None, next_unit, body.get("runs") is not None)
 
 
-def _settings(request: Request) -> dict[str, Any]:
-    """What must not change from run to run."""
+def _settings(request: Request) -> dict[str, object]:
+    """Give the settings that must not change from run to run."""
     fixed = {key: value for key, value in settings_of(request).items() if FLAGS[key].is_fixed}
     return fixed | {
         "allocate": request.design.size.allocate,
@@ -191,6 +215,7 @@ def _settings(request: Request) -> dict[str, Any]:
 
 
 def _same_request(request: Request, before: dict[str, Any]) -> Request:
+    """Give the request the state's seed if it has none, and refuse any setting that differs."""
     if request.design.seed is None:
         design = dataclasses.replace(request.design, seed=int(before["seed"]))
         request = dataclasses.replace(request, design=design)
@@ -205,6 +230,7 @@ def _same_request(request: Request, before: dict[str, Any]) -> Request:
 
 
 def _check_size(size: int, path: str) -> None:
+    """Refuse a state that is too large to read whole on every run."""
     if size > MAX_SIZE:
         raise InputError(
             f"{path}: a state of {size:,} bytes is above the limit of {MAX_SIZE:,}; "

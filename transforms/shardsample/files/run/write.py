@@ -225,7 +225,7 @@ class ByCuts(Writing):
     def __init__(self, plan: Plan, to: Destination, scan: Scan[Groups], cuts: Cuts) -> None:
         """`scan` is the pass that found the cuts."""
         super().__init__(plan, to, scan.layout)
-        self._plan, self._cuts, self._notes = plan, cuts, plan.notes_after(scan)
+        self._plan, self._cuts, self._notes = plan, cuts, [*plan.notes, *scan.file_notes()]
         self._seen = _seen_by_key(scan.tally)
         places = Places(scan.stretches) if "source_row" in plan.request.add else None
         conclude = None if to.is_folder else self._conclude
