@@ -12,7 +12,7 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.display import DisplayData
 
 from shardsample import Balanced, Folds, Percent, PriorityReservoir, Proportional
-from shardsample.beam import SampleElements, SplitElements, dealing
+from shardsample.beam import SampleElements, SplitElements, placing
 from shardsample.core.priorities import id_draw
 from shardsample.design.keys import group_name
 from shardsample.design.parts import Parts
@@ -144,7 +144,7 @@ def test_a_bucket_is_dealt_as_a_sort_would_deal_it():
     assert len(set(map(bucket, priorities))) == 1
     rows = [("", priority, n, n) for n, priority in enumerate(priorities)][::-1]
     with warnings.catch_warnings(action="error"):
-        dealt = sorted(dealing._deal_bucket((("", 0, 1, (3, 5, 5, 4001)), rows)))
+        dealt = sorted(placing._deal_bucket((("", 0, 1, (3, 5, 5, 4001)), rows)))
     parts = [1] * 3 + [2] * 2 + [4] * 3996 + [5] * 999
     assert dealt == list(zip(parts, range(5000), strict=True))
 

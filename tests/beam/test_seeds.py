@@ -18,7 +18,7 @@ from google.protobuf.struct_pb2 import Struct
 
 from shardsample import PriorityReservoir, Proportional
 from shardsample.beam import SampleElements, SampleGlobally, SamplePerKey
-from shardsample.beam.fingerprints import fingerprint
+from shardsample.beam.keys import fingerprint
 from tests.beam.pipelines import branches, in_bundles, run
 
 
@@ -123,7 +123,7 @@ def test_different_contents_have_different_fingerprints():
 
 def test_a_fingerprint_is_the_same_in_another_process():
     record = "{'tags': set('abcdefgh'), 'day': datetime.date(2026, 1, 1)}"
-    code = f"import datetime, shardsample.beam.fingerprints as f; print(f.fingerprint({record}))"
+    code = f"import datetime, shardsample.beam.keys as f; print(f.fingerprint({record}))"
     env = os.environ | {"PYTHONHASHSEED": "random"}
     printed = subprocess.check_output([sys.executable, "-c", code], text=True, env=env)
     assert printed.strip() == str(fingerprint(eval(record)))

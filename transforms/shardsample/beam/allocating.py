@@ -1,27 +1,58 @@
-"""What needs all the groups at once: sharing a total among them, and missing a listed one.
+"""Some sizes need all the groups at once, to share a total or to miss a listed key.
 
 Runners limit the size of one element, so the counts come and the sizes go as one for each group.
 """
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import accumulate
-from typing import Any
+from typing import Any, TypeAlias
 
 import apache_beam as beam
 from apache_beam.pvalue import AsDict, AsIter
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 
-from shardsample.beam.call import Call
+from shardsample.beam.call import NAMED, Call
 from shardsample.core.draws import derive_seed
+from shardsample.design.allocations import unlisted_warning
 from shardsample.design.design import Design
+
+# A rank is a row's (priority, draw). The smallest in a group serves as its lot.
+_Rank: TypeAlias = tuple[float, float]
+# A group's tally is (its lot, how many of its rows can be drawn, how many there are).
+_Tally: TypeAlias = tuple[_Rank, int, int]
+
+
+def take_census(rows: beam.PCollection) -> beam.PCollection:
+    """Give each group's tally under its name, from its ranked rows."""
+    ranks = beam.Map(lambda row: (row[0], row[1:3])).with_output_types(NAMED)
+    return rows | "KeyByGroup" >> ranks | "Census" >> beam.CombinePerKey(_Census())
+
+
+class _Census(beam.CombineFn):
+    """This tallies the ranks of one group."""
+
+    def create_accumulator(self) -> _Tally:
+        return (math.inf, math.inf), 0, 0
+
+    def add_input(self, tally: _Tally, rank: _Rank) -> _Tally:
+        lot, drawable, count = tally
+        return min(lot, rank), drawable + (rank[0] < math.inf), count + 1
+
+    def merge_accumulators(self, tallies: Iterable[_Tally]) -> _Tally:
+        lots, populations, counts = zip(self.create_accumulator(), *tallies, strict=True)
+        return min(lots), sum(populations), sum(counts)
+
+    def extract_output(self, tally: _Tally) -> _Tally:
+        return tally
 
 
 def allocate(census: beam.PCollection, call: Call) -> AsDict:
-    """A side input of where each group's parts end, but for a split's last. A sample has one.
+    """Give a side input of where each group's parts end, but for a split's last part.
 
-    `census` has (name, (lot, how many rows can be drawn, how many there are)) for each group.
+    `census` has each group's tally under its name. A sample has one end, which is its size.
     """
     windows = census.windowing.windowfn
     # Even an empty input is too small for some sizes, and only the global window can be empty.
@@ -30,12 +61,17 @@ def allocate(census: beam.PCollection, call: Call) -> AsDict:
     # Row ids and units must give the rows that they give on any engine, which knows no windows.
     coder = windows.get_window_coder() if call.seed_alone else None
     step = beam.FlatMap(_allocate, AsIter(census), call.design, coder)
-    return AsDict(once | "Allocate" >> step.with_output_types(beam.typehints.KV[str, Any]))
+    return AsDict(once | "Allocate" >> step.with_output_types(NAMED))
 
 
 def _allocate(
-    _: int, census: Any, design: Any, window_coder: Any, window: Any = beam.DoFn.WindowParam
-) -> Iterator[Any]:
+    _: int,
+    census: Iterable[tuple[str, Any]],
+    design: Design,
+    window_coder: beam.coders.Coder | None,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+) -> Iterator[tuple[str, list[int]]]:
+    """Share out one window's sizes, on one worker."""
     if window_coder is not None:  # So that windows of one shape do not all round the same way.
         seed = derive_seed("window", design.seed, window_coder.encode(window))
         design = dataclasses.replace(design, seed=seed)
@@ -49,8 +85,18 @@ def _allocate(
         yield name, [*accumulate(sizes[:-1] if design.parts else sizes)]
 
 
+def warn_if_unlisted(design: Design, name: str, key: object) -> bool:
+    """Warn if the sizes leave out this group, and tell whether they do.
+
+    A caller stops asking after one example, since there may be millions of unlisted groups.
+    """
+    if is_unlisted := design.size.is_unlisted(name):
+        warnings.warn(unlisted_warning(key), stacklevel=1)
+    return is_unlisted
+
+
 def warn_of_unmatched_keys(named: beam.PCollection, design: Design) -> None:
-    """Of the listed keys that are in no window. Each element begins with its group's name.
+    """Warn of the listed keys that are in no window. Each element begins with its group's name.
 
     A stream is left alone, since a group may yet come.
     """
@@ -65,6 +111,8 @@ def warn_of_unmatched_keys(named: beam.PCollection, design: Design) -> None:
 
 
 class _Listed(beam.DoFn):
+    """This gives the name of each listed group, once for each bundle that has it."""
+
     def __init__(self, design: Design) -> None:
         self._design = design
 
@@ -78,6 +126,7 @@ class _Listed(beam.DoFn):
         return [name]
 
 
-def _warn_of_unmatched(_: bytes, found: Any, design: Any) -> None:
+def _warn_of_unmatched(_: bytes, found: Iterable[str], design: Design) -> None:
+    """Warn of the listed keys whose groups were not found."""
     for note in design.size.unmatched_notes(set(found)):
         warnings.warn(note, stacklevel=1)

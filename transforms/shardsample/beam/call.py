@@ -1,4 +1,7 @@
-"""What a caller asked for: the core's options, and the form in which the sample comes out."""
+"""What a caller asked for is checked here against the input, while the pipeline is built.
+
+Fields must be in the elements' schema, and the windows and their trigger must allow the design.
+"""
 
 import dataclasses
 import warnings
@@ -8,23 +11,35 @@ from typing import Any, TypeAlias
 
 import apache_beam as beam
 from apache_beam import typehints
+from apache_beam.transforms import trigger
+from apache_beam.transforms.window import (
+    BoundedWindow,
+    FixedWindows,
+    GlobalWindows,
+    SlidingWindows,
+    WindowFn,
+)
 from apache_beam.typehints.schemas import named_fields_from_element_type
 
 from shardsample.design.design import Design
 from shardsample.design.reservoirs import AnyReservoir
 
-# A function of the element, the name of one of its fields, or the names of several.
-Field: TypeAlias = Callable[[Any], Any] | str | Sequence[str] | None
+Getter: TypeAlias = Callable[[Any], Any]
+# A field is a function of the element, the name of one of its fields, or the names of several.
+Field: TypeAlias = Getter | str | Sequence[str] | None
+NAMED = typehints.KV[str, Any]  # This is the hint for a value under the name of its group.
 _NUMBERS = ("weight", "cost")  # The options that take one field only.
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
+    """A call is a design, and the form in which its sample comes out."""
+
     design: Design
     as_reservoir: bool = False
 
     def __post_init__(self) -> None:
-        self.design_for(None)
+        self.design_for(None)  # This checks the fields, as far as it can without their schema.
         if self.as_reservoir and self.design.replace:
             raise ValueError(
                 "replace cannot be combined with as_reservoir: "
@@ -33,62 +48,63 @@ class Call:
 
     @property
     def seed_alone(self) -> bool:
-        design = self.design
-        return design.seed is not None and not design.draws.by_id
+        """Whether there is a seed, but no row id or unit for it to be hashed with."""
+        return self.design.seed is not None and not self.design.draws.by_id
 
-    def design_for(self, record_type: Any) -> Design:
-        """The options with functions in place of field names."""
+    def design_for(self, record_type: object) -> Design:
+        """Give the design with functions in place of field names."""
         draws, measure = self.design.draws, self.design.measure
         amount = getter(measure.option, measure.named, record_type)
         return self.design.naming(getter(draws.option, draws.named, record_type), amount)
 
-    def output(self, reservoir: AnyReservoir) -> Any:
+    def output(self, reservoir: AnyReservoir) -> AnyReservoir | list[Any]:
+        """Give the sample as a list, or the reservoir itself if that was asked for."""
         if self.as_reservoir:
             # A copy, because Beam goes on adding to an accumulator after it has been read.
             return reservoir.shrink(reservoir.k)
         return reservoir.sample(self.design.replace)
 
-    def output_type(self, record_type: Any) -> Any:
+    def output_type(self, record_type: object) -> object:
+        """Give Beam's type hint for the `output`."""
         return typehints.Any if self.as_reservoir else typehints.List[record_type]
 
-    def label(self, owner: object) -> str:
-        return f"{type(owner).__name__}({self.display_data()['k']})"
 
-    def display_data(self) -> dict[str, Any]:
-        k = self.design.size.given
+class Labelled:
+    """A transform or a CombineFn shows its call in its label and its display data."""
+
+    _call: Call
+
+    def default_label(self) -> str:
+        return f"{type(self).__name__}({self.display_data()['k']})"
+
+    def display_data(self) -> dict[str, object]:
+        design = self._call.design
+        k = design.size.given
         # A label names a step's state, so it must not change for an option that was not given.
         size = k if type(k) is int else repr(k).replace(", at_least=0", "")
         shown = {
             "k": f"{len(k)} sizes" if isinstance(k, Mapping) else size,
-            "seed": self.design.seed,
-            "replace": self.design.replace or None,
-            "as_reservoir": self.as_reservoir or None,
-            "rounding": None if self.design.rounding == "largest" else self.design.rounding,
-            "stable": self.design.stable or None,
+            "seed": design.seed,
+            "replace": design.replace or None,
+            "as_reservoir": self._call.as_reservoir or None,
+            "rounding": None if design.rounding == "largest" else design.rounding,
+            "stable": design.stable or None,
         }
-        for name, field in self._fields().items():
+        for name, field in design.named().items():
             unnamed = type(field).__name__ if callable(field) else str(field)
-            shown[name] = getattr(field, "__name__", unnamed)
+            shown[name] = None if field is None else getattr(field, "__name__", unnamed)
         return {name: value for name, value in shown.items() if value is not None}
 
-    def _fields(self) -> dict[str, Any]:
-        return {name: field for name, field in self.design.named().items() if field is not None}
 
-
-class Sampler(beam.PTransform):
-    """What all the transforms of elements share."""
+class Sampler(Labelled, beam.PTransform):
+    """Every transform of elements is a sampler, so that a later one can see the seed it used."""
 
     def __init__(self, call: Call) -> None:
         super().__init__()
         self._call = call
 
-    def default_label(self) -> str:
-        return self._call.label(self)
-
-    def display_data(self) -> dict[str, Any]:
-        return self._call.display_data()
-
     def _warn_if_seed_is_reused(self, pcoll: beam.PCollection) -> None:
+        """Warn if any step that leads to this input drew with the same seed."""
         seed = self._call.design.seed
         steps, seen = [pcoll.producer], {None}
         while steps and seed is not None:
@@ -108,8 +124,8 @@ class Sampler(beam.PTransform):
             steps.append(step.parent)
 
 
-def getter(option: str, field: object, record_type: Any) -> Any:
-    """`field` as a function. Names are checked against `record_type`, unless that is None."""
+def getter(option: str, field: object, record_type: object) -> Getter | None:
+    """Give a field as a function. Names are checked against `record_type`, unless that is None."""
     if field is None or callable(field):
         return field
     names = list(field) if isinstance(field, list | tuple) and option not in _NUMBERS else [field]
@@ -126,3 +142,56 @@ def getter(option: str, field: object, record_type: Any) -> Any:
         if missing := [name for name in names if str(name).split(".")[0] not in known]:
             raise ValueError(f"{option}: no field {missing[0]!r} among {', '.join(known)}")
     return attrgetter(*map(str, names))
+
+
+def require_one_firing(pcoll: beam.PCollection, what: str, way_out: str) -> None:
+    """Refuse windows that can come in several panes. `what` names the option that needs them."""
+    windowing = pcoll.windowing
+    fires = windowing.triggerfn
+    on_time = isinstance(fires, trigger.DefaultTrigger) or (
+        isinstance(fires, trigger.AfterWatermark) and not fires.early and not fires.late
+    )
+    if not on_time:
+        cause = f"the trigger {fires!r}"
+    elif windowing.allowed_lateness != 0 and not pcoll.is_bounded:
+        cause = "allowed lateness"
+    else:
+        return
+    raise ValueError(
+        f"{what} needs each window whole, but with {cause} a window can come in several panes; "
+        f"use the default trigger and no allowed lateness, or {way_out}"
+    )
+
+
+def require_whole_windows(pcoll: beam.PCollection, what: str, way_out: str) -> None:
+    """Refuse windows that cannot be counted first and chosen from afterwards."""
+    require_one_firing(pcoll, what, way_out)
+    if (windows := pcoll.windowing.windowfn).is_merging():
+        raise ValueError(
+            f"{what} cannot use merging windows ({type(windows).__name__}): it needs one count "
+            f"for each window, and these merge differently for each key; {way_out}"
+        )
+
+
+def with_own_side_inputs(pcoll: beam.PCollection) -> beam.PCollection:
+    """Pass the elements on, and fail wherever their window would be given another's counts."""
+    windows = pcoll.windowing.windowfn
+    if type(windows) in (GlobalWindows, FixedWindows, SlidingWindows):
+        return pcoll
+    checked = pcoll | "CheckWindows" >> beam.Map(_check_window, windows)
+    checked.element_type = pcoll.element_type
+    return checked
+
+
+def _check_window(
+    element: Any, windows: WindowFn, window: BoundedWindow = beam.DoFn.WindowParam
+) -> Any:
+    """Refuse a window whose side inputs Beam would not find."""
+    # Beam finds a side input's window by assigning the last instant of the main one. A custom
+    # WindowFn may answer with another window, whose counts would give a sample of the wrong size.
+    if list(windows.assign(WindowFn.AssignContext(window.max_timestamp())))[-1:] != [window]:
+        raise ValueError(
+            f"cannot find the counts of window {window}: its WindowFn must assign the window's "
+            "last instant to that window, listed last"
+        )
+    return element

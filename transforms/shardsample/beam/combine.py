@@ -1,4 +1,4 @@
-"""A reservoir as a CombineFn."""
+"""A reservoir is a CombineFn: it is filled in any number of places, and those are merged."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,12 +6,12 @@ from typing import Any
 import apache_beam as beam
 from apache_beam import typehints
 
-from shardsample.beam.call import Call, Field
+from shardsample.beam.call import Call, Field, Labelled
 from shardsample.design.design import Design
 from shardsample.design.reservoirs import Filler, Intake
 
 
-class ReservoirCombineFn(beam.CombineFn):
+class ReservoirCombineFn(Labelled, beam.CombineFn):
     """A list of min(k, n) inputs, every subset equally likely, wherever Beam takes a CombineFn.
 
     Each accumulator holds O(k) inputs. `weight` and `row_id` are functions of an input, or field
@@ -72,9 +72,3 @@ class ReservoirCombineFn(beam.CombineFn):
 
     def extract_output(self, intake: Intake) -> Any:
         return self._call.output(intake.read())
-
-    def default_label(self) -> str:
-        return self._call.label(self)
-
-    def display_data(self) -> dict[str, Any]:
-        return self._call.display_data()

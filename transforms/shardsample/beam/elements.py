@@ -1,32 +1,72 @@
-"""Samples and splits that stay spread over the workers."""
+"""These samples and splits stay spread over the workers, so they may be of any size.
 
-from collections.abc import Mapping
+Each element is ranked, placed in its part, and sent to that part's output. `_place` puts those
+steps in order.
+"""
+
+import warnings
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import apache_beam as beam
 from apache_beam import typehints
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.windowed_value import WindowedValue
 
-from shardsample.beam.call import Call, Field, Sampler, getter
-from shardsample.beam.cutting import cut
-from shardsample.beam.windows import require_whole_windows
+from shardsample.beam import placing, ranking
+from shardsample.beam.allocating import allocate, take_census, warn_of_unmatched_keys
+from shardsample.beam.call import (
+    Call,
+    Field,
+    Getter,
+    Sampler,
+    getter,
+    require_whole_windows,
+    with_own_side_inputs,
+)
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts, PartSizes
 from shardsample.design.sizes import Percent, Sizes, check_size
 
 _T = typehints.TypeVariable("T")
+_UNITS_OF_A_STREAM = (
+    "without a seed, the units are ranked afresh whenever this pipeline is built, so after an "
+    "update or a restart they fall in other parts; give seed=, and stable=True if a unit must keep "
+    "its part in every window"
+)
 
 
 class _Elements(Sampler):
-    def __init__(self, k: Sizes | Parts, seed: int | None, by: Field, **design: Any) -> None:
-        super().__init__(Call(Design.of(k, seed, grouped=by is not None, **design)))
-        getter("by", by, None)
+    """A sample and a split share their steps, since a sample is the first part of a split."""
+
+    def __init__(self, design: Design, by: Field) -> None:
+        super().__init__(Call(design))
+        getter("by", by, None)  # This checks it, as far as it can without the elements' schema.
         self._by = by
 
     def _parts(self, pcoll: beam.PCollection, what: str, way_out: str) -> list[beam.PCollection]:
+        """Give the parts of a split, or the one part that is a sample.
+
+        `what` and `way_out` word the refusal of windows that will not do.
+        """
         if not self._call.design.stable:
             require_whole_windows(pcoll, what, way_out)
         self._warn_if_seed_is_reused(pcoll)
-        return cut(pcoll, self._call, self._by)
+        element = pcoll.element_type or typehints.Any
+        design = self._call.design_for(element)
+        count = len(design.parts.names) if design.parts else 1
+        if design.stable:
+            step = beam.FlatMap(_tag_by_hash, design, design.stable_cuts(), count)
+        else:
+            by = getter("by", self._by, element)
+            pcoll = _place(with_own_side_inputs(pcoll), self._call, by, count)
+            step = beam.FlatMap(_tag, count)
+        tags = [str(number) for number in range(count)]
+        tagged = pcoll | "Part" >> step.with_outputs(*tags)
+        for tag in tags:
+            tagged[tag].element_type = element
+        return [tagged[tag] for tag in tags]
 
 
 @typehints.with_input_types(_T)
@@ -67,10 +107,20 @@ class SampleElements(_Elements):
         stable: bool = False,
         cost: Field = None,
     ) -> None:
-        fields = {"weight": weight, "row_id": row_id, "unit": unit, "cost": cost}
         if isinstance(k, str) and "/" not in k and isinstance(share := check_size(k), Percent):
             k = Percent(float(share.p))  # The step's label shows it, and must not change.
-        super().__init__(k, seed, by, rounding=rounding, stable=stable, **fields)
+        design = Design.of(
+            k,
+            seed,
+            weight,
+            row_id,
+            grouped=by is not None,
+            unit=unit,
+            rounding=rounding,
+            stable=stable,
+            cost=cost,
+        )
+        super().__init__(design, by)
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
         what, way_out = "SampleElements", "use SampleGlobally and flatten its lists"
@@ -111,13 +161,21 @@ class SplitElements(_Elements):
         stable: bool = False,
     ) -> None:
         self._given, self._sizes = sizes, Parts(sizes, rest)
-        design = {"row_id": row_id, "unit": unit, "rounding": rounding, "stable": stable}
-        super().__init__(self._sizes, seed, by, **design)
+        design = Design.of(
+            self._sizes,
+            seed,
+            row_id=row_id,
+            grouped=by is not None,
+            unit=unit,
+            rounding=rounding,
+            stable=stable,
+        )
+        super().__init__(design, by)
 
     def default_label(self) -> str:
         return f"SplitElements({', '.join(self._sizes.names)})"
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         shown = {name: value for name, value in super().display_data().items() if name != "k"}
         return shown | {"sizes": repr(self._given)}
 
@@ -126,3 +184,50 @@ class SplitElements(_Elements):
         way_out = "put the elements in other windows first, or give stable=True"
         parts = self._parts(pcoll, "SplitElements", way_out)
         return dict(zip(self._sizes.names, parts, strict=True))
+
+
+def _place(pcoll: beam.PCollection, call: Call, by: Getter | None, count: int) -> beam.PCollection:
+    """Give (part's number, element), for parts of exact sizes."""
+    design = call.design_for(None)
+    if design.draws.by_unit:
+        if design.seed is None and not pcoll.is_bounded:
+            warnings.warn(_UNITS_OF_A_STREAM, stacklevel=1)
+        design = design.seeded()  # All the rows of a unit need the same draw.
+    shuffles = design.seed is None or not pcoll.is_bounded
+    counts_first = design.size.needs_populations
+    prunes = design.parts is None and not design.draws.by_unit
+    # Every row is counted before any is pruned, and pruning spares the shuffle most of them.
+    # But on a stream the shuffle must come first, since it decides which rows are late.
+    prunes_later = prunes and (counts_first or bool(design.size.listed) or design.measure.is_cost)
+    shuffles_later = shuffles and prunes_later and (pcoll.is_bounded or not counts_first)
+
+    rows = ranking.rank(pcoll, design, by, prunes and not prunes_later)
+    if shuffles and not shuffles_later:
+        rows = ranking.materialize(rows)
+    warn_of_unmatched_keys(rows, design)
+    units = ranking.units(rows, design.draws.function) if design.draws.by_unit else None
+    ends = allocate(take_census(units or rows), call) if counts_first else None
+    if prunes_later:
+        rows = ranking.prune(rows, design)
+    if shuffles_later:
+        rows = ranking.materialize(rows)
+
+    if design.measure.is_cost:
+        return placing.spend(rows, design, by)
+    return placing.deal(rows, placing.find_edges(units or rows, design, ends), count, units)
+
+
+def _tag(
+    placed: tuple[int, Any], count: int, window: BoundedWindow = beam.DoFn.WindowParam
+) -> Iterator[Any]:
+    """Send an element to its part's output, stamped with the end of its window."""
+    part, element = placed
+    if part < count:
+        stamped = WindowedValue(element, window.max_timestamp(), (window,))
+        yield beam.pvalue.TaggedOutput(str(part), stamped)
+
+
+def _tag_by_hash(element: Any, design: Design, cuts: list[int], count: int) -> Iterator[Any]:
+    """Send an element, unchanged, to the output of the stable part that its hash falls in."""
+    if (part := bisect_right(cuts, ranking.draw_by_id(element, design))) < count:
+        yield beam.pvalue.TaggedOutput(str(part), element)

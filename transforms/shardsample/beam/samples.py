@@ -1,7 +1,6 @@
-"""The transforms that give a sample as one list: of each window, or of each key and window."""
+"""These transforms give a sample as one list, for each window or for each key and window."""
 
 import copy
-import warnings
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -9,14 +8,17 @@ import apache_beam as beam
 from apache_beam import typehints
 from apache_beam.typehints.trivial_inference import key_value_types
 
-from shardsample.beam.allocating import allocate, warn_of_unmatched_keys
-from shardsample.beam.bundles import fill
-from shardsample.beam.call import Call, Field, Sampler
-from shardsample.beam.keys import KeyCoder, Pairs
-from shardsample.beam.merging import Fanout, Merge, check_fanout, merge, premerge
-from shardsample.beam.numbering import NumberedFiller, number
-from shardsample.beam.windows import require_one_firing, require_whole_windows, with_own_side_inputs
-from shardsample.design.allocations import unlisted_warning
+from shardsample.beam.allocating import allocate, warn_if_unlisted, warn_of_unmatched_keys
+from shardsample.beam.bundles import Fanout, Merge, check_fanout, fill, merge, premerge
+from shardsample.beam.call import (
+    Call,
+    Field,
+    Sampler,
+    require_one_firing,
+    require_whole_windows,
+    with_own_side_inputs,
+)
+from shardsample.beam.keys import KeyCoder, NumberedFiller, Pairs, number
 from shardsample.design.design import Design
 from shardsample.design.reservoirs import Filler, population
 from shardsample.design.sizes import Sizes
@@ -25,19 +27,22 @@ _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 
 
 class _Sample(Sampler):
+    """Both transforms fill reservoirs in each bundle, and merge them with any fanout."""
+
     def __init__(self, design: Design, as_reservoir: bool) -> None:
         super().__init__(Call(design.require_no_count(type(self).__name__), as_reservoir))
         self._fanout: Fanout = None
 
-    def _with(self, **attributes: Any) -> Self:
+    def _with(self, **attributes: object) -> Self:
+        """Give a copy with these attributes changed."""
         clone = copy.copy(self)
         clone.__dict__.update(attributes)
         return clone
 
     def _partials(
-        self, pcoll: beam.PCollection, record_type: Any, keys: Any, fanout: Fanout
+        self, pcoll: beam.PCollection, record_type: object, keys: KeyCoder | None, fanout: Fanout
     ) -> tuple[beam.PCollection, Filler]:
-        """The partial samples, and the filler with which to merge them."""
+        """Give the partial samples, and the filler with which to merge them."""
         self._warn_if_seed_is_reused(pcoll)
         filler = Filler(self._call.design_for(record_type))
         if self._call.seed_alone:
@@ -105,7 +110,8 @@ class SampleGlobally(_Sample):
         return whole | "Draw" >> draw.with_output_types(self._call.output_type(record_type))
 
 
-def _draw(partial: Any, call: Any, filler: Any) -> Any:
+def _draw(partial: Any, call: Call, filler: Filler) -> Any:
+    """Give the output for a window's merged partial sample, which is None for an empty input."""
     return call.output(filler.reservoir() if partial is None else partial[2])
 
 
@@ -166,29 +172,32 @@ class SamplePerKey(_Sample):
         return samples
 
 
-def _census(group: Any, design: Any) -> Any:
-    name, _, reservoir = group[1]
+def _census(group: tuple[str, Any], design: Design) -> Any:
+    """Give a group's tally for `allocate`, from its merged reservoir."""
+    _, (name, _, reservoir) = group
     lot, _, drawable = population(design, name, reservoir)
     return name, (lot, drawable, reservoir.seen)
 
 
-def _shrink(group: Any, ends: Any) -> Any:
-    name, key, reservoir = group[1]
+def _shrink(group: tuple[str, Any], ends: dict[str, list[int]]) -> Any:
+    """Shrink a group's reservoir to the size that it was allocated."""
+    _, (name, key, reservoir) = group
     return name, (name, key, reservoir.shrink(*ends[name]))
 
 
 class _DrawPerKey(beam.DoFn):
+    """This gives each group's key and its output, from its merged reservoir."""
+
     def __init__(self, call: Call, keys: KeyCoder) -> None:
         self._call, self._keys = call, keys
         self._may_warn = call.design.size.listed is not None
 
-    def process(self, group: Any) -> Iterator[Any]:
-        if group[1] is None:  # An empty pane has no key to give.
+    def process(self, group: tuple[str, Any]) -> Iterator[Any]:
+        name, merged = group
+        if merged is None:  # An empty pane has no key to give.
             return
-        name, encoded, reservoir = group[1]
+        _, encoded, reservoir = merged
         key = self._keys.decode(encoded)
-        # One example is enough: there may be millions of unlisted groups.
-        if self._may_warn and self._call.design.size.is_unlisted(name):
-            self._may_warn = False
-            warnings.warn(unlisted_warning(key), stacklevel=1)
+        if self._may_warn:
+            self._may_warn = not warn_if_unlisted(self._call.design, name, key)
         yield key, self._call.output(reservoir)

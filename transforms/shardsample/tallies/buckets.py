@@ -9,17 +9,19 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
+# These are how many buckets there are to one unit of priority.
 COARSE = 1 << 10
 FINE = 1 << 20
+SLACK = 1 + 2**-20  # Sums of up to 2^32 floats, in any two orders, differ by less than this.
 
 
 def bucket(priority: float, scale: int = COARSE) -> int:
-    """A rough rank: a smaller priority never has a larger bucket."""
+    """Give a priority's rough rank. A smaller priority never has a larger bucket."""
     return math.floor(priority * scale)
 
 
 class Edges:
-    """The buckets in which parts end. Part i ends with the `ends[i]` smallest priorities.
+    """Edges are the buckets in which parts end. Part i ends with the `ends[i]` smallest priorities.
 
     >>> edges = Edges({10: 4, 11: 4, 12: 4}, ends=[5])
     >>> edges.locate(10), edges.locate(11), edges.locate(12)
@@ -37,7 +39,7 @@ class Edges:
         self._ends = tuple(end - before[place] for end, place in zip(ends, places, strict=True))
 
     def locate(self, bucket: int) -> tuple[int, tuple[int, ...]]:
-        """The first part that a bucket's records can be in, and any ends within the bucket.
+        """Give the first part that a bucket's records can be in, and any ends within the bucket.
 
         Those ends count from the bucket's smallest record. With none, it is all in that one part.
         """
@@ -45,25 +47,34 @@ class Edges:
         return first, self._ends[first : bisect_right(self._buckets, bucket)]
 
 
+def runs_out(costs: Mapping[int, float], budget: float) -> float:
+    """Give the first bucket by whose end the budget is passed, or infinity if it never is."""
+    buckets = sorted(costs)
+    totals = zip(buckets, accumulate(costs[place] for place in buckets), strict=True)
+    return next((place for place, total in totals if total > budget), math.inf)
+
+
 class Cutoff:
-    """Tells which priorities of a stream can still be among its k smallest."""
+    """A cutoff tells which rows of a stream can still be in the run that fits a budget, or end it.
 
-    __slots__ = ("_counts", "_k", "_last", "_room")
+    A count is a budget whose costs are 1.
+    """
 
-    def __init__(self, k: int) -> None:
-        self._k = k
-        self._counts: dict[int, int] = {}
-        self._room = 2 * k  # How many more to admit before the last bucket is found again.
-        self._last = math.inf if k else -math.inf
+    __slots__ = ("_costs", "_last", "_room", "budget")
 
-    def admits(self, priority: float) -> bool:
-        """Count a priority. False means that k smaller ones are already known."""
+    def __init__(self, budget: int) -> None:
+        self.budget = budget
+        self._costs: dict[int, float] = {}
+        self._room: float = budget  # How much more to admit before the last bucket is found again.
+        self._last = math.inf if budget else -math.inf
+
+    def admits(self, priority: float, cost: float = 1) -> bool:
+        """Tally a row, or give False if rows of smaller priorities already pass the budget."""
         if (place := bucket(priority)) > self._last:
             return False
-        self._counts[place] = self._counts.get(place, 0) + 1
-        self._room -= 1
-        if not self._room:
-            [self._last] = Edges(self._counts, [self._k])._buckets
-            self._counts = {b: count for b, count in self._counts.items() if b <= self._last}
-            self._room = self._k
+        self._costs[place] = self._costs.get(place, 0) + cost
+        self._room -= cost
+        if self._room < 0:
+            self._last, self._room = runs_out(self._costs, self.budget * SLACK), self.budget
+            self._costs = {b: total for b, total in self._costs.items() if b <= self._last}
         return True
