@@ -135,10 +135,10 @@ def test_the_source_of_a_row_is_the_place_that_it_holds(with_columns, options):
 
 
 def test_a_few_rows_by_pages_are_those_by_row_groups(built, monkeypatch):
-    from shardsample.files.formats.parquet import sparse
+    from shardsample.files.formats.parquet import pages
 
-    taken, take = [], sparse.take
-    monkeypatch.setattr(sparse, "take", lambda *given: taken.append(take(*given)) or taken[-1])
+    taken, take = [], pages.take
+    monkeypatch.setattr(pages, "take", lambda *given: taken.append(take(*given)) or taken[-1])
     runs = [drawn(built("pages"), 800, seed) for seed in range(8)]
     assert sum(map(len, taken)) > 4 * 800, "the large files are read by pages"
     assert np.array_equal(runs, [drawn(built("parquet"), 800, seed) for seed in range(8)])

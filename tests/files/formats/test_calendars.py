@@ -101,7 +101,7 @@ def test_the_julian_dates_of_an_older_state_are_rebased_once():
     layout = ParquetLayout(
         *(0, "a", "parquet", ("day",)),
         schema=bytes(table.schema.serialize()),
-        footer=tuple(table.schema.metadata.items()),
+        pairs=tuple(table.schema.metadata.items()),
     )
     with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema) as stream:
         stream.write_table(table)

@@ -106,7 +106,7 @@ def test_batches_of_differing_files_become_one_file(monkeypatch, kind, format):
 @pytest.mark.parametrize("format", READERS)
 def test_rows_leave_before_the_file_is_closed(monkeypatch, format):
     shrink(monkeypatch, row_group_bytes=100_000)
-    monkeypatch.setattr("shardsample.files.formats.orc.encoder._STRIPE_BYTES", 100_000)
+    monkeypatch.setattr("shardsample.files.formats.orc._STRIPE_BYTES", 100_000)
     pq.write_table(pa.table({"x": np.random.default_rng(1).random(5000)}), "a")
     layout, [items] = opened("a")
     out = layout.writer(sink := Sink(), format)

@@ -111,7 +111,7 @@ class Frame(Source):
         """Read the rows as a pipe of typed rows is read."""
         import pyarrow as pa
 
-        from shardsample.files.formats.stream import StreamReader
+        from shardsample.files.formats.parquet.reader import StreamReader
 
         data = self.data
         if isinstance(data, str):
@@ -124,7 +124,7 @@ class Frame(Source):
 
         import pyarrow as pa
 
-        from shardsample.files.formats.stream import batches_of
+        from shardsample.files.formats.parquet.reader import batches_of
 
         data: pa.RecordBatchReader = self.data
         if isinstance(data, pa.Table):
@@ -142,7 +142,7 @@ def frame_source(data: Any) -> Frame:
     """Make a source of a user's data frame, table, query or cursor, from any library."""
     import pyarrow as pa
 
-    from shardsample.files.formats.stream import reading
+    from shardsample.files.formats.parquet.reader import reading
 
     name = f"the {type(data).__name__}"
     if type(data).__module__.startswith("pandas") and hasattr(data, "columns"):
@@ -182,7 +182,7 @@ def _converted(frame: Any, name: str, convert: "Callable[[Any], pa.Table]") -> "
     """Convert a frame of pandas or Polars. Their own errors often do not name the column."""
     import pyarrow as pa
 
-    from shardsample.files.formats.stream import reading
+    from shardsample.files.formats.parquet.reader import reading
 
     # A conversion raises these for a type that Arrow lacks, a long integer, and broken Unicode.
     unfit = (pa.ArrowException, OverflowError, UnicodeError)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from shardsample.files.formats.arrow.reader import ChunkReader
-from shardsample.files.formats.parquet import footer, leaf, reader, thrift
+from shardsample.files.formats.parquet import footer, pages, reader, thrift
 from shardsample.files.formats.parquet.footer import Chunk, File, Group, Node
 from shardsample.files.formats.parquet.thrift import I64, LIST, field
 from tests.command import job, write
@@ -118,7 +118,7 @@ def test_a_list_in_the_old_form_of_a_repeated_field():
 
 
 def test_without_cramjam(monkeypatch):
-    monkeypatch.setattr(leaf, "cramjam", None)
+    monkeypatch.setattr(pages, "cramjam", None)
     assert_as_a_full_read(write("a.parquet", as_bytes(random_table(1), **SMALL_PAGES)))
 
 

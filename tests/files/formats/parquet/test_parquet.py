@@ -192,4 +192,4 @@ def test_a_fixed_list_that_is_null_is_not_called_damaged():
     with storage.open_content(source) as content:
         reader = ParquetReader(content, FileSplit(source, 0), Query(), arrow_schema=False)
         assert reader.take(np.arange(2))["x"].to_pylist() == [[1, 2], None]
-        assert (reader.layout.footer, reader.layout.sample_schema.metadata or {}) == ((), {})
+        assert (reader.layout.pairs, reader.layout.sample_schema.metadata or {}) == ((), {})

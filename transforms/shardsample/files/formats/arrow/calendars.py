@@ -6,11 +6,12 @@ is Gregorian throughout. Spark shows the same year, month and day in both, and s
 
 import datetime as dt
 import re
-from typing import Any
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
+
+from shardsample.files.formats.interface import Ints
 
 _FIRST_GREGORIAN = -141_427  # 1582-10-15, in days from 1970.
 _YEAR_1900 = -25_567  # Before this, Java's old zones have today's standard time.
@@ -18,10 +19,14 @@ _DAY = 86_400
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _INT96 = np.dtype([("nanoseconds", "<i8"), ("day", "<i4")])
 _INT96_1970 = 2_440_588
+_FIXED_ZONE = r"(?:Etc/)?(?:UTC|GMT|UT|Z)|(?:UTC|GMT|UT)?([-+]\d\d?):?(\d\d)?"
 
 
-def rebased(array: Any, zone: str = "UTC") -> Any:
-    """Dates, timestamps, or the 12 bytes of INT96. `zone` is that of the writer."""
+def rebased(array: pa.Array, zone: str = "UTC") -> pa.Array:
+    """Move dates, timestamps or the 12 bytes of INT96 into the Gregorian calendar.
+
+    `zone` is that of the writer. One that is unknown, and is needed, raises `LookupError`.
+    """
     kind = array.type
     is_int96, is_date = kind == pa.binary(12), kind == pa.date32()
     form = _INT96 if is_int96 else np.dtype("<i4" if is_date else "<i8")
@@ -54,14 +59,14 @@ def rebased(array: Any, zone: str = "UTC") -> Any:
     return pa.Array.from_buffers(kind, len(array), buffers, array.null_count, array.offset)
 
 
-def _gregorian(days: Any) -> Any:
-    """The days that have the same names. 29 February of a year that has none becomes 1 March."""
+def _gregorian(days: Ints) -> Ints:
+    """Find the days of the same names. 29 February of a year that has none becomes 1 March."""
     years = (4 * (days + 719_470) + 3) // 1461  # Julian years, which begin here on 1 March.
     return np.where(days < _FIRST_GREGORIAN, days + 2 - years // 100 + years // 400, days)
 
 
-def _instants(seconds: Any, zone: dt.tzinfo) -> Any:
-    """The instants that have the same date and time of day in this zone."""
+def _instants(seconds: Ints, zone: dt.tzinfo) -> Ints:
+    """Find the instants that have the same date and time of day in this zone."""
     today = dt.datetime(2025, 1, 1, tzinfo=zone)
     standard = min(_offset(today), _offset(today.replace(month=7)))
     days, time = np.divmod(seconds + standard, _DAY)
@@ -70,17 +75,17 @@ def _instants(seconds: Any, zone: dt.tzinfo) -> Any:
     distinct, index = np.unique(np.maximum(local, -170 * 365 * _DAY), return_inverse=True)
     epoch = dt.datetime(1970, 1, 1, tzinfo=zone)
     offsets = [_offset(epoch + dt.timedelta(seconds=at)) for at in distinct.tolist()]
-    return local - np.array(offsets)[index]
+    return local - np.array(offsets, np.int64)[index]
 
 
 def _offset(moment: dt.datetime) -> int:
+    """Tell how many seconds a moment's zone is then ahead of UTC."""
     return int((moment.utcoffset() or dt.timedelta()).total_seconds())
 
 
 def _zone(name: str) -> dt.tzinfo:
-    if fixed := re.fullmatch(
-        r"(?:Etc/)?(?:UTC|GMT|UT|Z)|(?:UTC|GMT|UT)?([-+]\d\d?):?(\d\d)?", name
-    ):
+    """Find a zone by any name that Java gives it. A fixed one needs no database of zones."""
+    if fixed := re.fullmatch(_FIXED_ZONE, name):
         hours = fixed[1] or "+0"
         minutes = int(hours[0] + (fixed[2] or "0"))
         return dt.timezone(dt.timedelta(hours=int(hours), minutes=minutes))

@@ -1,23 +1,26 @@
 """Reading a file whose chunks have known counts, so that rows can be fetched by their numbers.
 
-A chunk is whatever a format can read by itself, such as a row group of Parquet.
+A chunk is whatever a format can read by itself, such as a row group of Parquet. A scan reads only
+the columns that the run names, or none. The rows that it chooses are deferred, and fetched whole
+once the sample is known.
 """
 
 import dataclasses
 from abc import abstractmethod
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from shardsample.files.columns.arrays import column_at
 from shardsample.files.columns.names import Fields, Path, nested_paths
-from shardsample.files.errors import InputError
+from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.layout import ArrowLayout
-from shardsample.files.formats.arrow.rows import conform, pick, workable_schema
+from shardsample.files.formats.arrow.rows import pick, workable_table
 from shardsample.files.formats.interface import Batch, Ints, Origin, Reader, Rows
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
@@ -26,57 +29,63 @@ BATCH = 1 << 16
 
 
 class ChunkReader(Reader):
-    """A subclass gives the count of each chunk, calls `narrow`, and decodes in `batches`."""
+    """The reader of every typed format.
+
+    A subclass gives the count of each chunk, calls `narrow`, and decodes in `batches`. If it has a
+    faster way to get at a few rows, it overrides `take`.
+    """
 
     layout: ArrowLayout
+    file_layout: ArrowLayout  # It has all of the file's columns.
 
     def __init__(self, split: FileSplit, query: Query, counts: Sequence[int]) -> None:
         self.split, self.query, self.origin = split, query, Origin(split.file)
-        self.edges = list(accumulate(counts, initial=0))
+        self.edges = list(accumulate(counts, initial=0))  # Each chunk's first row, and the end.
 
     @abstractmethod
-    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
-        """The rows of a chunk as Arrow batches, with those columns or else with the layout's."""
+    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+        """Decode the rows of a chunk, with those columns or else with the layout's."""
+
+    # The columns.
 
     def narrow(self, layout: ArrowLayout) -> None:
-        """Take the file's whole layout. `layout` gets only the columns that the query wants."""
+        """Take the file's whole layout. `self.layout` gets only the columns that are wanted."""
         self.file_layout, self.layout = layout, layout.narrowed(self.query)
-
-    @cached_property
-    def file_layout(self) -> ArrowLayout:
-        return self.layout
 
     @property
     def kept(self) -> list[int]:
-        """The positions in the file of the layout's own columns."""
+        """Give the positions in the file of the layout's own columns."""
         names = {*self.layout.columns}
         return [index for index, name in enumerate(self.file_layout.columns) if name in names]
 
-    def blank(self, count: int) -> Any:
-        """What `take` would give, if none of the file's own columns is wanted."""
-        return pa.table({"": pa.nulls(count)})  # A table needs a column to have rows.
-
-    def column_for(self, path: Path) -> str:
-        """What to ask `batches` for, to get this field: unless it can do better, a whole column."""
-        return path[0]
-
     def folders_beside(self, columns: Sequence[str]) -> tuple[str, ...]:
-        """The folder columns that the file does not have itself."""
+        """List the folder columns that the file does not have itself."""
         own = {name.casefold() for name in columns}
         return tuple(name for name, _ in self.split.source.folders if name.casefold() not in own)
 
+    def column_for(self, path: Path) -> str:
+        """Name what `batches` must read to get this field: unless it can do better, a column."""
+        return path[0]
+
+    def may_lack(self) -> Sequence[str]:
+        """List the named columns that are null if missing. `audit` sees that some file has them."""
+        return self.query.named if self.file_layout.is_empty else self.query.optional
+
     @cached_property
     def fields(self) -> Fields:
-        layout, query, source = self.file_layout, self.query, self.split.source
+        layout, source = self.file_layout, self.split.source
         folders = {name: value for name, value in source.folders if name in layout.folders}
-        nested, optional = nested_paths(layout.sample_schema), layout.may_lack(query)
-        return Fields(query.named, layout.columns, folders, source.name, nested, optional)
+        nested, optional = nested_paths(layout.sample_schema), self.may_lack()
+        return Fields(self.query.named, layout.columns, folders, source.name, nested, optional)
 
-    def arrow_schema(self) -> Any:
+    def arrow_schema(self) -> pa.Schema:
         return self.file_layout.sample_schema
 
-    def counted(self) -> Batch:
-        return self._batch(0, 0 if self.split.index else self.edges[-1], None, self._owners)
+    # Scanning.
+
+    def counted(self) -> Batch | None:
+        count = 0 if self.split.index else self.edges[-1]
+        return self.batch(0, count, None, _Cursor(iter(()), 0).between, self._deferred)
 
     def read(self, skipped: Container[int] = ()) -> Iterator[Batch]:
         split = self.split
@@ -85,70 +94,55 @@ class ChunkReader(Reader):
         for chunk in range(self._first_chunk(split.index), self._first_chunk(split.index + 1)):
             if chunk not in skipped:
                 whole = _Cursor(self.whole_rows(chunk), self.edges[chunk])
-                for row, count, stored in self._numbered(chunk, columns):
-                    yield self._batch(row, count, stored, lambda _: split, whole, chunk)
+                for row, count, named in self._numbered(chunk, columns):
+                    yield self.batch(row, count, named, whole.between, lambda _: split, chunk)
 
-    def whole_rows(self, chunk: int) -> Iterator[Any]:
-        """The rows of a chunk as tables, in the form that `take` gives."""
-        for _, _, batch in self._numbered(chunk, None):
-            yield conform(pa.Table.from_batches([batch]), workable_schema(batch.schema))
-
-    def fetch(self, rows: Ints) -> Rows:
-        return self._with_folders(self.take(rows) if self.layout.columns else self.blank(len(rows)))
-
-    def take(self, rows: Ints) -> Any:
-        """A table of the rows with these ascending numbers. Only their chunks are decoded."""
-        parts = []
-        for chunk in self.chunks_of(rows):
-            last = rows[np.searchsorted(rows, self.edges[chunk + 1]) - 1]
-            for row, count, batch in self._numbered(chunk, None):
-                low, high = np.searchsorted(rows, [row, row + count])
-                if high > low:
-                    parts.append(pick(pa.Table.from_batches([batch]), rows[low:high] - row))
-                if last < row + count:
-                    break
-        return pa.concat_tables(parts).combine_chunks()
-
-    def chunks_of(self, rows: Ints) -> list[int]:
-        return sorted(set((np.searchsorted(self.edges, rows, "right") - 1).tolist()))
-
-    def _batch(
-        self, row: int, count: int, stored: Any, cut: Any, whole: Any = None, chunk: int = 0
+    def batch(
+        self,
+        first: int,
+        count: int,
+        named: "pa.RecordBatch | None",
+        between: Callable[[int, int], pa.Table],
+        defer: Callable[[Ints], FileSplit | NDArray[np.object_]] | None,
+        chunk: int = 0,
     ) -> Batch:
-        def take(index: Ints) -> Any:
-            if not self.layout.columns:
-                return self._with_folders(self.blank(len(index)))
-            return self._with_folders(pick(whole.between(row, row + count), index))
+        """Offer `count` rows from `first`, whose `named` columns have been read.
+
+        `between` gives a range of whole rows. Without `defer`, chosen rows are taken at once.
+        """
+
+        def take(index: Ints) -> Rows:
+            return self._records(len(index), lambda: pick(between(first, first + count), index))
+
+        def columns() -> dict[str, pa.Array]:
+            found = {name: column_at(named, path) for name, path in self.fields.paths.items()}
+            return self.fields.with_constants(found, count)
 
         def error(index: int, problem: str) -> InputError:
-            return InputError(f"{self.split.source.name}, row {row + index + 1}: {problem}")
+            return InputError(f"{self.split.source.name}, row {first + index + 1}: {problem}")
 
-        return Batch(row, count, cut, take, partial(self._named, stored, count), error, chunk)
+        return Batch(first, count, defer or take, take, columns, error, chunk)
 
-    def _named(self, stored: Any, count: int) -> dict[str, Any]:
-        found = {name: column_at(stored, path) for name, path in self.fields.paths.items()}
-        return self.fields.with_constants(found, count)
-
-    def _with_folders(self, table: Any) -> Rows:
-        values = dict(self.split.source.folders)
-        for name in self.layout.folders:
-            table = table.append_column(
-                name, pa.repeat(pa.scalar(values[name], "string"), len(table))
-            )
-        return Rows(table)
+    def whole_rows(self, chunk: int) -> Iterator[pa.Table]:
+        """Decode all the rows of a chunk, in the form that `take` gives."""
+        for _, _, batch in self._numbered(chunk, None):
+            yield workable_table(pa.Table.from_batches([batch]))
 
     def _first_chunk(self, piece: int) -> int:
+        """Give the first chunk that belongs to this split of the file."""
         return (len(self.edges) - 1) * piece // self.split.pieces
 
-    def _owners(self, rows: Ints) -> Any:
-        """The split that holds each row, so that workers share the fetching of a large file."""
+    def _deferred(self, rows: Ints) -> NDArray[np.object_]:
+        """Defer each row to the split that holds it, so that workers share a large file."""
         pieces = range(self.split.pieces)
         splits = np.array([dataclasses.replace(self.split, index=i) for i in pieces], object)
         starts = [self.edges[self._first_chunk(i)] for i in pieces]
         return splits[np.searchsorted(starts, rows, "right") - 1]
 
-    def _numbered(self, chunk: int, columns: list[str] | None) -> Iterator[tuple[int, int, Any]]:
-        """(first row, count, batch) through a chunk. With no columns, nothing is read."""
+    def _numbered(
+        self, chunk: int, columns: list[str] | None
+    ) -> "Iterator[tuple[int, int, pa.RecordBatch | None]]":
+        """Yield each batch of a chunk after its first row and its count. No columns cost no I/O."""
         row, end = self.edges[chunk : chunk + 2]
         if columns == [] or row == end:
             yield from ((at, min(BATCH, end - at), None) for at in range(row, end, BATCH))
@@ -162,18 +156,77 @@ class ChunkReader(Reader):
                 "as its own count says"
             )
 
+    # Fetching.
 
+    def fetch(self, rows: Ints) -> Rows:
+        return self._records(len(rows), partial(self.take, rows))
+
+    def take(self, rows: Ints) -> pa.Table:
+        """Get the rows with these ascending numbers. Only their chunks are decoded."""
+        parts = []
+        for chunk in self.chunks_of(rows):
+            last = rows[np.searchsorted(rows, self.edges[chunk + 1]) - 1]
+            for row, count, batch in self._numbered(chunk, None):
+                low, high = np.searchsorted(rows, [row, row + count])
+                if high > low:
+                    parts.append(pick(pa.Table.from_batches([batch]), rows[low:high] - row))
+                if last < row + count:
+                    break
+        return pa.concat_tables(parts).combine_chunks()
+
+    def blank(self, count: int) -> pa.Table:
+        """Give what `take` would, if none of the file's own columns is wanted."""
+        return pa.table({"": pa.nulls(count)})  # A table needs a column to have rows.
+
+    def chunks_of(self, rows: Ints) -> list[int]:
+        """List the chunks that hold these rows."""
+        return sorted(set((np.searchsorted(self.edges, rows, "right") - 1).tolist()))
+
+    def _records(self, count: int, read: Callable[[], pa.Table]) -> Rows:
+        """Read some rows, if any column of the file is wanted, and add the folders' columns."""
+        table = read() if self.layout.columns else self.blank(count)
+        values = dict(self.split.source.folders)
+        for name in self.layout.folders:
+            table = table.append_column(name, pa.repeat(pa.scalar(values[name], "string"), count))
+        return Rows(table)
+
+
+@dataclasses.dataclass
 class _Cursor:
-    """Ranges of a chunk's whole rows, in order. Nothing is decoded until one is asked for."""
+    """Gives ranges of a chunk's whole rows, in order. Nothing is decoded until one is asked for."""
 
-    def __init__(self, tables: Iterator[Any], row: int) -> None:
-        self._tables, self._row = tables, row
-        self._held: list[Any] = []  # The first of these begins at `_row`.
+    tables: Iterator[pa.Table]
+    row: int  # The number of the first row of `held`.
+    held: list[pa.Table] = dataclasses.field(default_factory=list)
 
-    def between(self, start: int, stop: int) -> Any:
+    def between(self, start: int, stop: int) -> pa.Table:
         while True:
-            while self._held and self._row + len(self._held[0]) <= start:
-                self._row += len(self._held.pop(0))
-            if self._row + sum(map(len, self._held)) >= stop:
-                return pa.concat_tables(self._held).slice(start - self._row, stop - start)
-            self._held.append(next(self._tables))
+            while self.held and self.row + len(self.held[0]) <= start:
+                self.row += len(self.held.pop(0))
+            if self.row + sum(map(len, self.held)) >= stop:
+                return pa.concat_tables(self.held).slice(start - self.row, stop - start)
+            self.held.append(next(self.tables))
+
+
+def unreadable(file: str, part: str, title: str, problem: str) -> InputError:
+    """Make the error for a part of a file that is not what the format of that title has there."""
+    return InputError(
+        f"{file}: cannot read {part}; the file is cut off, damaged or not {title} ({problem})"
+    )
+
+
+@contextmanager
+def reading(
+    file: str,
+    part: str,
+    title: str,
+    errors: tuple[type[Exception], ...],
+    longest: int | None = None,
+) -> Iterator[None]:
+    """Take these errors of a library to mean a damaged file, and quote so much of their text."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise unreadable(file, part, title, reason(error)[:longest]) from error

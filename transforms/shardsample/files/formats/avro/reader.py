@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import fastavro
 import numpy as np
+import pyarrow as pa
 from fastavro.read import HEADER_SCHEMA, MAGIC, SYNC_SIZE
 
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader
-from shardsample.files.formats.avro import schemas, types
-from shardsample.files.formats.avro.layout import AvroLayout, table_of
-from shardsample.files.formats.avro.records import encoded, reading, recast
+from shardsample.files.formats.avro import schemas
+from shardsample.files.formats.avro.layout import AvroLayout, encoded, reading, recast, table_of
 from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
@@ -33,13 +33,23 @@ class _Piece(FileSplit):
 
 
 class _Block(NamedTuple):
+    """This is where a block lies in the file, and how many records its head says it has."""
+
     start: int
     stop: int  # After the sync marker that ends it.
     rows: int
 
 
+class _Decoded(NamedTuple):
+    """These are the contents of a block."""
+
+    values: list[object]  # Its records, decoded without their logical types.
+    data: bytes  # Its unpacked bytes.
+    edges: list[int]  # Where each record begins in those, and where the last one ends.
+
+
 class AvroReader(ChunkReader):
-    """A split owns the blocks that follow the sync markers which begin in it."""
+    """Reads the blocks of one split, which are those after the sync markers that begin in it."""
 
     layout: AvroLayout
 
@@ -50,11 +60,9 @@ class AvroReader(ChunkReader):
         self._window = (0, b"")
         with reading(self._name, "its header"):
             header, end = self._header()
-            text = header["meta"]["avro.schema"].decode()
-            self._schema = schemas.parse(text)
-            self._columns = self._schema.columns
-            schema = self._columns.batch([]).schema
-            plain = json.dumps(types.without_logical_types(self._schema.readable())).encode()
+            self._schema = schemas.parse(header["meta"]["avro.schema"].decode())
+            layout = AvroLayout(split.file, self._name, "avro").of(self._schema)
+            plain = json.dumps(schemas.without_logical_types(self._schema.readable())).encode()
             meta = {**header["meta"], "avro.schema": plain}
             self._plain_header = encoded(HEADER_SCHEMA, {**header, "meta": meta})
         start, stop = (self._size * (split.index + i) // split.pieces for i in (0, 1))
@@ -65,26 +73,34 @@ class AvroReader(ChunkReader):
         piece = _Piece(source, split.file << 32 | split.index, of=split)
         counts = np.diff(self._firsts[::_AT_ONCE], append=self._firsts[-1])
         super().__init__(piece, query, counts.tolist())
-        folders = self.folders_beside(schema.names) if self._columns.are_fields else ()
-        layout = AvroLayout(
-            *(split.file, self._name, "avro", tuple(schema.names), folders),
-            schema=bytes(schema.serialize()),
-            avro_schema=text,
-        )
-        self.narrow(layout)
+        folders = self.folders_beside(layout.columns) if self._schema.are_fields else ()
+        self.narrow(dataclasses.replace(layout, folders=folders))
 
-    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[Any]:
+    def may_lack(self) -> Sequence[str]:
+        return ()  # The field's default is not known until a file that has it is read.
+
+    def batches(self, chunk: int, columns: list[str] | None) -> Iterator[pa.RecordBatch]:
+        for run in self._runs(chunk):
+            with reading(self._name, "a value"):
+                batch = self._schema.columns.batch([v for b in run for v in b.values], columns)
+            yield batch
+
+    def whole_rows(self, chunk: int) -> Iterator[pa.Table]:
+        for run in self._runs(chunk):
+            yield self._table([data[a:b] for _, data, edges in run for a, b in pairwise(edges)])
+
+    def _runs(self, chunk: int) -> Iterator[list[_Decoded]]:
+        """Decode the blocks of a chunk, in runs that have enough records for a batch."""
         blocks = self._blocks[chunk * _AT_ONCE : (chunk + 1) * _AT_ONCE]
-        values: list[Any] = []
-        for number, (decoded, _, _) in enumerate(self._decoded(blocks), 1):
-            values += decoded
-            if len(values) >= BATCH // 4 or number == len(blocks):
-                with reading(self._name, "a value"):
-                    batch = self._columns.batch(values, columns)
-                yield batch
-                values = []
+        run, count = [], 0
+        for number, block in enumerate(self._decoded(blocks), 1):
+            run.append(block)
+            count += len(block.values)
+            if count >= BATCH // 4 or number == len(blocks):
+                yield run
+                run, count = [], 0
 
-    def take(self, rows: Ints) -> Any:
+    def take(self, rows: Ints) -> pa.Table:
         numbers = np.searchsorted(self._firsts, rows, "right") - 1
         hit, starts = np.unique(numbers, return_index=True)
         wanted = iter(np.split(rows - self._firsts[numbers], starts[1:]))
@@ -95,26 +111,18 @@ class AvroReader(ChunkReader):
                 found += [data[edges[row] : edges[row + 1]] for row in next(wanted).tolist()]
         return self._table(found)
 
-    def whole_rows(self, chunk: int) -> Iterator[Any]:
-        blocks = self._blocks[chunk * _AT_ONCE : (chunk + 1) * _AT_ONCE]
-        found: list[bytes] = []
-        for number, (_, data, edges) in enumerate(self._decoded(blocks), 1):
-            found += [data[start:stop] for start, stop in pairwise(edges)]
-            if len(found) >= BATCH // 4 or number == len(blocks):
-                yield self._table(found)
-                found = []
-
-    def blank(self, count: int) -> Any:
+    def blank(self, count: int) -> pa.Table:
         return table_of([b""] * count, self.layout.avro)
 
-    def _table(self, found: list[bytes]) -> Any:
+    def _table(self, found: list[bytes]) -> pa.Table:
+        """Make a table of records, with only the fields that are wanted."""
         wanted = self.layout.avro
         if wanted.text != self._schema.text:
             found = recast(found, self._schema, wanted, {})
         return table_of(found, wanted)
 
     def _header(self) -> tuple[Any, int]:
-        """The header, and where it ends."""
+        """Read the header, and tell where it ends."""
         size = 1 << 14
         while (stream := io.BytesIO(self._read(0, size))).getvalue().startswith(MAGIC):
             try:
@@ -126,7 +134,7 @@ class AvroReader(ChunkReader):
         raise ValueError("it does not begin with Obj")
 
     def _walk(self, sync: bytes, at: int, stop: int) -> Iterator[_Block]:
-        """Only the blocks' heads are read, and the markers between them."""
+        """Find the blocks whose markers begin from `at` to `stop`, by reading only their heads."""
         while at < stop and (found := self._read(at, _SEARCHED + SYNC_SIZE).find(sync)) < 0:
             at += _SEARCHED
         at += found if at < stop else 0
@@ -140,6 +148,7 @@ class AvroReader(ChunkReader):
             yield _Block(start, at + SYNC_SIZE, count)
 
     def _read(self, at: int, size: int) -> bytes:
+        """Read some bytes through a window, which in a remote file reaches far ahead."""
         start, data = self._window
         stop = min(at + size, self._size)
         if at < stop and not start <= at <= stop <= start + len(data):
@@ -147,8 +156,8 @@ class AvroReader(ChunkReader):
             self._window = start, data = at, self._content.read_ranges([(at, ahead)])[0]
         return bytes(data[at - start : stop - start]) if at < stop else b""
 
-    def _decoded(self, blocks: Sequence[_Block]) -> Iterator[tuple[list[Any], bytes, list[int]]]:
-        """For each block: its records, its unpacked bytes, and the records' edges in those."""
+    def _decoded(self, blocks: Sequence[_Block]) -> Iterator[_Decoded]:
+        """Read and decode these blocks."""
         stored = self._content.read_ranges([(block.start, block.stop) for block in blocks])
         reader = fastavro.block_reader(io.BytesIO(b"".join([self._plain_header, *stored])))
         for block in blocks:
@@ -160,8 +169,9 @@ class AvroReader(ChunkReader):
                     edges.append(data.tell())
                 if data.read(1):
                     raise ValueError("it holds more records than its head says")
-            yield values, data.getvalue(), edges
+            yield _Decoded(values, data.getvalue(), edges)
 
 
 def _long(stream: io.BytesIO) -> Any:
+    """Read one of Avro's whole numbers."""
     return fastavro.schemaless_reader(stream, "long")

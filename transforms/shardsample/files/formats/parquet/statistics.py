@@ -11,11 +11,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from shardsample.files.columns.names import Path
+from shardsample.files.formats.arrow.rows import value_type
 from shardsample.files.where import Bounds
 
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
+_Stored = bytes | float | None  # A bound is as its column stores it, or missing.
 _INTEGERS = ("INT32", "INT64")
 _BYTES = ("BYTE_ARRAY", "FIXED_LEN_BYTE_ARRAY")
 
@@ -51,8 +54,10 @@ _BELIEVED_FROM: dict[str, dict[str, tuple[int, int]]] = {
 _WRITER = r"([\w-]+)(?: \(\w+\))? (?:version )?(?:v|py-)?(\d{1,9})\.(\d{1,9})"
 
 
-def bounds(metadata: Any, schema: Any, paths: Mapping[str, Path]) -> dict[str, Bounds]:
-    """By row group, for those of the named columns that hold one plain value in each row.
+def bounds(
+    metadata: pq.FileMetaData, schema: pa.Schema, paths: Mapping[str, Path]
+) -> dict[str, Bounds]:
+    """Give the bounds in each row group of those named columns that hold one plain value a row.
 
     `schema` has the types that the columns are read as.
     """
@@ -84,8 +89,8 @@ def bounds(metadata: Any, schema: Any, paths: Mapping[str, Path]) -> dict[str, B
     return found
 
 
-def _is_believed(created_by: str, leaf: Any) -> bool:
-    """Whether this version of this writer is known to get such a column's statistics right."""
+def _is_believed(created_by: str, leaf: pq.ColumnSchema) -> bool:
+    """Tell whether this version of this writer is known to get such a column's statistics right."""
     if not (writer := re.match(_WRITER, created_by)):
         return False
     family = "decimal" if leaf.logical_type.type == "DECIMAL" else _FAMILIES[leaf.physical_type]
@@ -93,29 +98,28 @@ def _is_believed(created_by: str, leaf: Any) -> bool:
     return first is not None and (int(writer[2]), int(writer[3])) >= first
 
 
-def _type_at(schema: Any, path: Path) -> Any:
-    """None unless there is one such column, and it has plain values."""
+def _type_at(schema: pa.Schema, path: Path) -> "pa.DataType | None":
+    """Give the type at a path, if there is just one such column and it has plain values."""
     kind = pa.struct(list(schema))
     for name in path:
         if not pa.types.is_struct(kind) or (index := kind.get_field_index(name)) < 0:
             return None
         kind = kind.field(index).type
-    kind = getattr(kind, "storage_type", kind)
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
     return None if pa.types.is_nested(kind) else kind
 
 
-def _array(raw: Sequence[Any], leaf: Any, kind: Any) -> Any:
-    """Stored values, in a type that compares as `kind` does. Null where that is not certain."""
+def _array(raw: Sequence[_Stored], leaf: pq.ColumnSchema, kind: pa.DataType) -> pa.Array:
+    """Put stored bounds in a type that compares as `kind` does. Any that is uncertain is null."""
     stored, logical, types = leaf.physical_type, json.loads(leaf.logical_type.to_json()), pa.types
-    annotation, kind = logical["Type"], kind.value_type if types.is_dictionary(kind) else kind
-    if stored == "BOOLEAN" and types.is_boolean(kind):
-        return pa.array(raw, kind)
-    if stored in ("FLOAT", "DOUBLE") and kind in (pa.float32(), pa.float64()):
+    annotation, kind = logical["Type"], value_type(kind)
+    is_float = stored in ("FLOAT", "DOUBLE") and kind in (pa.float32(), pa.float64())
+    if is_float or (stored == "BOOLEAN" and types.is_boolean(kind)):
         return pa.array(raw, kind)
     if annotation == "Decimal" and types.is_decimal(kind):
         return _decimals(raw, logical["scale"])
     if stored in _BYTES and annotation in ("None", "String", "Enum", "JSON", "UUID"):
-        if kind == pa.binary(16) and all(value is None or len(value) == 16 for value in raw):
+        if kind == pa.binary(16) and all(len(v) == 16 for v in raw if isinstance(v, bytes)):
             return pa.array(raw, kind)
         if re.fullmatch(r"(large_)?(string|binary)(_view)?", str(kind)):
             return pa.array(raw, pa.binary())  # A bound may be cut in the middle of a character.
@@ -134,13 +138,14 @@ def _array(raw: Sequence[Any], leaf: Any, kind: Any) -> Any:
     return pa.nulls(len(raw))
 
 
-def _holds(kind: Any, unit: str | None) -> bool:
-    """Whether times of that unit are read without rounding."""
+def _holds(kind: pa.DataType, unit: str | None) -> bool:
+    """Tell whether times of that unit are read without rounding."""
     order = ["s", "ms", "us", "ns"]
     return unit is not None and order.index(kind.unit) >= order.index(unit)
 
 
-def _decimals(raw: Sequence[Any], scale: int) -> Any:
+def _decimals(raw: Sequence[Any], scale: int) -> pa.Array:
+    """Read decimals, which are stored as whole numbers or as their bytes."""
     numbers = [int.from_bytes(v, "big", signed=True) if isinstance(v, bytes) else v for v in raw]
     known = np.array([number is not None and abs(number) < 10**76 for number in numbers], bool)
     data = b"".join(

@@ -4,7 +4,6 @@ A struct is a dict whose keys hold a field's number and its type, so it is writt
 read, and a field of the wrong type is a missing one. Bad bytes raise one of `ERRORS`.
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,26 @@ BOOL, _FALSE, BYTE, I16, I32, I64, DOUBLE, BYTES, LIST, SET, _MAP, STRUCT = rang
 # The last two come of using a list whose items are not of the type that was expected.
 ERRORS = (ValueError, LookupError, RecursionError, TypeError, AttributeError)
 
-Struct = dict[int, Any]
+Struct = dict[int, Any]  # The type of a value is in its key.
 
 
-class Items(list[Any]):
-    """A list, and the type of its items. A plain list is one of structs."""
+class Items(list[object]):
+    """A list that knows the type of its items. A plain list is taken to hold structs."""
 
-    def __init__(self, kind: int, items: Iterable[Any] = ()) -> None:
-        super().__init__(items)
+    def __init__(self, kind: int) -> None:
         self.kind = kind
 
 
 def field(number: int, kind: int) -> int:
+    """Give the key under which a `Struct` holds the field of this number and type."""
     return number << 4 | kind
 
 
 def read(data: bytes, at: int = 0, before: int | None = None) -> tuple[Struct, int]:
-    """The struct that begins at `at`, and where it ends: at the value of `before`, if given."""
+    """Read the struct that begins at `at`, and tell where it ends.
+
+    With `before`, stop at the value of that field.
+    """
     struct: Struct = {}
     number = 0
     while head := data[at]:
@@ -53,6 +55,7 @@ def read(data: bytes, at: int = 0, before: int | None = None) -> tuple[Struct, i
 
 
 def _value(data: bytes, at: int, kind: int) -> tuple[Any, int]:
+    """Read a value of this type, and tell where it ends."""
     if I16 <= kind <= I64:
         value, at = _varint(data, at)
         return value >> 1 ^ -(value & 1), at
@@ -77,11 +80,12 @@ def _value(data: bytes, at: int, kind: int) -> tuple[Any, int]:
 
 
 def list_length(data: bytes, at: int) -> tuple[int, int]:
-    """The number of items in the list that begins at `at`, and where the first one is."""
+    """Tell how many items the list at `at` has, and where the first one is."""
     return (data[at] >> 4, at + 1) if data[at] < 0xF0 else _varint(data, at + 1)
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:
+    """Read a number of seven bits to the byte, and tell where it ends."""
     value = shift = 0
     while (byte := data[at]) > 127:
         value, shift, at = value | (byte & 127) << shift, shift + 7, at + 1
@@ -91,7 +95,7 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
 
 
 def varints(data: bytes) -> NDArray[np.int64]:
-    """All the varints in `data`, in bulk, for a long list that has nothing else in it."""
+    """Read a long run of varints in bulk. `data` must have nothing else in it."""
     raw = np.frombuffer(data, np.uint8)
     starts = np.empty(len(raw), bool)
     starts[0], starts[1:] = True, raw[:-1] < 128
@@ -102,11 +106,14 @@ def varints(data: bytes) -> NDArray[np.int64]:
 
 
 def write(struct: Struct) -> bytes:
-    _write_struct(out := bytearray(), struct)
+    """Spell a struct."""
+    out = bytearray()
+    _write_struct(out, struct)
     return bytes(out)
 
 
 def _write_struct(out: bytearray, struct: Struct) -> None:
+    """Append a struct. A field's head holds the step from the last one's number, if small."""
     last = 0
     for key, value in sorted(struct.items()):
         number, kind = key >> 4, key & 15
@@ -116,21 +123,20 @@ def _write_struct(out: bytearray, struct: Struct) -> None:
         else:
             out.append(head)
             _write(out, I16, number)
-        if I16 <= kind <= I64:
-            _write_varint(out, value << 1 ^ value >> 63)
-        elif kind != BOOL:
+        if kind != BOOL:
             _write(out, kind, value)
         last = number
     out.append(0)
 
 
 def _write(out: bytearray, kind: int, value: Any) -> None:
-    if kind == STRUCT:
-        _write_struct(out, value)
-    elif I16 <= kind <= I64:
+    """Append a value of this type."""
+    if I16 <= kind <= I64:
         _write_varint(out, value << 1 ^ value >> 63)
+    elif kind == STRUCT:
+        _write_struct(out, value)
     elif kind in (LIST, SET):
-        own = getattr(value, "kind", STRUCT)
+        own = value.kind if isinstance(value, Items) else STRUCT
         out.append(min(len(value), 15) << 4 | own)
         if len(value) >= 15:
             _write_varint(out, len(value))
@@ -143,6 +149,7 @@ def _write(out: bytearray, kind: int, value: Any) -> None:
 
 
 def _write_varint(out: bytearray, value: int) -> None:
+    """Append a number, seven bits to the byte."""
     while value > 127:
         out.append(value & 127 | 128)
         value >>= 7
