@@ -169,10 +169,11 @@ class Count(Pass):
     """Count each group's records, so that a share becomes a number and fewer need to be held."""
 
     title = "counting"
+    kind: type[Scan[Groups]] = Scan
 
     def __init__(self, run: Run) -> None:
         request = dataclasses.replace(run.plan.request, torn=run.torn)
-        super().__init__(run, partial(Scan, request, partial(Groups, run.design)))
+        super().__init__(run, partial(self.kind, request, partial(Groups, run.design)))
 
     def learn(self, scan: Scan[Groups]) -> Run:
         groups, seen = scan.tally, int(scan.tally.seen.sum())
@@ -187,16 +188,11 @@ class Count(Pass):
         return self.run._replace(design=design, limits=limits, seen=seen, found=scan)
 
 
-class Open(Pass):
-    """Find the columns of all the files, which a writer must know before its first row."""
+class Open(Count):
+    """Count nothing, but find the columns of all the files, which a writer must know first."""
 
     title = "opening"
-
-    def __init__(self, run: Run) -> None:
-        super().__init__(run, partial(LayoutScan, run.plan.request, partial(Groups, run.design)))
-
-    def learn(self, scan: Scan[Groups]) -> Run:
-        return self.run._replace(found=scan)
+    kind = LayoutScan
 
 
 class ChooseUnits(Pass):
