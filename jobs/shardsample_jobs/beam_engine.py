@@ -96,7 +96,7 @@ def build(pipeline: beam.Pipeline, settings: Settings, job: Job | None = None) -
     )
 
 
-def _start(start: object) -> Any:
+def _start(start: Any) -> Any:
     """Give the job and its first step. If the launcher sent only the settings, make them here."""
     if not isinstance(start, Settings):
         return start

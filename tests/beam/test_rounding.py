@@ -24,33 +24,12 @@ def per_key(key, k, **options):
 
 
 def test_row_ids_give_the_rows_of_the_cores_rule():
-    options = {"seed": SEED, "row_id": "id", "rounding": "random"}
-    splits = {
-        "floors": {"test": Percent(1, at_least=2), "valid": 57},
-        "folds": Folds(3),
-    }
-    # The orders' hint is lost once they have keys.
-    keyed = options | {"row_id": lambda order: order.id}
-    samples = {
-        "elements": SampleElements(Proportional(25, at_least=2), by="shop", **options),
-        "keys": per_key(lambda order: order.shop, Proportional(25, at_least=2), **keyed),
-    }
-
-    def build(p):
-        rows = orders(p)
-        transforms = {name: SplitElements(s, by="shop", **options) for name, s in splits.items()}
-        return split_into(rows, transforms) | branches(rows, samples)
-
-    out = run(build, direct_num_workers=2)
-    for name, sizes in splits.items():
-        expected = reference_split(sizes, "id", "shop", "random")
-        assert {part: ids(out[name, part]) for part in expected} == expected, name
-    assert [order.shop for order in out["floors", "test"]].count(None) == 2
-    assert sorted(len(out["folds", f"fold{n}"]) for n in range(3)) == [1334, 1334, 1335]
-    sizes = {"k": Proportional(25, at_least=2)}
-    expected = reference_split(sizes, "id", "shop", "random")["k"]
-    assert ids(out["elements"]) == ids(out["keys"]) == expected
-    assert expected != reference_split(sizes, "id", "shop")["k"]
+    # The table of designs checks far more, but not on the oldest releases of Beam.
+    k, options = Proportional(25, at_least=2), {"seed": SEED, "rounding": "random"}
+    sample = per_key(lambda order: order.shop, k, row_id=lambda order: order.id, **options)
+    expected = reference_split({"k": k}, "id", "shop", "random")["k"]
+    assert ids(run(lambda p: {"": orders(p) | sample})[""]) == expected
+    assert expected != reference_split({"k": k}, "id", "shop")["k"]
 
 
 @pytest.fixture(scope="module")

@@ -1,11 +1,13 @@
-"""Sampling files on Beam with one element per split, not one per record."""
+"""Beam samples files with one element for each piece of a file, and not for each record."""
 
 import logging
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeAlias
 
 import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
+from apache_beam.utils.windowed_value import WindowedValue
 
 from shardsample import files
 from shardsample.design.sizes import Sizes
@@ -15,13 +17,18 @@ from shardsample.files import (
     InputError,
     Pass,
     Plan,
+    Request,
+    Result,
+    Sample,
+    Step,
     first_step,
     stages,
     storage,
     tables,
 )
 
-_TASKS = 16
+_Parcels: TypeAlias = tuple[int, Iterable[Any]]  # These are the parcels under one number.
+_TASKS = 16  # A pass is asked for at least so many tasks.
 _FANOUT = 256  # Results are merged on so many keys first, so that no worker receives them all.
 
 
@@ -102,24 +109,21 @@ class SampleFiles(beam.PTransform):
         super().__init__()
         self._patterns, self._as_dicts = files.paths_of(pattern), as_dicts
 
-    def expand(self, begin: Any) -> Any:
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         request, patterns = self._request, self._patterns
         if tables.are_among(patterns, request.reading):  # Workers need no library to read a log.
             first = begin | "Plan" >> beam.Create([_first(None, request, patterns)])
         else:
             first = begin | beam.Impulse() | "Plan" >> beam.Map(_first, request, patterns)
         records = beam.Map(_records, self._as_dicts).with_output_types(list[Any])
-        return (
-            first
-            | "Sample" >> RunPasses(len(stages(request.design, is_written=False)))
-            | "Records" >> records
-        )
+        passes = RunPasses(len(stages(request.design, is_written=False)))
+        return first | "Sample" >> passes | "Records" >> records
 
     def default_label(self) -> str:
         k = self._request.design.size.given
         return f"SampleFiles({k if isinstance(k, int) else type(k).__name__})"
 
-    def display_data(self) -> dict[str, Any]:
+    def display_data(self) -> dict[str, object]:
         design = self._request.design
         seed = {} if design.seed is None else {"seed": design.seed}
         k = str(design.size.given) if design.size.number is None else design.size.number
@@ -127,63 +131,63 @@ class SampleFiles(beam.PTransform):
 
 
 class RunPasses(beam.PTransform):
-    """From one first step to the outcome of the last, in at most `count` passes.
+    """This takes a run's first step to its outcome, in at most `count` passes.
 
     It is built from bare `GroupByKey`s. `Reshuffle` and `CombineGlobally` expand to five times as
-    many steps, and those cost more than scanning a file of 200 MB. The pass itself travels beside
-    its tasks, as does an outcome that needed fewer passes.
+    many steps, and those cost more than scanning a file of 200 MB.
+
+    What crosses them is a parcel under a number. A parcel is (the pass's `start`, a task or a
+    result). The pass itself travels beside those, as the parcel (None, step) under the number 0,
+    and so does an outcome that needed fewer passes.
     """
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self._count = count
 
-    def expand(self, step: Any) -> Any:
+    def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
         for number in range(1, self._count + 1):
-            keyed = step | f"Tasks{number}" >> beam.FlatMap(_tasks)
-            stages = {
-                "Work": beam.ParDo(_Work(_FANOUT if number < self._count else 1)),
-                # The results of a last pass do not shrink as they merge.
-                **({"Merge": beam.FlatMap(_merge)} if number < self._count else {}),
-                "Next": beam.Map(_next),
-            }
-            for name, stage in stages.items():
-                keyed.element_type = beam.typehints.KV[int, Any]
-                keyed = (
-                    keyed | f"To{name}{number}" >> beam.GroupByKey() | f"{name}{number}" >> stage
-                )
-            step = keyed
-        return step
+            if number < self._count:
+                steps = {"Work": beam.ParDo(_Work(_FANOUT)), "Merge": beam.FlatMap(_merge)}
+            else:  # The results of a last pass do not shrink as they merge.
+                steps = {"Work": beam.ParDo(_Work(1))}
+            pcoll |= f"Tasks{number}" >> beam.FlatMap(_tasks)
+            for name, step in (*steps.items(), ("Next", beam.Map(_next))):
+                pcoll.element_type = beam.typehints.KV[int, Any]
+                pcoll = pcoll | f"To{name}{number}" >> beam.GroupByKey() | f"{name}{number}" >> step
+        return pcoll
 
 
 class _Work(beam.DoFn):
-    """One result for each bundle, sent to one of so many keys. Key 0 has the step itself."""
+    """This does a bundle's tasks, and sends their one result to one of `fanout` numbers."""
 
     def __init__(self, fanout: int) -> None:
         self._fanout = fanout
 
     def start_bundle(self) -> None:
-        self._key = 0
-        self._result: Any = None
+        self._result: Result | None = None
 
-    def process(self, group: Any) -> Iterator[Any]:
-        for start, work in group[1]:
+    def process(self, group: _Parcels) -> Iterator[Any]:
+        number, parcels = group
+        for start, work in parcels:
             if start is None:
                 yield 0, (None, work)
             else:
-                self._key, self._start = group[0] % self._fanout, start
+                self._number, self._start = number % self._fanout, start
                 self._result = (self._result or start()).add(work)
 
-    def finish_bundle(self) -> Iterator[Any]:
+    def finish_bundle(self) -> Iterator[WindowedValue]:
         if self._result is not None:
-            yield beam.window.GlobalWindows.windowed_value((self._key, (self._start, self._result)))
+            yield GlobalWindows.windowed_value((self._number, (self._start, self._result)))
 
 
-def _first(_: Any, request: Any, patterns: Any) -> Any:
+def _first(_: Any, request: Request, patterns: Any) -> Any:
+    """List the files, and give the run's first step."""
     return first_on_a_worker(Plan(patterns, request), None)
 
 
-def first_on_a_worker(plan: Plan, to: files.Destination | None) -> Any:
+def first_on_a_worker(plan: Plan, to: files.Destination | None) -> Step:
+    """Give a run's first step, or refuse an input that workers could not read."""
     for pipe in plan.pipes:
         if not storage.is_remote(pipe.source.path):
             raise InputError(f"{pipe.source.name}: workers cannot read a pipe; save it to a file")
@@ -196,34 +200,36 @@ def first_on_a_worker(plan: Plan, to: files.Destination | None) -> Any:
 
 
 def _tasks(step: Any) -> Iterator[Any]:
-    """A value is how to start a result, with a task or a result. Or it is None, with the step."""
-    if tasks := step.tasks(_TASKS) if isinstance(step, Pass) else ():
+    """Number the parcels of a step: the step itself, and then each of its tasks."""
+    tasks = step.tasks(_TASKS) if isinstance(step, Pass) else ()
+    if tasks:
         logging.getLogger("shardsample").info("%s: %s bytes", step.title, f"{step.size:,}")
     return enumerate([(None, step), *((step.start, task) for task in tasks)])
 
 
-def _merge(group: Any) -> Iterator[Any]:
+def _merge(group: _Parcels) -> Iterator[Any]:
+    """Send the step, if it is here, and then one merged result of all the others, to number 0."""
     merged = None
     for start, value in group[1]:
         if start is None:
             yield 0, (None, value)
         else:
-            merged = (
-                start,
-                (merged[1] if merged else start()).merge(value),
-            )  # An input may not change.
+            result = merged[1] if merged else start()  # A step must not change its input.
+            merged = start, result.merge(value)
     if merged:
         yield 0, merged
 
 
-def _next(group: Any) -> Any:
-    (_, step), *results = (value for _, value in _merge(group))
+def _next(group: _Parcels) -> Any:
+    """Give the step that follows a pass, from its merged result. An outcome stays as it is."""
+    step, *results = (value for _, (_, value) in _merge(group))
     if not isinstance(step, Pass):
         return step
-    return step.after(results[0][1] if results else step.start())
+    return step.after(results[0] if results else step.start())
 
 
-def _records(sample: Any, as_dicts: bool) -> list[Any]:
+def _records(sample: Sample, as_dicts: bool) -> list[Any]:
+    """Give a sample's records, and raise its notes as warnings."""
     for note in (*sample.notes, *sample.decoding_notes):
         warnings.warn(note, stacklevel=1)
     return list(sample.records(as_dicts))
