@@ -6,7 +6,7 @@ from functools import partial
 
 from pyspark import Accumulator, SparkContext
 
-from shardsample.files import Pass, Result, run_steps, storage
+from shardsample.files import Pass, Result, run_steps, run_tasks, storage
 from shardsample_jobs import spark_session
 from shardsample_jobs.console import Progress, watching
 from shardsample_jobs.job import Job
@@ -48,7 +48,4 @@ def _work(
     start: Callable[[], Result], done: Accumulator[int], tasks: Iterable[object]
 ) -> list[Result]:
     """Do a partition's tasks on an executor, and add the bytes that they read to `done`."""
-    result = start()
-    for task in tasks:
-        result.add(task, done.add)
-    return [result]
+    return [run_tasks(start, tasks, done.add)]

@@ -22,7 +22,16 @@ from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report
 from shardsample.files.run.request import Inputs, Names, Request, paths_of, request_of
 from shardsample.files.run.sample import Sample
-from shardsample.files.run.stages import ONE_SCAN, Pass, Result, Step, first_step, run_steps, stages
+from shardsample.files.run.stages import (
+    ONE_SCAN,
+    Pass,
+    Result,
+    Step,
+    first_step,
+    run_steps,
+    run_tasks,
+    stages,
+)
 from shardsample.files.run.workers import run_locally
 from shardsample.files.run.write import Tables, Written
 
@@ -59,6 +68,7 @@ __all__ = [
     "request_of",
     "run_locally",
     "run_steps",
+    "run_tasks",
     "stages",
     "state",
     "storage",

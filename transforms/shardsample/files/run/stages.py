@@ -12,7 +12,7 @@ comes `after`. Passes can be pickled, so the step between two of them may run an
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
@@ -99,6 +99,16 @@ def run_steps(
             result = engine(step, progress)
         step = step.after(result, watch)
     return step
+
+
+def run_tasks(
+    start: "Callable[[], Result]", tasks: Iterable[object], progress: Progress
+) -> "Result":
+    """Do some of a pass's tasks in this process, and give their one result."""
+    result = start()
+    for task in tasks:
+        result.add(task, progress)
+    return result
 
 
 class Run(NamedTuple):
@@ -319,10 +329,9 @@ def _next_step(run: Run, watch: Watch) -> Step:
     step = stage(run)
     if not step.own:
         return step
-    done, has_workers = step.start(), bool(step.tasks(1))
+    has_workers = bool(step.tasks(1))
     with watch(step.title, None if has_workers else step.size or None) as progress:
-        for task in step.own:
-            done.add(task, progress)
+        done = run_tasks(step.start, step.own, progress)
     if not has_workers:
         return step.after(done, watch)
     step.own, step.done = (), done

@@ -22,7 +22,15 @@ from shardsample.files.formats.interface import implementation_of
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.sample import Sample
 from shardsample.files.run.scan import Progress
-from shardsample.files.run.stages import Pass, Result, Watch, first_step, run_steps, unwatched
+from shardsample.files.run.stages import (
+    Pass,
+    Result,
+    Watch,
+    first_step,
+    run_steps,
+    run_tasks,
+    unwatched,
+)
 from shardsample.files.run.write import Written
 
 if TYPE_CHECKING:  # A run in one process never imports multiprocessing.
@@ -64,10 +72,7 @@ def run_locally(
 
 def _run_alone(step: Pass, progress: Progress) -> Result:
     """Run a pass in this process."""
-    result = step.start()
-    for task in step.tasks(1):
-        result.add(task, progress)
-    return result
+    return run_tasks(step.start, step.tasks(1), progress)
 
 
 def _run_on(workers: _Workers, step: Pass, progress: Progress) -> Result:

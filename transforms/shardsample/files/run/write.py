@@ -18,7 +18,7 @@ from shardsample.files import splits
 from shardsample.files.commit import output
 from shardsample.files.commit.destination import PART, Destination, Outlet
 from shardsample.files.errors import InputError
-from shardsample.files.formats.interface import Batch, Layout, Reader
+from shardsample.files.formats.interface import Batch, Layout, Reader, Record
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report, sort_key
 from shardsample.files.run.request import Request
@@ -74,7 +74,7 @@ class Outlets:
         self._open: dict[int, Outlet] = {}
         self.cleanup = ExitStack()
 
-    def write(self, part: int, items: Sequence[Any], added: Added) -> None:
+    def write(self, part: int, items: Sequence[Record], added: Added) -> None:
         """Write these records to a part, with their values of the added columns."""
         request, _, layout = self._target
         assert layout is not None
@@ -200,7 +200,7 @@ class Picked:
 
 
 def _write_found(
-    outlets: Outlets, added: Added, at: slice, items: Sequence[Any], deleted: Ints
+    outlets: Outlets, added: Added, at: slice, items: Sequence[Record], deleted: Ints
 ) -> None:
     """Write a run of fetched records. A row's number in its file counts the deleted rows too."""
     own = {name: values[at] for name, values in added.items()}
@@ -361,7 +361,7 @@ class Routed(Scan[Router]):
 
     def _records(
         self, split: FileSplit, reader: Reader, batch: Batch, index: Ints
-    ) -> tuple[Sequence[Any], Added]:
+    ) -> tuple[Sequence[Record], Added]:
         """Give the records to write now, with the added columns that say where they came from."""
         added: Added = {}
         if "source_file" in self.request.add:
@@ -401,5 +401,5 @@ class _TableOutlet:
     def __init__(self, layout: Layout) -> None:
         self._layout, self.tables = layout, [layout.table([])]
 
-    def write(self, items: Sequence[Any]) -> None:
+    def write(self, items: Sequence[Record]) -> None:
         self.tables.append(self._layout.table(items))
