@@ -162,7 +162,8 @@ def test_a_cell_is_read_alone_as_it_is_among_others(text, cells, expected):
 )
 def test_the_first_cell_that_does_not_convert_is_named(text, cell):
     cells = pa.array([None, "NA", cell, cell, "NA", cell])
-    for column, index in (cells, 2), (cells.dictionary_encode(), 2), (cells[3:4], 0):
+    chunked = pa.chunked_array([cells[:2].dictionary_encode(), cells[2:].dictionary_encode()])
+    for column, index in (cells, 2), (cells.dictionary_encode(), 2), (chunked, 2), (cells[3:4], 0):
         with pytest.raises(RecordError) as caught:
             rows(f"false and {text}", column, untyped="a")
         assert caught.value.index == index

@@ -110,11 +110,6 @@ class Cells:
         words[nulls] = ~cells.are_missing(cells.as_text(self._array.filter(pa.array(nulls))))
         return words
 
-    @cached_property
-    def _numerals(self) -> pa.Array:
-        """Spell the numbers plainly, with null for the other cells."""
-        return cells.as_text(self._numbers.numerals)
-
     def _settled(self, found: Mask, ties: Mask, holds: Callable[[Decimal | None], bool]) -> Truths:
         """Mend an outcome that doubles gave: where they tie, the cell's own digits decide."""
         rows = np.flatnonzero(ties & ~self._floats.nulls)
@@ -138,14 +133,14 @@ class Cells:
             case "number" if pa.types.is_integer(self._array.type):
                 return operands.of_column(self._array)
             case "number":
-                return _decimals(self._numerals, self.read("float"))
+                return _decimals(cells.as_text(self._numbers.numerals), self.read("float"))
             case "moment":
                 return _moments(self._texts) or _moments(cells.without_missing(self._texts))
         return None
 
     def _one_by_one(self, kind: Kind) -> Operand:
         """Read each distinct cell with Python."""
-        texts = self._numerals if kind == "number" else self._texts
+        texts = cells.as_text(self._numbers.numerals) if kind == "number" else self._texts
         encoded = texts.dictionary_encode(null_encoding="encode")
         raw = encoded.dictionary.cast(pa.large_binary()).to_pylist()
         distinct = [(text or b"").decode(errors="replace") for text in raw]

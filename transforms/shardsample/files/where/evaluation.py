@@ -39,6 +39,7 @@ class Evaluation:
         date_format: str | None = None,
     ) -> None:
         self._columns, self._decimal_comma, self._date_format = columns, decimal_comma, date_format
+        self._encoded = {name for name in columns if _has_small_dictionary(columns[name])}
         self._typed: dict[str, Operand] = {}
         self._untyped: dict[str, Cells] = {}
         self.faults: list[BadCells] = []
@@ -62,8 +63,8 @@ class Evaluation:
 
     def truths(self, node: Predicate) -> Truths:
         """Find whether a test is true, false or null in each row."""
-        names = nodes.names(node)
-        if len(names) == 1 and _has_small_dictionary(self._columns[names[0]]):
+        names = nodes.names(node) if self._encoded else ()
+        if len(names) == 1 and names[0] in self._encoded:
             return self._by_dictionary(node, names[0])
         match node:
             case nodes.Junction(operator, tests):
