@@ -87,6 +87,21 @@ Record: TypeAlias = bytes | TableRow
 
 
 @dataclasses.dataclass(frozen=True)
+class Deferred:
+    """Stands in for a record that was chosen without being read, until `Reader.fetch` gets it.
+
+    A tally holds `Record | Deferred`, and the record's position beside it. This is no tuple, so
+    that NumPy can give one of them to many records at once.
+    """
+
+    split: FileSplit  # The split whose reader can go back for the record.
+
+
+# A tally is given some records, one `Deferred` for them all, or an array with one for each.
+ToHold: TypeAlias = Sequence[Record] | Deferred | NDArray[np.object_]
+
+
+@dataclasses.dataclass(frozen=True)
 class Layout(ABC, Generic[R]):
     """What the records of a file look like: their columns, and whatever else an output must keep.
 
@@ -243,8 +258,7 @@ class Batch:
 
     first: int  # How many records come before it, from the reader's `Origin`.
     size: int
-    # The items at an index, to be held. Where the reader can go back for them, their `FileSplit`.
-    cut: Callable[[Ints], Any]
+    hold: Callable[[Ints], ToHold]  # The records at an index, to keep after the batch is gone.
     take: Callable[[Ints], Sequence[Record]]  # The records at an ascending index, to write now.
     columns: Callable[[], Mapping[str, "pa.Array"]]  # The values of the columns in `Query.named`.
     error: Callable[[int, str], InputError]  # It words a problem with the record at an index.

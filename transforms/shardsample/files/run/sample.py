@@ -79,9 +79,9 @@ class Sample:
 
     def frame(self) -> Any:
         """Give `table` as a pandas frame."""
-        from shardsample.files.formats.arrow import as_pandas
+        from shardsample.files.formats.arrow.writer import frame_of
 
-        return as_pandas.frame_of(self.table())
+        return frame_of(self.table())
 
     def estimate(
         self, what: str, column: str, confidence: float = 0.95

@@ -17,7 +17,7 @@ from shardsample.core.draws import derive
 from shardsample.core.priorities import DrawStream
 from shardsample.files import storage, where
 from shardsample.files.errors import InputError, RecordError
-from shardsample.files.formats.interface import Batch, Layout, Reader
+from shardsample.files.formats.interface import Batch, Deferred, Layout, Reader
 from shardsample.files.readers import OpenSplit, open_reader
 from shardsample.files.run.request import Request
 from shardsample.files.splits import FileSplit
@@ -147,7 +147,7 @@ class Scan(Generic[T]):
 
     def _records(self, split: FileSplit, reader: Reader, batch: Batch, index: Ints) -> object:
         """Give what the tally gets for the records of a batch that it asks for."""
-        return split if self._defers else batch.cut(index)
+        return Deferred(split) if self._defers else batch.hold(index)
 
     def _feed(self, tally: T, split: FileSplit, reader: Reader, tick: Callable[[], None]) -> int:
         """Offer the tally each batch's matching records. Give how many the reader went past."""
@@ -159,7 +159,7 @@ class Scan(Generic[T]):
             converter = Converter(request, reader.fields, split.source.name)
         elif sure is None and tally.takes_counts and (counted := reader.counted()):
             if counted.size:
-                tally.add_count(counted.size, self._bands(split, counted, file), file, counted.cut)
+                tally.add_count(counted.size, self._bands(split, counted, file), file, counted.hold)
             return counted.size
         stream, end = None, 0
         for batch in reader.read(skipped):

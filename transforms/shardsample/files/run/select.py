@@ -16,7 +16,7 @@ from shardsample.design import budgets
 from shardsample.design.sample_weights import bias_notes, by_threshold, sample_weights
 from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
-from shardsample.files.formats.interface import Origin, Reader, Record
+from shardsample.files.formats.interface import Deferred, Origin, Reader, Record
 from shardsample.files.formats.query import Query
 from shardsample.files.readers import open_reader
 from shardsample.files.run.report import Report, sort_key
@@ -125,7 +125,7 @@ class Selection:
     def has_deferred(self) -> bool:
         """Say whether any record of a gathered sample has yet to be fetched. Text never has."""
         is_typed = self.layout is not None and formats.FORMATS[self.layout.format].is_typed
-        return is_typed and any(isinstance(item, FileSplit) for item in self.held.item)
+        return is_typed and any(isinstance(item, Deferred) for item in self.held.item)
 
     def wanted(self, slots: Ints | None = None) -> "list[Wanted]":
         """Gather the deferred records by their splits: those in these slots, or else all."""
@@ -133,10 +133,12 @@ class Selection:
         found: dict[tuple[int, int], list[int]] = {}
         slots = np.arange(len(held.item)) if slots is None else slots
         for place, item in enumerate(held.item[slots]):
-            if isinstance(item, FileSplit):
-                found.setdefault((item.file, item.index), []).append(place)
+            if isinstance(item, Deferred):
+                found.setdefault((item.split.file, item.split.index), []).append(place)
         return [
-            Wanted(held.item[slots[places[0]]], held.position[slots[places]], np.array(places))
+            Wanted(
+                held.item[slots[places[0]]].split, held.position[slots[places]], np.array(places)
+            )
             for places in found.values()
         ]
 

@@ -21,7 +21,7 @@ from shardsample.files.columns.names import Fields, Path, nested_paths
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.arrow.rows import pick, workable_table
-from shardsample.files.formats.interface import Batch, Ints, Origin, Reader, Rows
+from shardsample.files.formats.interface import Batch, Deferred, Ints, Origin, Reader, Rows, ToHold
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 
@@ -88,14 +88,14 @@ class ChunkReader(Reader):
         return self.batch(0, count, None, _Cursor(iter(()), 0).between, self._deferred)
 
     def read(self, skipped: Container[int] = ()) -> Iterator[Batch]:
-        split = self.split
+        split, deferred = self.split, Deferred(self.split)
         paths = self.fields.paths.values() if self.query.named else ()
         columns = sorted(set(map(self.column_for, paths)))
         for chunk in range(self._first_chunk(split.index), self._first_chunk(split.index + 1)):
             if chunk not in skipped:
                 whole = _Cursor(self.whole_rows(chunk), self.edges[chunk])
                 for row, count, named in self._numbered(chunk, columns):
-                    yield self.batch(row, count, named, whole.between, lambda _: split, chunk)
+                    yield self.batch(row, count, named, whole.between, lambda _: deferred, chunk)
 
     def batch(
         self,
@@ -103,7 +103,7 @@ class ChunkReader(Reader):
         count: int,
         named: "pa.RecordBatch | None",
         between: Callable[[int, int], pa.Table],
-        defer: Callable[[Ints], FileSplit | NDArray[np.object_]] | None,
+        defer: Callable[[Ints], ToHold] | None,
         chunk: int = 0,
     ) -> Batch:
         """Offer `count` rows from `first`, whose `named` columns have been read.
@@ -135,9 +135,9 @@ class ChunkReader(Reader):
     def _deferred(self, rows: Ints) -> NDArray[np.object_]:
         """Defer each row to the split that holds it, so that workers share a large file."""
         pieces = range(self.split.pieces)
-        splits = np.array([dataclasses.replace(self.split, index=i) for i in pieces], object)
+        owners = [Deferred(dataclasses.replace(self.split, index=i)) for i in pieces]
         starts = [self.edges[self._first_chunk(i)] for i in pieces]
-        return splits[np.searchsorted(starts, rows, "right") - 1]
+        return np.array(owners, object)[np.searchsorted(starts, rows, "right") - 1]
 
     def _numbered(
         self, chunk: int, columns: list[str] | None
