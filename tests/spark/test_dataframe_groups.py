@@ -11,7 +11,7 @@ import pytest
 from pyspark.sql import functions as F
 
 from shardsample import Balanced, Proportional
-from shardsample.design.sizes import unmatched_warning
+from shardsample.design.allocations import unmatched_warning
 from shardsample.spark import sample
 from tests.spark.frames import by_group, noted, sizes, skewed, trials
 from tests.uniformity import (
