@@ -12,7 +12,6 @@ from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Layout
 
-publish, check_writable = storage.publish, storage.check_writable
 _LOGS = ("_delta_log", "metadata")
 
 
