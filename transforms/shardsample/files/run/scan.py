@@ -44,7 +44,7 @@ class Stretch(NamedTuple):
 
     origin_file: int
     origin_position: int
-    file: int  # The file's number among the inputs.
+    file: int  # Its number among the inputs. In Avro, each split has an origin file of its own.
     records: int
 
 

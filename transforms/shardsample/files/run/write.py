@@ -62,7 +62,7 @@ class Task(NamedTuple):
 
     number: int
     splits: list[FileSplit]
-    names: Mapping[int, str]  # The name of each split's file, by its number.
+    names: Mapping[int, str]  # For `ByCuts`, the name of each split's file, by its number.
     picks: Sequence[tuple[Wanted, Added]]  # For `ByPlaces`, the chosen records of each split.
 
 
@@ -130,7 +130,7 @@ class Writing(ABC):
             Task(
                 number,
                 some,
-                {split.file: plan.names[split.file] for split in some},
+                {} if picks else {split.file: plan.names[split.file] for split in some},
                 [picks[split.key] for split in some] if picks else (),
             )
             for number, some in enumerate(shared + own)
