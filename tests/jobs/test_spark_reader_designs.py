@@ -71,6 +71,7 @@ def rounded(value):
                 ("-k 30% --stable --row-id id --add sample_weight", "s/"),
                 ("-k 20% --by g --unit user --rounding random --estimate paid", "s.parquet"),
                 ("-k 40 --unit user --estimate paid,tokens --require-k", "s.parquet"),
+                ("-k 5 --cost tokens --by g --row-id id --estimate paid", "s.parquet"),
                 ("-k 50 --weight tokens --row-id id --estimate paid", "s.parquet"),
                 ("-k 9 --by g --allocate proportional --row-id id --estimate paid", "s.parquet"),
             ]
@@ -100,6 +101,16 @@ def test_both_readers_agree(data, flags, output):
 def test_without_a_summary_the_closing_line_needs_no_keys(data):
     flags = [data, "--split", "a=5%,b=1", "--by", "g", "--unit", "user", "--seed", 3]
     assert job(*flags, *SPARK, "-o", "s/{part}/").err == job(*flags, "-o", "l/{part}/").err
+
+
+@slow
+def test_listed_sizes_get_the_notes_of_our_own_readers(here, spark):
+    write("a.csv", "id,g\n1,a\n2,\n3,b\n4,a\n")
+    write("k.toml", '[k]\na = 1\n"" = 1\nmistyped = 1\n')
+    flags = ["a.csv", "--config", "k.toml", "--by", "g", "--row-id", "id", "--seed", 1]
+    ours, theirs = job(*flags), job(*flags, "--spark-format", "csv", engine="spark")
+    assert "the sizes list 'mistyped'" in ours.err
+    assert theirs.err == ours.err
 
 
 @slow
