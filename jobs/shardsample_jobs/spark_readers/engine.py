@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from shardsample.design.allocations import KeyNote
 from shardsample.files import InputError, Request, where
+from shardsample.files.columns import spelling
 from shardsample.files.commit import output
 from shardsample.spark.columns import SAMPLE_WEIGHT
 from shardsample.spark.storage import retried
@@ -113,7 +114,7 @@ def _refuse_points_of_thousands(source: Input, request: Request, others: tuple[s
         first = source.rows.select(exact.numeral(source.column(name))).take(_FIRST_ROWS)
         numerals = [text for (text,) in first if text]
         points = [text for text in numerals if "." in text]
-        is_unclear = all(re.fullmatch(where.spelling.UNCLEAR_NUMBER, text) for text in points)
+        is_unclear = all(re.fullmatch(spelling.UNCLEAR_NUMBER, text) for text in points)
         if is_unclear and 0 < len(points) < len(numerals):
             raise ValueError(
                 f"the point of {points[0]!r} in column {name!r} may mark thousands; "
