@@ -50,7 +50,7 @@ def finish(running):
 # Each worker reports its process id and then waits, in the middle of a split.
 STALL = """
 from shardsample.files.formats.text.scan_records import Block
-Block.cut = lambda *_: (os.write(1, b"%9d" % os.getpid()), time.sleep(120))
+Block.copy = lambda *_: (os.write(1, b"%9d" % os.getpid()), time.sleep(120))
 """
 TWO_WORKERS = ["--workers", "2", "--split-size", "9000"]
 
@@ -193,8 +193,8 @@ def test_a_full_disk(here, earlier):
     ids=["grows", "shrinks", "vanishes"],
 )
 def test_an_input_changes_during_the_run(earlier, monkeypatch, change):
-    cut = Block.cut
-    monkeypatch.setattr(Block, "cut", lambda *arguments: (change(), cut(*arguments))[1])
+    cut = Block.copy
+    monkeypatch.setattr(Block, "copy", lambda *arguments: (change(), cut(*arguments))[1])
     assert "in/2.csv changed or vanished" in refusal(*FLAGS, "--split-size", 9000, "--workers", 1)
     assert earlier()
 

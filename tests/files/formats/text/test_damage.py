@@ -12,7 +12,7 @@ import pytest
 
 from shardsample.design.design import Design
 from shardsample.files import InputError, Plan, Reading, Request, run_locally, splits, storage
-from shardsample.files.formats.text.guess_schema import sniff
+from shardsample.files.formats.text.guess_schema import TextFile
 from tests.command import attempt, one_line, write
 from tests.files.formats.text.test_scanner import reference
 from tests.shrinking import shrink
@@ -107,7 +107,7 @@ def test_damaged_csv_is_read_as_its_layout_says_at_any_split_size(monkeypatch):
             continue
         [split] = splits.divide(storage.find([name]), len(data))
         with storage.open_content(split.source) as content:
-            text = sniff(content, split, found.request.query)
+            text = TextFile(content, split, found.request.query)
         top, rest = data[: text.first].removeprefix(layout.mark), data[text.first :]
         blank = b",;|\t \r\n"
         only_header = top.translate(None, blank) == layout.header.translate(None, blank)

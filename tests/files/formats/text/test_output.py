@@ -13,7 +13,7 @@ import pytest
 
 from shardsample.files import InputError
 from shardsample.files.formats.query import Query
-from shardsample.files.formats.text import shape_records
+from shardsample.files.formats.text import decoding
 from shardsample.files.formats.text.dialects import delimited
 from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.formats.text.packed import Packed
@@ -53,7 +53,7 @@ def test_taken_records_equal_cut_ones_and_outlive_their_block(gap):
         for share in (0, 0.1, 0.9, 1):
             index = np.flatnonzero(rng.random(len(block)) < share)
             taken.append(block.take(index))
-            cut.append(block.cut(index))
+            cut.append(block.copy(index))
     assert len(cut) > 8
     assert [list(pickle.loads(pickle.dumps(records))) for records in taken] == cut
     assert (taken[1][-1], taken[1][5:1:-2]) == (cut[1][-1], cut[1][5:1:-2])
@@ -158,7 +158,7 @@ def test_parquet_gets_a_name_for_every_column():
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 def test_kept_json_values_stay_as_they_were_typed(monkeypatch, has_msgspec, encoding):
     if not has_msgspec:
-        monkeypatch.setattr(shape_records, "_members_decoder", lambda: None)
+        monkeypatch.setattr(decoding, "quick_parser", lambda *_: None)
     lines = [
         '{"Id":1.50,"u" : {"n":1E3, "x":"}"},"t":"é\\u00e9\\"","secret":1}\r\n',
         '{ "t":[1 ,NaN], "Id":0 }\r\n',

@@ -143,9 +143,9 @@ def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
     shrink(monkeypatch, block_bytes=rng.choice([64, 200, 1024]))
     shrink(monkeypatch, slow_blocks=0)
     shrink(monkeypatch, few_bits=rng.choice([0, 200]))
-    blocks, real = [], scan_records.count_records
+    blocks, real = [], scan_bitmaps.record_ends
     monkeypatch.setattr(
-        scan_records, "count_records", lambda *a: blocks.append(real(*a)) or blocks[-1]
+        scan_bitmaps, "record_ends", lambda *a: blocks.append(real(*a)) or blocks[-1]
     )
     assert scan_as(write(tmp_path / "a.csv", data), 20_000, **dialect).items() == expected
     assert any(blocks)
@@ -155,22 +155,19 @@ def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
 
 @pytest.mark.parametrize("escape", [None, "\\"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
-def test_cells_that_are_cut_out_equal_those_of_the_csv_module(monkeypatch, escape, ending):
+def test_the_columns_of_a_block_equal_those_of_the_csv_module(escape, ending):
     rng = random.Random(1)
     cells = ["", '""', "é", " x ", "long " * 30, '"a,b"', '"\r\n"', '"a\nb,"'] * 9
     cells += ['"\\""', '"\\\\"', '"a"b'] if escape else ['""""', '"a""b"""', '"a"b', '"a" ']
     rows = (["id", *rng.choices(cells, k=rng.choice([0, 2, 2, 2, 4]))] for _ in range(2000))
     data = "".join(",".join(row) + ending for row in rows)
     layout = TextLayout(0, "", "csv", delimiter=",", escape=escape)
-    parsed, real = [], scan_columns.columns
-    monkeypatch.setattr(scan_columns, "columns", lambda *a: parsed.append(a[1]) or real(*a))
     found = []
     for block in scan_records.Scanner(io.BytesIO(data.encode()), layout.dialect, None, False, 500):
-        columns = scan_columns.of_block(block, layout, [2, 0, 1])
+        columns = scan_columns.csv_columns(block.packed(), len(block), layout, [2, 0, 1])
         found += zip(*(column.to_pylist() for column in columns), strict=True)
     expected = csv.reader(io.StringIO(data, newline=""), escapechar=escape)
     assert found == [tuple([*row, "", ""][i] or None for i in (2, 0, 1)) for row in expected]
-    assert 0 < sum(parsed) < 1400
 
 
 @pytest.mark.parametrize("density", [0.002, 0.1, 0.9, 1])

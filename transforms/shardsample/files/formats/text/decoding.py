@@ -1,18 +1,27 @@
-"""Which encoding a file has. Most are scanned as they are; the rest go through UTF-8.
+"""Turning the bytes of a file into text, and a line of JSON into its values.
 
-One line of JSON Lines as a Python value, and a value as JSON again.
+Most encodings are scanned as they are, and only names and values are ever decoded. The rest are
+recoded to UTF-8 as they are read. An encoding of None means that the file began in ASCII.
 """
 
 import codecs
 import json
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, BinaryIO
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import chain
+from typing import Any, BinaryIO, TypedDict
 
+from shardsample.files.columns.names import Path, all_paths
 from shardsample.files.errors import InputError
 from shardsample.files.storage.content import stream_of
 
-CODE_PAGES = {"cp932": "Shift-JIS", "cp1252": "Windows-1252"}  # Those that may be guessed.
+# The members of a JSON object: each value is the bytes that spell it, or a view of them.
+Members = Mapping[str, bytes]
+
+CODE_PAGES = {"cp932": "Shift-JIS", "cp1252": "Windows-1252"}  # These may be guessed.
+TOO_DEEP = "is nested too deeply to parse"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
@@ -22,10 +31,11 @@ _MARKS = {
 }
 # The second byte of a character in these can look like `|`, `\` or a letter.
 _DOUBLE_BYTE = re.compile("shift_jis|cp932|cp949|cp950|big5|gb|johab")
+_PUNCTUATION = re.compile(r"[ \t\r\n]*[{:,]?[ \t\r\n]*")
 
 
 def detect(head: bytes, given: str | None) -> tuple[bytes, str | None]:
-    """The byte-order mark, and the encoding, which is None while all is ASCII."""
+    """Find the byte-order mark and the encoding of a file that begins with these bytes."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return mark, encoding
@@ -51,7 +61,7 @@ def detect(head: bytes, given: str | None) -> tuple[bytes, str | None]:
 
 
 def code_page(heads: Sequence[bytes]) -> str:
-    """One of `CODE_PAGES` for all of these, which are not UTF-8.
+    """Choose one of `CODE_PAGES` for the files that begin so, which are not UTF-8.
 
     Accented Latin letters often decode as Shift-JIS too, but as lone signs inside words.
     """
@@ -66,13 +76,14 @@ def code_page(heads: Sequence[bytes]) -> str:
 
 
 def agreed(own: str | None, guess: str | None) -> str | None:
-    """The guess for all the files, unless the start of this one shows that it cannot hold."""
+    """Take the guess for all the files, unless the start of this one shows that it cannot hold."""
     if guess in CODE_PAGES:
         return guess if own is None or own in CODE_PAGES else own
     return own or ("utf-8" if guess == "utf-8" else None)
 
 
-def notes(guess: str | None) -> list[str]:
+def doubts(guess: str | None) -> list[str]:
+    """Give the note that a guessed encoding deserves, unless it is ASCII or UTF-8."""
     name = {**CODE_PAGES, "utf-16-le": "UTF-16", "utf-16-be": "UTF-16"}.get(guess or "")
     return [f"not UTF-8, so read as {name}; if that is wrong, give --encoding"] if name else []
 
@@ -82,13 +93,17 @@ def decode(data: bytes, encoding: str | None) -> str:
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding is None:
-            return decode(data, "cp1252")
         # Escapes keep different bytes different.
-        return data.decode(encoding, "backslashreplace")
+        return data.decode(encoding or "cp1252", "backslashreplace")
+
+
+def decode_cells(cells: Sequence[str], encoding: str | None) -> list[str]:
+    """Decode the cells of a row from `Dialect.rows`, which have one character for each byte."""
+    return [decode(cell.encode("latin-1"), encoding) for cell in cells]
 
 
 def is_valid(data: bytes, encoding: str) -> bool:
+    """Tell whether these bytes are text in this encoding."""
     try:
         data.decode(encoding)
     except UnicodeError:
@@ -97,7 +112,7 @@ def is_valid(data: bytes, encoding: str) -> bool:
 
 
 def needs_recoding(encoding: str | None, marks: str = "") -> bool:
-    """Whether a byte of another character could pass for a line end, a quote or one of `marks`."""
+    """Tell whether a byte of another character could pass for a line end, a quote or a mark."""
     if encoding is None:
         return False
     if _DOUBLE_BYTE.match(encoding):
@@ -107,7 +122,7 @@ def needs_recoding(encoding: str | None, marks: str = "") -> bool:
 
 
 def recoded(stream: BinaryIO, first: bytes, encoding: str, name: str) -> BinaryIO:
-    """`first` and then `stream`, as UTF-8."""
+    """Make a stream of `first` and then `stream`, as UTF-8. Errors call the file `name`."""
     source = stream_of(stream.read, first)
     decoder = codecs.getincrementaldecoder(encoding)()
     done = 0
@@ -119,7 +134,7 @@ def recoded(stream: BinaryIO, first: bytes, encoding: str, name: str) -> BinaryI
             try:
                 text = decoder.decode(data, final=not data)
             except UnicodeError as error:
-                place = done + getattr(error, "start", 0)
+                place = done + (error.start if isinstance(error, UnicodeDecodeError) else 0)
                 raise InputError(
                     f"{name}, near byte {place:,}: not valid {encoding}; "
                     "the file is cut off, or needs another --encoding"
@@ -131,15 +146,12 @@ def recoded(stream: BinaryIO, first: bytes, encoding: str, name: str) -> BinaryI
     return stream_of(read)
 
 
-TOO_DEEP = "is nested too deeply to parse"
-
-
 class LimitError(ValueError):
     """The line may well be JSON, but it is beyond Python's parser."""
 
 
-def parse(line: bytes, encoding: str | None, loads: Callable[[str], Any] = json.loads) -> Any:
-    """Raises a ValueError whose message goes on from "this line"."""
+def parse_json(line: bytes, encoding: str | None, loads: Callable[[str], Any] = json.loads) -> Any:
+    """Parse one line, or raise a ValueError whose message goes on from "this line"."""
     try:
         return loads(decode(line, encoding))
     except RecursionError:
@@ -160,5 +172,75 @@ def parse(line: bytes, encoding: str | None, loads: Callable[[str], Any] = json.
         raise LimitError("holds an integer with too many digits to parse") from None
 
 
-def spell(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)
+@lru_cache(maxsize=32)
+def quick_parser(
+    encoding: str | None, paths: tuple[Path, ...] | None = None
+) -> Callable[[bytes], Any] | None:
+    """Make a parser that builds only the fields at these paths or, given none, `Members`.
+
+    It refuses some lines that `parse_json` takes, such as one with a NaN. There is none for
+    another encoding than UTF-8, or on a worker that lacks msgspec.
+    """
+    with suppress(ImportError):
+        if encoding in (None, "utf-8"):
+            import msgspec
+
+            kind = dict[str, msgspec.Raw] if paths is None else _type_with(paths)
+            return msgspec.json.Decoder(kind).decode
+    return None
+
+
+def _type_with(paths: Sequence[Path]) -> object:
+    """Describe to msgspec a value of which only the fields at these paths are wanted."""
+    if () in paths:
+        return Any
+    names = {path[0] for path in paths}
+    if not all(map(str.isascii, names)):
+        # msgspec can miss such a key of a `TypedDict` without an error, so every field is built.
+        return dict[str, Any] | None
+    below = {name: _type_with([path[1:] for path in paths if path[0] == name]) for name in names}
+    return TypedDict("Fields", below, total=False) | None  # type: ignore[operator]
+
+
+def members(line: bytes, encoding: str | None) -> Members | None:
+    """Split an object into its members, or give None for other JSON. Raise as `parse_json` does."""
+    if parse := quick_parser(encoding):
+        try:
+            return parse(line)  # type: ignore[no-any-return]
+        except Exception:  # Whatever it was, the line is parsed again below.
+            pass
+    if not isinstance(parse_json(line, encoding), dict):
+        return None
+    encoding = encoding or ("utf-8" if is_valid(line, "utf-8") else "cp1252")
+    text, end = line.decode(encoding, "surrogateescape"), 0
+    parts: list[Any] = []  # Keys and values take turns.
+    while text[start := _PUNCTUATION.match(text, end).end()] != "}":  # type: ignore[union-attr]
+        value, end = json.JSONDecoder().raw_decode(text, start)
+        is_key = len(parts) % 2 == 0
+        parts.append(value if is_key else text[start:end].encode(encoding, "surrogateescape"))
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def value_at(own: Members, paths: Sequence[Path], encoding: str | None) -> bytes | None:
+    """Give the spelling of the value at the first of these paths that has one."""
+    for first, *below in paths:
+        value = own.get(first)
+        for name in below:
+            value = value and (members(bytes(value), encoding) or {}).get(name)
+        if value is not None:
+            return value
+    return None
+
+
+def field_paths(objects: Sequence[Mapping[str, object]], depth: int) -> list[Path]:
+    """List the fields of any of these objects, and those down to `depth` levels inside them."""
+    nested = (path for one in objects for path in _nested(one, depth))
+    return all_paths(dict.fromkeys(chain.from_iterable(objects)), dict.fromkeys(nested))
+
+
+def _nested(record: Mapping[str, object], depth: int) -> Iterator[Path]:
+    """Yield the paths of the fields inside a record's fields, down to `depth` levels below them."""
+    for name, value in record.items():
+        if depth and isinstance(value, dict):
+            yield from ((name, inner) for inner in value)
+            yield from ((name, *path) for path in _nested(value, depth - 1))

@@ -3,104 +3,153 @@
 import codecs
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from contextlib import suppress
 
+from shardsample.files.columns.names import all_paths
+from shardsample.files.errors import InputError
+from shardsample.files.formats.interface import Key
+from shardsample.files.formats.query import Query
 from shardsample.files.formats.text import decoding
-
-if TYPE_CHECKING:
-    from shardsample.files.formats.text.layout import TextLayout
+from shardsample.files.formats.text.schema import TextSchema
 
 _PARSED, _SEARCHED = 1000, 20_000  # Of a larger sample, about so many records are looked at.
 _TOTALS = re.compile(rb'[\s",;|]*(grand |sub-?)?totals?:?(?![a-z])[^a-z]*\Z', re.I)
 
 
-def notes(layout: "TextLayout", sample: Sequence[bytes]) -> Iterator[str]:
+def audit(
+    schema: TextSchema, items: Sequence[bytes], keys: Sequence[Key], query: Query
+) -> list[str]:
+    """Warn of what the sample shows to be misread, and refuse groups by a field that none has."""
+    for index, name in enumerate(query.by):
+        if schema.format == "jsonl" and keys and not any(key[index] for key in keys):
+            raise InputError(f"{schema.name}: no record has a value for {name!r}")
+    tested = [name for name in query.optional if name not in query.by]
+    sampled = (f"the sampled {finding}" for finding in findings(schema, items))
+    return [*column_notes(schema, tested, items, "--where"), *sampled]
+
+
+def column_notes(
+    schema: TextSchema, columns: Sequence[str], items: Sequence[bytes], flag: str = "--columns"
+) -> list[str]:
+    """Warn of the fields that none of the first records has, and none of these items either.
+
+    JSON Lines has no header, so a mistyped name is otherwise just a field that is null.
+    """
+    if schema.format != "jsonl":
+        return []
+    known, encoding = {*schema.paths, *all_paths(schema.folders)}, schema.held_encoding
+    places = zip(columns, schema.places(columns), strict=True)
+    left = {name: paths for name, paths in places if known.isdisjoint(paths)}
+    for item in items:
+        if not left:
+            break
+        with suppress(ValueError):
+            own = decoding.members(item, encoding) or {}
+            left = {n: at for n, at in left.items() if not decoding.value_at(own, at, encoding)}
+    seen = "the first records or the sampled ones" if len(items) else "the first records"
+    return [f"{schema.name}: none of {seen} has {name!r}; check it in {flag}" for name in left]
+
+
+def decoding_notes(schema: TextSchema, items: Sequence[bytes]) -> list[str]:
+    """Warn if these records would become Python's or Arrow's text by a guessed encoding."""
+    encoding = schema.encoding if schema.guessed_encoding else None
+    if schema.encoding is None and not all(decoding.is_valid(item, "utf-8") for item in items):
+        encoding = "cp1252"
+    notes = [f"{schema.name}: {note}" for note in decoding.doubts(encoding)]
+    is_harmless = notes and schema.header.isascii() and all(map(bytes.isascii, items))
+    return [] if is_harmless else notes
+
+
+def findings(schema: TextSchema, sample: Sequence[bytes]) -> Iterator[str]:
+    """Yield what seems wrong with these records, in words that go on from "the"."""
     records = _spread(sample, _PARSED)
-    encoding = layout.held_encoding or "utf-8"
+    encoding = schema.held_encoding or "utf-8"
     if bad := [record for record in records if not decoding.is_valid(record, encoding)]:
-        fallback = "" if layout.encoding else " (any values in them were read as Windows-1252)"
-        problem = f"not {layout.encoding or 'UTF-8'}{fallback}"
-        yield _note(layout, bad, problem, "if the files have another encoding, give --encoding")
-    if layout.format == "jsonl":
-        yield from _invalid_json(layout, records)
-    elif layout.format == "csv":
-        yield from _odd_rows(layout, records)
-        causes = {cause(layout, record): record for record in _suspects(layout, sample)}
-        for found, record in causes.items():
-            if found:
-                yield f"the sampled record {_shown(layout, record)} {found}"
+        fallback = "" if schema.encoding else " (any values in them were read as Windows-1252)"
+        yield (
+            f"{_these_are(schema, bad)} not {schema.encoding or 'UTF-8'}{fallback}; "
+            "if the files have another encoding, give --encoding"
+        )
+    if schema.format == "jsonl":
+        yield from _invalid_json(schema, records)
+    elif schema.format == "csv":
+        yield from _odd_rows(schema, records)
+        yield from _false_records(schema, _spread(sample, _SEARCHED))
 
 
-def cause(layout: "TextLayout", record: bytes) -> str | None:
-    """What this row is, if it seems to be no record, in words that go on from "this row"."""
-    header, start = _header(layout), record.removeprefix(codecs.BOM_UTF8)
+def cause(schema: TextSchema, record: bytes) -> str | None:
+    """Say what this row is, if it seems to be no record, in words that go on from "this row"."""
+    header, start = _header(schema), record.removeprefix(codecs.BOM_UTF8)
     if header and start.startswith(header):
         after = start[len(header) :][:1]
-        if after in b"\r\n" or (layout.folders and after.decode("latin-1") == layout.delimiter):
+        if after in b"\r\n" or (schema.folders and after.decode("latin-1") == schema.delimiter):
             return "repeats the header, as where files were joined; give them as separate inputs"
-    if len(layout.columns) > 1 and _TOTALS.match(record[:1000]):
+    if len(schema.columns) > 1 and _TOTALS.match(record[:1000]):
         return "looks like a row of totals; if it is one, remove it from the input"
     return None
 
 
-def _suspects(layout: "TextLayout", sample: Sequence[bytes]) -> Iterator[bytes]:
-    starts = (_header(layout) or codecs.BOM_UTF8, codecs.BOM_UTF8)
-    return (
-        r for r in _spread(sample, _SEARCHED) if r.startswith(starts) or _TOTALS.match(r[:1000])
-    )
+def _false_records(schema: TextSchema, records: Sequence[bytes]) -> list[str]:
+    """Find one row for each `cause` that these records show."""
+    starts = (_header(schema) or codecs.BOM_UTF8, codecs.BOM_UTF8)
+    suspects = (r for r in records if r.startswith(starts) or _TOTALS.match(r[:1000]))
+    causes = {cause(schema, record): record for record in suspects}
+    return [f"record {_shown(schema, record)} {found}" for found, record in causes.items() if found]
 
 
-def _header(layout: "TextLayout") -> bytes:
-    return layout.header.removeprefix(layout.sep_line).rstrip(b"\r\n")
-
-
-def _odd_rows(layout: "TextLayout", records: Sequence[bytes]) -> Iterator[str]:
-    names, width = layout.columns, len(layout.columns) + len(layout.folders)
-    data = layout.ended(records).data.data
-    rows = list(zip(records, layout.dialect.rows(data), strict=False))
+def _odd_rows(schema: TextSchema, records: Sequence[bytes]) -> Iterator[str]:
+    """Find rows of the wrong width, and a row which suggests that the header is a record."""
+    columns, width, header = schema.columns, len(schema.names), _header(schema)
+    rows = list(zip(records, schema.dialect.rows(schema.ended(records).data.data), strict=False))
     # An empty name or field at the end is only a delimiter that ends the line.
-    least = width - (not layout.folders and not "".join(names[-1:]).strip())
+    least = width if schema.folders or "".join(columns[-1:]).strip() else width - 1
     if bad := [r for r, cells in rows if len(cells) < least or "".join(cells[width:]).strip()]:
-        problem = f"not {len(names)} field{'s' * (len(names) != 1)} wide, as the first rows are"
-        if _header(layout):
-            problem = problem.replace("the first rows are", "the header is")
-        flags = "--delimiter, --escape, --no-quotes or --skip-rows"
-        yield _note(layout, bad, problem, f"if the file is misread, give {flags}")
-    if _header(layout) and len(names) > 1:
-        top = next(layout.dialect.rows(_header(layout)))
+        fields = "1 field" if len(columns) == 1 else f"{len(columns)} fields"
+        model = "the header is" if header else "the first rows are"
+        yield (
+            f"{_these_are(schema, bad)} not {fields} wide, as {model}; "
+            "if the file is misread, give --delimiter, --escape, --no-quotes or --skip-rows"
+        )
+    if header and len(columns) > 1:
+        top = next(schema.dialect.rows(header))
         for record, cells in rows:
             same = [a for a, b in zip(top, cells, strict=False) if a == b and a.strip()]
-            if same and not cause(layout, record):
+            if same and not cause(schema, record):
                 yield (
-                    f"the sampled record {_shown(layout, record)} shares a value with the header; "
+                    f"record {_shown(schema, record)} shares a value with the header; "
                     "if the first row is data, give --no-header"
                 )
                 break
 
 
-def _invalid_json(layout: "TextLayout", records: Sequence[bytes]) -> Iterator[str]:
-    from shardsample.files.formats.text import decoding
-
+def _invalid_json(schema: TextSchema, records: Sequence[bytes]) -> list[str]:
+    """Find the first of these lines that is not JSON."""
     for record in records:
         try:
-            decoding.parse(record, layout.held_encoding)
+            decoding.parse_json(record, schema.held_encoding)
         except decoding.LimitError:
             continue
         except ValueError as error:
-            yield f"the sampled line {_shown(layout, record)} {error}"
-            return
+            return [f"line {_shown(schema, record)} {error}"]
+    return []
+
+
+def _header(schema: TextSchema) -> bytes:
+    """Give the file's own row of names, without its line end."""
+    return schema.header.removeprefix(schema.sep_line).rstrip(b"\r\n")
 
 
 def _spread(sample: Sequence[bytes], count: int) -> Sequence[bytes]:
-    """Evenly spaced records, the last among them."""
+    """Pick about `count` evenly spaced records, with the last among them."""
     return sample[:: -(len(sample) // count or 1)][::-1]
 
 
-def _note(layout: "TextLayout", bad: Sequence[bytes], problem: str, way_out: str) -> str:
-    first = f"the sampled record {_shown(layout, bad[0])}"
-    return f"{first}{' and others are' if len(bad) > 1 else ' is'} {problem}; {way_out}"
+def _these_are(schema: TextSchema, bad: Sequence[bytes]) -> str:
+    """Begin a finding about one or more records, of which the first is shown."""
+    return f"record {_shown(schema, bad[0])} {'and others are' if len(bad) > 1 else 'is'}"
 
 
-def _shown(layout: "TextLayout", record: bytes) -> str:
-    text = decoding.decode(record[:400].rstrip(b"\r\n"), layout.held_encoding)
-    return repr(text[:60]) + "..." * (len(text) > 60)
+def _shown(schema: TextSchema, record: bytes) -> str:
+    """Quote the start of a record."""
+    text = decoding.decode(record[:400].rstrip(b"\r\n"), schema.held_encoding)
+    return f"{text[:60]!r}..." if len(text) > 60 else repr(text)

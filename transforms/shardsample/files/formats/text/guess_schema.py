@@ -1,38 +1,43 @@
-"""The one guess for all the inputs: whatever neither a flag nor a suffix has said.
+"""Guessing the schema: whatever neither a flag nor a suffix has said.
 
-Opening a text file as the guess says, to learn where its records begin and whether it agrees.
+`guess_layout` makes one guess for all the inputs, from the heads of the first few. Each file is
+then opened as that guess says, as a `TextFile`, which learns where its records begin and makes the
+file's own layout. Files whose layouts disagree are refused when their scans are merged.
 """
 
-import dataclasses
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import islice, zip_longest
-from typing import Any, BinaryIO, NamedTuple
+from typing import NamedTuple
 
-from shardsample.files import where
-from shardsample.files.columns.names import Path
+from shardsample.files.columns.spelling import UNCLEAR_COMMA
 from shardsample.files.formats.query import Query, Reading
 from shardsample.files.formats.text import decoding, guess_top
-from shardsample.files.formats.text import dialects as escapes
 from shardsample.files.formats.text.dialects import Dialect, delimited
-from shardsample.files.formats.text.guess_top import DELIMITERS, JSON_ARRAY, JSON_BLANK, Head, Row
-from shardsample.files.formats.text.layout import MOST_PATHS, TextLayout
+from shardsample.files.formats.text.guess_top import DELIMITERS, JSON_BLANK, Head, Row, Top
+from shardsample.files.formats.text.layout import TextLayout
 from shardsample.files.formats.text.scan_records import ScanError, Scanner
+from shardsample.files.formats.text.schema import MOST_PATHS
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content, stream_of
 
-_ENOUGH = 1 << 18
-_NUMBER = re.compile(r"[-+]?\d*([.,]\d{3})*([.,]\d*)?([eE][-+]?\d+)?")
+_ENOUGH = 1 << 18  # No more files are opened once their heads have so many bytes.
+_PREVIEW_LINES, _PREVIEW_DEPTH = 20, 4
+# This is anything that could be a number under some use of points and commas.
+_NUMBER_LIKE = re.compile(r"[-+]?\d*([.,]\d{3})*([.,]\d*)?([eE][-+]?\d+)?")
 _COMMA_IN_TEXT = re.compile(rb", |(?<![\d.,])[\d.]+,\d+(?![\d,])")
 
 
 class _Text(NamedTuple):
+    """These are a file's first bytes, in an encoding that can be scanned, and whether it ends."""
+
     data: bytes
     whole: bool
 
 
 def guess_layout(files: Iterable[tuple[Content, FileSplit]], query: Query) -> TextLayout | None:
+    """Guess how all the inputs are written, from the first that are not empty, if any."""
     heads: list[Head] = []
     for content, split in files:
         head = Head(content, split, query)
@@ -40,11 +45,11 @@ def guess_layout(files: Iterable[tuple[Content, FileSplit]], query: Query) -> Te
             heads.append(head)
         if sum(len(head.raw) for head in heads) >= _ENOUGH:
             break
-    return from_heads(heads, query) if heads else None
+    return _from_heads(heads, query) if heads else None
 
 
-def from_heads(heads: Sequence[Head], query: Query) -> TextLayout:
-    """Nothing more is read, so the files may have been closed."""
+def _from_heads(heads: Sequence[Head], query: Query) -> TextLayout:
+    """Guess from these heads. Nothing more is read, so the files may have been closed."""
     first, reading = heads[0], query.reading
     encoding = next((head.encoding for head in heads if head.encoding), None)
     if encoding in decoding.CODE_PAGES and reading.encoding is None:
@@ -53,68 +58,35 @@ def from_heads(heads: Sequence[Head], query: Query) -> TextLayout:
     if layout.format != "csv":
         return layout
     recode = decoding.needs_recoding(encoding, DELIMITERS)
-    held = "utf-8" if recode else encoding
-    texts = []
-    for head in heads:
-        data = head.data
-        if recode and not head.recoded:
-            data = decoding.decode(data, encoding).encode()
-        texts.append(_Text(data, head.whole))
+    texts = [
+        _Text(decoding.decode(head.data, encoding).encode(), head.whole)
+        if recode and not head.recoded
+        else _Text(head.data, head.whole)
+        for head in heads
+    ]
     dialect = _dialect(texts, first, reading)
     tops = [guess_top.find(*text, dialect, reading) for text in texts]
     top = next((top for top in tops if top.header or top.rows), tops[0])
-    rows = [row.cells for top in tops for row in top.rows]
-    layout = dataclasses.replace(
+    columns = top.names("utf-8" if recode else encoding)
+    layout = replace(
         layout,
         delimiter=dialect.delimiter,
         quotes=dialect.quotes,
         escape=dialect.escape,
         spaced=dialect.spaced,
         header=top.raw_header,
-        columns=top.names(held),
-        has_row_names=bool(top.header) and _have_names(top.rows, len(top.names(held))),
+        columns=columns,
+        has_row_names=bool(top.header) and _have_names(top.rows, len(columns)),
     )
     if query.needs_columns:
         layout.require_aligned()
-    return with_comma_columns(layout, rows)
-
-
-def with_comma_columns(layout: TextLayout, rows: Sequence[list[str]]) -> TextLayout:
-    """Find the columns with decimal commas. Each is judged alone, so no option has a say."""
-    columns = zip(layout.columns, zip_longest(*rows, fillvalue=""), strict=False)
-    semicolons = layout.delimiter == ";"
-    found = tuple(name for name, cells in columns if _has_decimal_comma(set(cells), semicolons))
-    return dataclasses.replace(layout, decimal_comma=False, comma_columns=found)
-
-
-def _has_decimal_comma(column: set[str], semicolons: bool) -> bool:
-    """By the first rows' numbers, and else by the delimiter: `;` goes with decimal commas."""
-    if not semicolons and "," not in "".join(column):
-        return False
-    # Thousands may be set apart by any kind of space, and the encoding is not settled yet.
-    cells = [re.sub("[^!-~]|'", "", c) for c in column if re.search(r"[\d.,]", c)]
-    # The points and commas of text and dates say nothing.
-    cells = [cell.lstrip("+-") for cell in cells] if _are_numbers(cells) else []
-    commas = [cell for cell in cells if re.fullmatch(r"[\d.]*,\d+", cell)]
-    if any(semicolons or not re.fullmatch(where.spelling.UNCLEAR_COMMA, cell) for cell in commas):
-        return True
-    points = [cell for cell in cells if "." in cell]
-    unclear = all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell) for cell in points)
-    return semicolons and unclear and (len(points) < len(cells) or not cells)
-
-
-def seems_a_table(head: Head) -> bool:
-    """Whether a file that is read as plain lines begins with a row as wide as the next ones."""
-    text = _Text(head.data[:4096], False)
-    rows = guess_top.preview(*text, _dialect([text], head, Reading(escape='"')))
-    is_even = len(rows) > 1 and rows[0].filled == guess_top.usual_width(rows) > 1
-    return is_even and not text.data.startswith(b"{")
+    return _with_comma_columns(layout, [row for top in tops for row in top.rows])
 
 
 def _dialect(texts: Sequence[_Text], first: Head, reading: Reading) -> Dialect:
-    """That of the delimiter that gives most rows one width. In a tie, the suffix's wins."""
+    """Choose the delimiter that gives most rows one width. In a tie, the suffix's wins."""
     named = {"csv": ",", "tsv": "\t"}.get(first.named or "")
-    declared = first.sep_line and first.sep_line[1].decode()
+    declared = first.sep_line[1].decode() if first.sep_line else None
     if given := reading.delimiter or declared or (reading.format == "tsv" and named):
         return _quoting(texts, given, reading)
     default = named or ","
@@ -132,43 +104,35 @@ def _dialect(texts: Sequence[_Text], first: Head, reading: Reading) -> Dialect:
             # Many files named .csv have another delimiter, but hardly any named .tsv.
             scores[mark] = (mark == named == "\t", share, -strays, favour, width)
     best = max(scores, key=scores.__getitem__, default=default)
-    return dialects.get(best) or next(iter(dialects.values()), None) or delimited("\t")
+    return dialects.get(best) or next(iter(dialects.values()), delimited("\t"))
 
 
 def _quoting(texts: Sequence[_Text], delimiter: str, reading: Reading) -> Dialect:
-    """With the escape and the spaces that the first rows show, if this is their delimiter."""
+    """Guess the escape and the spaces that the first rows show, if this is their delimiter."""
     escape = None if reading.escape == '"' else reading.escape
     dialect = delimited(delimiter, reading.quotes, escape)
     if delimiter != " " and any(f"{delimiter} ".encode() in text.data for text in texts):
-        spaced = dataclasses.replace(dialect, spaced=True)
-        rows = _table(texts[0], dialect, reading)[0][: 1 if reading.header else None]
-        starts = [cell[:1] for row in rows for cell in row.cells[1:]]
-        fits = [_fit(texts, one, reading)[0] for one in (spaced, dialect)]
-        if fits[0] > fits[1] or (fits[0] == fits[1] and set(starts) == {" "}):
+        spaced = replace(dialect, spaced=True)
+        rows, _ = _table(texts[0], dialect, reading)
+        starts = {c[:1] for row in (rows[:1] if reading.header else rows) for c in row.cells[1:]}
+        with_spaces, without = (_fit(texts, one, reading)[0] for one in (spaced, dialect))
+        if with_spaces > without or (with_spaces == without and starts == {" "}):
             dialect = spaced
-    if reading.quotes and reading.escape is None and delimiter != "\\":
-        escaped = escapes.other(dialect)
+    if _guesses_escape(dialect, reading):
         lines = [t.data if t.whole else t.data[: t.data.rfind(b"\n") + 1] for t in texts]
-        needs_other = {
-            one: any(b'\\"' in data and escapes.is_misread(one, data) for data in lines)
-            for one in (dialect, escaped)
-        }
-        if needs_other[dialect] and not needs_other[escaped]:
-            return escaped
+        lines = [data for data in lines if b'\\"' in data]
+        if any(map(dialect.misreads, lines)) and not any(map(dialect.rival.misreads, lines)):
+            return dialect.rival
     return dialect
 
 
-def _table(text: _Text, dialect: Dialect, reading: Reading) -> tuple[list[Row], int]:
-    """The first rows from the header on, and how many comments and titles stand above them."""
-    start = guess_top.comments_end(*text, dialect) if reading.header else 0
-    rows = guess_top.preview(*text, dialect, start)
-    titles = guess_top.title_rows(rows)
-    above = text.data.count(b"\n", 0, start) + sum(bool(row.filled) for row in rows[:titles])
-    return [row for row in rows[titles:] if row.filled], above
+def _guesses_escape(dialect: Dialect, reading: Reading) -> bool:
+    """Tell whether it is left to the guess if a backslash escapes a quote."""
+    return dialect.quotes and reading.escape is None and dialect.delimiter != "\\"
 
 
 def _fit(texts: Sequence[_Text], dialect: Dialect, reading: Reading) -> tuple[float, int, int]:
-    """The share of the first rows that have the usual width, their stray quotes, and that width."""
+    """Give the share of the first rows with the usual width, their stray quotes, and that width."""
     table, total, strays = [], 0, 0
     for text in texts:
         rows, above = _table(text, dialect, reading)
@@ -176,77 +140,100 @@ def _fit(texts: Sequence[_Text], dialect: Dialect, reading: Reading) -> tuple[fl
         # The header must be divided too, or this is only a character that the values contain.
         if rows and len(rows[0].cells) > 1:
             table += rows
-            strays += dialect.strays(text.data, [r.start for r in rows], [r.end for r in rows])
+            strays += dialect.count_strays(
+                text.data, [row.start for row in rows], [row.end for row in rows]
+            )
     width = guess_top.usual_width(table)
     # A divided header counts for a little, even if no row below it is divided.
     even = max(sum(len(row.cells) == width > 1 for row in table), 0.5)
     return even / total if table else 0, strays, width
 
 
-def _are_numbers(cells: Sequence[str]) -> bool:
-    return all(map(_NUMBER.fullmatch, cells))
+def _table(text: _Text, dialect: Dialect, reading: Reading) -> tuple[list[Row], int]:
+    """Give the first rows from the header on, and how many comments and titles stand above them."""
+    start = guess_top.comments_end(*text, dialect) if reading.header else 0
+    rows = guess_top.preview(*text, dialect, start)
+    titles = guess_top.title_rows(rows)
+    above = text.data.count(b"\n", 0, start) + sum(bool(row.filled) for row in rows[:titles])
+    return [row for row in rows[titles:] if row.filled], above
 
 
 def _have_names(rows: Sequence[Row], width: int) -> bool:
-    """Whether each row has one field more than the header, and begins with a name of its own."""
+    """Tell whether each row has one field more than the header, and begins with its own name."""
     wider = all(len(row.cells) == width + 1 for row in rows)
     distinct = len({row.cells[0] for row in rows}) == len(rows)
     return wider and distinct and any(row.cells[-1].strip() for row in rows)
 
 
-_PREVIEW_LINES, _PREVIEW_DEPTH = 20, 4
+def _with_comma_columns(layout: TextLayout, rows: Sequence[Row]) -> TextLayout:
+    """Find the columns with decimal commas. Each is judged alone, so no option has a say."""
+    cells = zip_longest(*(row.cells for row in rows), fillvalue="")
+    columns, semicolons = zip(layout.columns, cells, strict=False), layout.delimiter == ";"
+    found = tuple(name for name, column in columns if _has_decimal_comma(set(column), semicolons))
+    return replace(layout, decimal_comma=False, comma_columns=found)
 
 
-@dataclass
+def _has_decimal_comma(column: set[str], semicolons: bool) -> bool:
+    """Judge by the column's numbers, and else by the delimiter: `;` goes with decimal commas."""
+    if not semicolons and "," not in "".join(column):
+        return False
+    # Thousands may be set apart by any kind of space, and the encoding is not settled yet.
+    cells = [re.sub("[^!-~]|'", "", c) for c in column if re.search(r"[\d.,]", c)]
+    # The points and commas of text and dates say nothing.
+    cells = [cell.lstrip("+-") for cell in cells] if all(map(_NUMBER_LIKE.fullmatch, cells)) else []
+    commas = [cell for cell in cells if re.fullmatch(r"[\d.]*,\d+", cell)]
+    if any(semicolons or not re.fullmatch(UNCLEAR_COMMA, cell) for cell in commas):
+        return True
+    points = [cell for cell in cells if "." in cell]
+    unclear = all(re.fullmatch(r"[1-9]\d{0,2}(\.\d{3})+", cell) for cell in points)
+    return semicolons and unclear and (len(points) < len(cells) or not cells)
+
+
 class TextFile:
-    layout: TextLayout | None  # None for a file with nothing in it.
-    dialect: Dialect
-    stream: BinaryIO  # If it cannot seek, it stands at the first record.
-    first: int  # The offset of the first record.
-    first_line: int  # How many lines come before that.
-    preview: list[dict[str, Any]] = field(default_factory=list)  # The first objects of JSON Lines.
-    notes: list[str] = field(default_factory=list)
+    """This is one file, opened as the guess for all the inputs says.
 
+    Its first record is at the offset `first`, below `first_line` lines. If `stream` cannot seek, it
+    stands there. `preview` holds the first objects of JSON Lines.
+    """
 
-def sniff(content: Content, split: FileSplit, query: Query) -> TextFile:
-    head, guess, reading = Head(content, split, query), query.guess, query.reading
-    # A pipe may be the first input to be read. A file of another format is refused in the merge.
-    if not isinstance(guess, TextLayout) or guess.format != head.format:
-        guess = from_heads([head], query)
-    if reading.encoding is None:
-        head.encoding = decoding.agreed(head.encoding, guess.encoding)
-    preview: list[dict[str, Any]] = []
-    notes: list[str] = []
-    if head.format == "csv":
-        layout, notes = _read_table(head, guess, query)
-        is_guess = layout.quotes and reading.escape is None and layout.delimiter != "\\"
-        dialect = dataclasses.replace(layout.dialect, is_guess=is_guess)
-    else:
-        layout, lines = _layout(head), head.data.rstrip(b"\n")
-        # Among LFs, a bare CR is part of a line, as in a log with a progress bar.
-        bare_cr = b"\n" not in lines and (b"\r" in lines or head.newline == b"\r")
-        dialect = Dialect(bare_cr=bare_cr, blank=JSON_BLANK if head.format == "jsonl" else b"")
+    def __init__(self, content: Content, split: FileSplit, query: Query) -> None:
+        head, guess, reading = Head(content, split, query), query.guess, query.reading
+        # A pipe may be the first input to be read. A file of another format is refused later.
+        if not isinstance(guess, TextLayout) or guess.format != head.format:
+            guess = _from_heads([head], query)
+        if reading.encoding is None:
+            head.encoding = decoding.agreed(head.encoding, guess.encoding)
+        self.preview: list[dict[str, object]] = []
+        self.notes: list[str] = []
+        if head.format == "csv":
+            layout, self.notes = _read_table(head, guess, query)
+            self.dialect = replace(
+                layout.dialect, is_guess=_guesses_escape(layout.dialect, reading)
+            )
+        else:
+            layout, self.dialect = _own_layout(head), _dialect_of_lines(head)
         if head.format == "jsonl":
-            preview = _read_json(head, layout)
-            layout = dataclasses.replace(layout, paths=tuple(sorted(_paths(preview))[:MOST_PATHS]))
-        elif split.file == guess.file and not head.named and reading.header:
-            table = seems_a_table(head)
-            notes += ["read as plain lines; if line 1 is a header, give --format csv"] * table
-    if head.format != "text":
-        own = {column.strip().casefold() for column in layout.columns}
-        folders = tuple(name for name, _ in split.source.folders if name.casefold() not in own)
-        layout = dataclasses.replace(layout, folders=folders)
-    if not (head.mark or reading.encoding) and (doubts := decoding.notes(head.encoding)):
-        layout = dataclasses.replace(layout, guessed_encoding=True)
-        # With no columns named, bytes are only copied, and the encoding does not matter.
-        notes += doubts if query.named else []
-    stream = head.stream if head.stream.seekable() else stream_of(head.stream.read, head.data)
-    empty = head.whole and not layout.header and not head.data.strip(dialect.blank)
-    known = None if empty else layout
-    return TextFile(known, dialect, stream, head.offset, head.line, preview, notes)
+            self.preview = _read_json(head, layout.held_encoding)
+            paths = decoding.field_paths(self.preview, _PREVIEW_DEPTH)
+            paths = sorted(path for path in paths if "".join(path).isprintable())
+            layout = replace(layout, paths=tuple(paths[:MOST_PATHS]))
+        if head.format != "text":
+            own = {column.strip().casefold() for column in layout.columns}
+            folders = tuple(name for name, _ in split.source.folders if name.casefold() not in own)
+            layout = replace(layout, folders=folders)
+        elif split.file == guess.file and reading.header and _seems_a_table(head):
+            self.notes.append("read as plain lines; if line 1 is a header, give --format csv")
+        doubts = [] if head.mark or reading.encoding else decoding.doubts(head.encoding)
+        if query.named:  # Otherwise bytes are only copied, and the encoding does not matter.
+            self.notes += doubts
+        self.layout = replace(layout, guessed_encoding=bool(doubts))
+        self.is_empty = head.whole and not layout.header and not head.data.strip(self.dialect.blank)
+        self.first, self.first_line, stream = head.offset, head.line, head.stream
+        self.stream = stream if stream.seekable() else stream_of(stream.read, head.data)
 
 
-def _layout(head: Head, **fields: Any) -> TextLayout:
+def _own_layout(head: Head) -> TextLayout:
+    """Begin a file's layout with what its head knows."""
     return TextLayout(
         head.split.file,
         head.split.source.name,
@@ -255,26 +242,41 @@ def _layout(head: Head, **fields: Any) -> TextLayout:
         recoded=head.recoded,
         mark=head.mark,
         newline=head.newline,
-        **fields,
     )
 
 
-def _read_json(head: Head, layout: TextLayout) -> list[dict[str, Any]]:
-    from shardsample.files.formats.text import decoding
+def _dialect_of_lines(head: Head) -> Dialect:
+    """Make the dialect of plain lines or JSON Lines."""
+    lines = head.data.rstrip(b"\n")
+    # Among LFs, a bare CR is part of a line, as in a log with a progress bar.
+    bare_cr = b"\n" not in lines and (b"\r" in lines or head.newline == b"\r")
+    return Dialect(bare_cr=bare_cr, blank=JSON_BLANK if head.format == "jsonl" else b"")
 
+
+def _seems_a_table(head: Head) -> bool:
+    """Tell whether a file of no named format begins with a row as wide as the next ones."""
+    text = _Text(head.data[:4096], False)
+    if head.named or text.data.startswith(b"{"):
+        return False
+    rows = guess_top.preview(*text, _dialect([text], head, Reading(escape='"')))
+    return len(rows) > 1 and rows[0].filled == guess_top.usual_width(rows) > 1
+
+
+def _read_json(head: Head, encoding: str | None) -> list[dict[str, object]]:
+    """Parse the first objects, and refuse a file whose first line is not JSON."""
     lines = head.data.splitlines()[: None if head.whole else -1]
     filled = list(islice(filter(bytes.strip, lines), _PREVIEW_LINES))
     objects, problem = [], None
     for line in filled:
         try:
-            value = decoding.parse(line, layout.held_encoding)
+            value = decoding.parse_json(line, encoding)
             objects.append(value if isinstance(value, dict) else {})
         except ValueError as error:
             problem = error if line is filled[0] else problem
     if filled and filled[0].lstrip().startswith(b"["):
         is_alone = len(filled) == 1 and head.whole
         if is_alone or (problem and not any(objects)):
-            raise head.error(JSON_ARRAY)
+            raise head.error(guess_top.JSON_ARRAY)
     if problem and any(objects) and filled[0].strip() != b"{":
         number = next(n for n, line in enumerate(lines) if line.lstrip().startswith(b"{") and n)
         way_out = f"to start at the JSON below it, give --skip-rows {head.line + number}"
@@ -288,25 +290,16 @@ def _read_json(head: Head, layout: TextLayout) -> list[dict[str, Any]]:
     return objects
 
 
-def _paths(objects: list[dict[str, Any]], depth: int = _PREVIEW_DEPTH) -> set[Path]:
-    """Those of the objects' fields, and of the fields inside them."""
-    found: set[Path] = {(name,) for name in set().union(*objects) if name.isprintable()}
-    for (name,) in sorted(found)[: MOST_PATHS if depth else 0]:
-        if inner := [one[name] for one in objects if isinstance(one.get(name), dict)]:
-            found.update((name, *path) for path in _paths(inner, depth - 1))
-    return found
-
-
 def _read_table(head: Head, guess: TextLayout, query: Query) -> tuple[TextLayout, list[str]]:
-    """The file's layout and the notes on it. `head` is moved to the first record."""
+    """Give a delimited file's layout and the notes on it, and move `head` to its first record."""
     top = _find_top(head, guess, query)
-    if top and top.names(_layout(head).held_encoding) != guess.columns:
+    if top and top.names(_own_layout(head).held_encoding) != guess.columns:
         # The files will be refused as different. This one's own guess tells in what.
-        own = from_heads([head], query)
+        own = _from_heads([head], query)
         if own.delimiter != guess.delimiter or not guess.columns:
             guess, top = own, _find_top(head, own, query)
-    layout = _layout(
-        head,
+    layout = replace(
+        _own_layout(head),
         delimiter=guess.delimiter,
         quotes=guess.quotes,
         escape=guess.escape,
@@ -321,9 +314,9 @@ def _read_table(head: Head, guess: TextLayout, query: Query) -> tuple[TextLayout
         head.drop(len(guess.header))
         return layout, []
     header = (head.sep_line[0] if head.sep_line else b"") + top.raw_header
-    layout = dataclasses.replace(layout, header=header, columns=top.names(layout.held_encoding))
+    layout = replace(layout, header=header, columns=top.names(layout.held_encoding))
     if layout.decimal_comma is None:
-        layout = with_comma_columns(layout, [row.cells for row in top.rows])
+        layout = _with_comma_columns(layout, top.rows)
     if top.header:
         head.drop(top.header.start)
         _check_closed(head, top.raw_header, layout.dialect)
@@ -331,20 +324,18 @@ def _read_table(head: Head, guess: TextLayout, query: Query) -> tuple[TextLayout
     return layout, top.notes
 
 
-def _find_top(head: Head, guess: TextLayout, query: Query) -> guess_top.Top | None:
-    """None for the common case of a later file that begins with the very bytes of the header."""
-    marks = f"{guess.delimiter}{guess.escape or ''}"
-    if not head.recoded and decoding.needs_recoding(head.encoding, marks):
-        head.recode()
+def _find_top(head: Head, guess: TextLayout, query: Query) -> Top | None:
+    """Find a file's header, or give None for a later file that begins with the guess's own."""
+    head.recode_for(f"{guess.delimiter}{guess.escape or ''}")
     head.skip_blanks(guess.dialect.blank)
     is_known = guess.header.endswith(b"\n") and guess.decimal_comma is not None
     is_later = head.split.file != guess.file and not head.sep_line
     if is_known and is_later and head.data.startswith(guess.header):
         return None
-    encoding = _layout(head).held_encoding
+    encoding = _own_layout(head).held_encoding
 
-    def is_header(row: guess_top.Row) -> bool:
-        return guess_top.decoded(row.cells, encoding) == guess.columns
+    def is_header(row: Row) -> bool:
+        return tuple(decoding.decode_cells(row.cells, encoding)) == guess.columns
 
     while True:
         top = guess_top.find(head.data, head.whole, guess.dialect, query.reading, is_header)
@@ -353,6 +344,7 @@ def _find_top(head: Head, guess: TextLayout, query: Query) -> guess_top.Top | No
 
 
 def _check_closed(head: Head, header: bytes, dialect: Dialect) -> None:
+    """Refuse a header with a quote that is never closed, as the scan refuses such a record."""
     if b'"' in header:
         try:
             list(Scanner(stream_of(lambda _: b"", header), dialect, None, False, len(header) + 1))

@@ -1,6 +1,8 @@
-"""Finding the header of a delimited file, below any comments and title.
+"""Reading the top of one file, to find its header below any comments and title.
 
-The start of a text file, and what can be told from it before any delimiter is known.
+A `Head` holds the first bytes, and what can be told from them before any delimiter is known. Once
+there is a dialect, `find` divides them into rows and tells which one is the header. In doubt it
+skips nothing, since a skipped record is a lost one.
 """
 
 import re
@@ -13,18 +15,156 @@ from shardsample.files.errors import InputError
 from shardsample.files.formats import format_of
 from shardsample.files.formats.query import Query, Reading
 from shardsample.files.formats.text import decoding, dialects
-from shardsample.files.formats.text.dialects import Dialect
-from shardsample.files.formats.text.scan_records import count_lines
+from shardsample.files.formats.text.dialects import Dialect, count_lines
+from shardsample.files.formats.text.schema import SEP_LINE
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import WORKBOOK, Content
 
-SEP_LINE = re.compile(rb'"?sep=([^"\r\n\x80-\xff])"?(\r\n|\r|\n)', re.I)
+DELIMITERS = "\t;,|"  # Of two that fit equally well, the earlier is less likely to be mere text.
+JSON_ARRAY = "this is one JSON array, not JSON Lines; convert it with `jq -c '.[]'`"
+JSON_BLANK = b" \t\r\n"
+_SIZE = 1 << 16
+_MOST_COMMENTS = 16 << 20
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 50, 1000
+_LINE_END = rb"\r\n|\n|\r(?=.)"  # A last CR waits for its LF.
 _DATA_LIKE = re.compile(r"\s*+[-+$]?\.?\d[\d.,:/ TZ+-]*+([eE][-+]?\d+)?%?\s*")
+_NOT_TEXT = {
+    rb"\xd0\xcf\x11\xe0": WORKBOOK,
+    rb"%PDF-": "this is a PDF document, not rows of text",
+}
+
+
+class Head:
+    """A head is a window on a file. It starts below any skipped rows, and holds at least a line."""
+
+    def __init__(self, content: Content, split: FileSplit, query: Query) -> None:
+        self.split, self.stream, reading = split, content.stream, query.reading
+        for magic, problem in _NOT_TEXT.items():
+            if re.match(magic, content.magic):
+                raise self.error(problem)
+        self.raw = self.stream.read(_SIZE)  # The first bytes, as they are stored.
+        self.mark, self.encoding = decoding.detect(self.raw, reading.encoding)
+        self.data = self.raw[len(self.mark) :]
+        self.offset, self.line = len(self.mark), 0  # How many bytes and lines lie above `data`.
+        self.whole = len(self.raw) < _SIZE  # Whether `data` goes to the end of the file.
+        self.recoded = False
+        self.recode_for("")
+        if reading.format is None and _is_binary(self.data):
+            raise self.error("this looks like binary data; if it is text, give --format")
+        self._skip_lines(reading.skip_rows or 0)
+        ending = self._find(_LINE_END) or re.search(rb"\r", self.data)
+        self.newline = ending[0] if ending else b"\n"
+        self.named = reading.format or format_of(content.name)  # A flag or a suffix may say it.
+        kind = self.named or self._format(query)
+        self.format = "csv" if kind == "tsv" else kind
+        self.sep_line = SEP_LINE.match(self.data) if self.format == "csv" else None
+        if self.sep_line:
+            self.drop(self.sep_line.end())
+        if self.format == "jsonl":
+            self.skip_blanks(JSON_BLANK)
+        elif self.format == "csv":
+            self.skip_blanks(f"\r\n {DELIMITERS}".encode() if reading.header else b"\r\n")
+            while self._ends_in_comments() and len(self.data) < _MOST_COMMENTS and self.read_more():
+                pass
+        if self.format != "text" or not self.named:
+            self._refuse_json_array()
+
+    def error(self, problem: str, line: int | None = None) -> InputError:
+        """Make the error for a problem. `line` counts from 0 at the top of the window."""
+        place = "" if line is None else f", line {self.line + line + 1}"
+        return InputError(f"{self.split.source.name}{place}: {problem}")
+
+    def recode_for(self, marks: str) -> None:
+        """Go on in UTF-8, if a scan for these marks needs that. The stream then cannot seek."""
+        if not self.recoded and decoding.needs_recoding(self.encoding, marks):
+            name = self.split.source.name
+            self.stream = decoding.recoded(self.stream, self.data, str(self.encoding), name)
+            size = max(_SIZE, 2 * len(self.data))
+            self.data, self.recoded = self.stream.read(size), True
+            self.whole = len(self.data) < size
+
+    def drop(self, count: int) -> None:
+        """Move the top of the window down by so many bytes."""
+        self.line += count_lines(self.data[:count], True)
+        self.data, self.offset = self.data[count:], self.offset + count
+
+    def read_more(self) -> bool:
+        """Make the window longer, and tell whether the file had any more."""
+        if self.whole:
+            return False
+        if len(self.data) > dialects.MAX_RECORD:
+            self._refuse_json_array()
+            raise self.error(
+                f"no record ends in the first {dialects.MAX_RECORD >> 20} MiB, the limit for one "
+                "record; a quote may be left open, or this is not a file of lines"
+            )
+        wanted = min(max(_SIZE, 3 * len(self.data)), dialects.MAX_RECORD + 1 - len(self.data))
+        more = self.stream.read(wanted)
+        self.data, self.whole = self.data + more, len(more) < wanted
+        return True
+
+    def skip_blanks(self, blank: bytes) -> None:
+        """Drop the lines that hold only these bytes, however many they are."""
+        while True:
+            rest = len(self.data.lstrip(blank))
+            # A last CR waits for its LF.
+            stop = len(self.data) - max(rest, 0 if self.whole else 1)
+            if self.data[stop - 1 : stop + 1] == b"\r\n":
+                stop -= 1
+            self.drop(max(self.data.rfind(end, 0, stop) for end in b"\r\n") + 1)
+            if (rest and len(self.data) > _SIZE // 2) or not self.read_more():
+                break
+        self._find(rb"[\r\n].")
+
+    def _ends_in_comments(self) -> bool:
+        """Tell whether the file begins with `#`, and no whole line of another kind was read."""
+        below = rb"[\r\n][^#\r\n][^\r\n]*+[\r\n].."
+        return self.data.startswith(b"#") and not re.search(below, self.data, re.S)
+
+    def _find(self, pattern: bytes) -> re.Match[bytes] | None:
+        """Search for a pattern, and read on until it is found or the file ends."""
+        while not (found := re.search(pattern, self.data, re.S)) and self.read_more():
+            pass
+        return found
+
+    def _skip_lines(self, count: int) -> None:
+        while count and self._find(_LINE_END):
+            found = list(islice(re.finditer(_LINE_END, self.data, re.S), min(count, _SIZE)))
+            self.drop(found[-1].end())
+            count -= len(found)
+        if count:
+            self.drop(len(self.data))
+        if len(self.data) < _SIZE // 2:
+            self.read_more()
+
+    def _format(self, query: Query) -> str:
+        """Guess the format of a file whose name does not tell."""
+        if query.reading.delimiter or query.reading.escape:
+            return "csv"
+        if not (query.named or query.columns):
+            return "text"
+        lines = self.data.lstrip().splitlines()[:3]
+        objects = [line.lstrip().startswith(b"{") for line in lines] or [False]
+        return "jsonl" if objects[0] or (len(objects) == 3 and all(objects[1:])) else "csv"
+
+    def _refuse_json_array(self) -> None:
+        body = self.data.lstrip()
+        if re.match(rb'\[\s*\{\s*"|\[[ \t]*[\r\n]\s*["[\d]', body):
+            first, _, rest = body.partition(b"\n")
+            if not (first.rstrip().endswith(b"]") and rest.lstrip().startswith(b"[")):
+                raise self.error(JSON_ARRAY)
+
+
+def _is_binary(data: bytes) -> bool:
+    """Tell whether these bytes have a NUL, and begin with many control characters."""
+    start = data[:4096]
+    return b"\0" in data and len(re.findall(rb"[\0-\x08\x0e-\x1a]", start)) > len(start) / 50
 
 
 class Row(NamedTuple):
-    cells: list[str]  # With one character for each byte.
+    """This is one of the first rows of a file, with its place in the head."""
+
+    cells: list[str]  # They have one character for each byte.
     start: int
     end: int
     filled: int  # How many cells hold more than spaces.
@@ -32,7 +172,7 @@ class Row(NamedTuple):
 
 
 class Top(NamedTuple):
-    """The header of a file, if it has one, and the first records."""
+    """This holds the header of a file, if it has one, the first records, and notes on them."""
 
     header: Row | None
     raw_header: bytes
@@ -40,8 +180,9 @@ class Top(NamedTuple):
     notes: list[str]
 
     def names(self, encoding: str | None) -> tuple[str, ...]:
+        """Name the columns by the header or, without one, by their numbers."""
         if self.header:
-            return decoded(self.header.cells, encoding)
+            return tuple(decoding.decode_cells(self.header.cells, encoding))
         return tuple(str(number + 1) for number in range(usual_width(self.rows)))
 
 
@@ -52,7 +193,7 @@ def find(
     reading: Reading,
     is_header: Callable[[Row], bool] = lambda _: False,
 ) -> Top:
-    """`is_header` knows the header of the other files."""
+    """Find the header and the first records. `is_header` knows the header of the other files."""
     skips = reading.header and reading.skip_rows is None
     start = comments_end(data, whole, dialect) if skips else 0
     rows, notes = preview(data, whole, dialect, start), []
@@ -64,8 +205,8 @@ def find(
         rows = rows[known:]
         if count := known + count_lines(data[:start], True):
             notes.append(
-                f"skipped {count} row{'s' * (count > 1)} above the header as a title or comment; "
-                "--skip-rows sets the number"
+                f"skipped {count} {'rows' if count > 1 else 'row'} above the header as a title or "
+                "comment; --skip-rows sets the number"
             )
         elif _may_hide_a_title(rows):
             notes.append("the first row is kept as the header; if it is a title, give --skip-rows")
@@ -81,12 +222,8 @@ def find(
     return Top(header, data[header.start : header.end], rows, notes)
 
 
-def decoded(cells: Iterable[str], encoding: str | None) -> tuple[str, ...]:
-    return tuple(decoding.decode(cell.encode("latin-1"), encoding) for cell in cells)
-
-
 def preview(data: bytes, whole: bool, dialect: Dialect, start: int = 0) -> list[Row]:
-    """The first rows. Unless `data` is the `whole` file, a row that it may cut is left out."""
+    """Parse the first rows. Unless `data` is the `whole` file, leave out one that may go on."""
     ends = [start + end for end in islice(dialect.ends(data[start:]), _PREVIEW_ROWS)]
     ends = [end for end in ends if whole or end < len(data)]
     rows, mark = [], dialect.delimiter.encode()
@@ -98,7 +235,7 @@ def preview(data: bytes, whole: bool, dialect: Dialect, start: int = 0) -> list[
 
 
 def comments_end(data: bytes, whole: bool, dialect: Dialect) -> int:
-    """Lines that begin with `#` are comments, down to one that is as wide as the rows below."""
+    """Skip the lines that begin with `#`, down to one that is as wide as the rows below."""
     if not data.startswith(b"#"):
         return 0
     below = re.search(rb"[\r\n][^#\r\n]", data)
@@ -118,14 +255,14 @@ def comments_end(data: bytes, whole: bool, dialect: Dialect) -> int:
 
 
 def usual_width(rows: Sequence[Row]) -> int:
+    """Find the number of cells that most of these rows have. In a tie, the larger wins."""
     widths = Counter(len(row.cells) for row in rows if any(row.cells))
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
 def title_rows(rows: Sequence[Row]) -> int:
-    """How many rows stand above the header. In doubt, none: a skipped record is a lost one."""
-    width = usual_width(rows)
-    gap = _last_gap(rows)
+    """Count the rows that stand above the header."""
+    width, gap = usual_width(rows), _last_gap(rows)
     top = rows[:20] if width > 1 else []
     index = next((i for i, row in enumerate(top) if not _may_be_title(row, width, i < gap)), 0)
     titles = [row for row in rows[:index] if row.filled]
@@ -145,13 +282,13 @@ def title_rows(rows: Sequence[Row]) -> int:
     elif all(row.filled == 1 and len(row.cells) == width > 2 for row in titles):
         is_header = is_full  # As a spreadsheet pads a title. No header names one column of many.
     else:
-        numbers_below = any(_numeric_columns(rows[index + 1 :], len(header.cells)))
+        numbers_below = _any_is_numeric(range(len(header.cells)), rows[index + 1 :])
         is_header = is_full and not any(data_like) and numbers_below
     return index if is_header and not data_like[0] else 0
 
 
 def _may_hide_a_title(rows: Sequence[Row]) -> bool:
-    """Whether the first row, which is kept as the header, is an unlikely one."""
+    """Tell whether the first row, which is kept as the header, is an unlikely one."""
     filled = [row for row in rows if row.filled]
     if len(filled) < 2:
         return False
@@ -162,18 +299,19 @@ def _may_hide_a_title(rows: Sequence[Row]) -> bool:
 
 
 def _may_be_title(row: Row, width: int, above_gap: bool) -> bool:
+    """Tell whether a row could stand above the header of a table of this width."""
     if not row.filled or len(row.cells) < width - 1:
         return True
     if row.cells[0].startswith("#"):
         is_header = row.filled == width and not any(map(_DATA_LIKE.fullmatch, row.cells))
         return row.is_prose or not is_header
-    if not row.cells[0].strip():  # The header of a table whose index has no name.
+    if not row.cells[0].strip():  # This is the header of a table whose index has no name.
         return False
     return row.filled == 1 or (above_gap and (row.filled < width or row.is_prose))
 
 
 def _last_gap(rows: Sequence[Row]) -> int:
-    """The last empty row near the top with rows below it, or -1. Not in a double-spaced file."""
+    """Find the last empty row near the top with rows below it, or -1. Double spacing is no gap."""
     while rows and not rows[-1].filled:
         rows = rows[:-1]
     gaps = [index for index, row in enumerate(rows) if not row.filled]
@@ -183,152 +321,15 @@ def _last_gap(rows: Sequence[Row]) -> int:
 
 
 def _looks_like_data(header: Row, rows: Sequence[Row]) -> bool:
-    if not any(map(_DATA_LIKE.fullmatch, header.cells)):
-        return False
-    numeric = _numeric_columns(rows, len(header.cells))
-    if not rows:
-        return all(_DATA_LIKE.fullmatch(cell) for cell in header.cells)
-    return any(n and _DATA_LIKE.fullmatch(c) for c, n in zip(header.cells, numeric, strict=False))
+    """Tell whether a header has a number or date above others or, if alone, has nothing else."""
+    numbers = [index for index, cell in enumerate(header.cells) if _DATA_LIKE.fullmatch(cell)]
+    return _any_is_numeric(numbers, rows) if rows else len(numbers) == len(header.cells)
 
 
-def _numeric_columns(rows: Sequence[Row], width: int) -> list[bool]:
-    result = []
-    for index in range(min(width, _PREVIEW_COLUMNS)):
+def _any_is_numeric(columns: Iterable[int], rows: Sequence[Row]) -> bool:
+    """Tell whether one of these columns begins mostly with numbers or dates."""
+    for index in (column for column in columns if column < _PREVIEW_COLUMNS):
         cells = [row.cells[index] for row in rows[:10] if index < len(row.cells)]
-        numbers = sum(bool(_DATA_LIKE.fullmatch(cell)) for cell in cells)
-        result.append(2 * numbers > sum(map(bool, cells)))
-    return result
-
-
-DELIMITERS = "\t;,|"  # Of two that fit equally well, the earlier is less likely to be mere text.
-JSON_ARRAY = "this is one JSON array, not JSON Lines; convert it with `jq -c '.[]'`"
-JSON_BLANK = b" \t\r\n"
-_SIZE = 1 << 16
-_MOST_COMMENTS = 16 << 20
-_NOT_TEXT = {
-    rb"\xd0\xcf\x11\xe0": WORKBOOK,
-    rb"%PDF-": "this is a PDF document, not rows of text",
-}
-
-
-class Head:
-    """A window on a file. It starts below the rows that are skipped, and holds at least a line."""
-
-    def __init__(self, content: Content, split: FileSplit, query: Query) -> None:
-        self.split, self.stream, reading = split, content.stream, query.reading
-        for magic, problem in _NOT_TEXT.items():
-            if re.match(magic, content.magic):
-                raise self.error(problem)
-        self.raw = self.stream.read(_SIZE)  # The first bytes, as they are stored.
-        self.mark, self.encoding = decoding.detect(self.raw, reading.encoding)
-        self.data = self.raw[len(self.mark) :]
-        self.offset, self.line = len(self.mark), 0  # How many bytes and lines lie above `data`.
-        self.whole = len(self.raw) < _SIZE  # Whether `data` goes to the end of the file.
-        self.recoded = False
-        if decoding.needs_recoding(self.encoding):
-            self.recode()
-        if reading.format is None and _is_binary(self.data):
-            raise self.error("this looks like binary data; if it is text, give --format")
-        self._skip_lines(reading.skip_rows or 0)
-        ending = self._find(rb"\r\n|\n|\r(?=.)") or re.search(rb"\r", self.data)
-        self.newline = ending[0] if ending else b"\n"
-        self.named = reading.format or format_of(content.name)
-        kind = self.named or self._format(query)
-        self.format = "csv" if kind == "tsv" else kind
-        self.sep_line = self.format == "csv" and SEP_LINE.match(self.data)
-        if self.sep_line:
-            self.drop(self.sep_line.end())
-        if self.format == "jsonl":
-            self.skip_blanks(JSON_BLANK)
-        elif self.format == "csv":
-            self.skip_blanks(b"\r\n" + f" {DELIMITERS}".encode() * reading.header)
-            while self._ends_in_comments() and len(self.data) < _MOST_COMMENTS and self.read_more():
-                pass
-        if self.format != "text" or not self.named:
-            self._refuse_json_array()
-
-    def error(self, problem: str, line: int | None = None) -> InputError:
-        """`line` counts from 0 at the top of the window."""
-        place = "" if line is None else f", line {self.line + line + 1}"
-        return InputError(f"{self.split.source.name}{place}: {problem}")
-
-    def recode(self) -> None:
-        """Go on in UTF-8. The stream can no longer seek."""
-        name = self.split.source.name
-        self.stream = decoding.recoded(self.stream, self.data, str(self.encoding), name)
-        size = max(_SIZE, 2 * len(self.data))
-        self.data, self.recoded = self.stream.read(size), True
-        self.whole = len(self.data) < size
-
-    def drop(self, count: int) -> None:
-        self.line += count_lines(self.data[:count], True)
-        self.data, self.offset = self.data[count:], self.offset + count
-
-    def read_more(self) -> bool:
-        if self.whole:
-            return False
-        if len(self.data) > dialects.MAX_RECORD:
-            self._refuse_json_array()
-            raise self.error(
-                f"no record ends in the first {dialects.MAX_RECORD >> 20} MiB, the limit for one "
-                "record; a quote may be left open, or this is not a file of lines"
-            )
-        wanted = min(max(_SIZE, 3 * len(self.data)), dialects.MAX_RECORD + 1 - len(self.data))
-        more = self.stream.read(wanted)
-        self.data, self.whole = self.data + more, len(more) < wanted
-        return True
-
-    def skip_blanks(self, blank: bytes) -> None:
-        """Drop the lines that hold only these bytes, however many they are."""
-        while True:
-            rest = len(self.data.lstrip(blank))
-            # A last CR waits for its LF.
-            stop = len(self.data) - max(rest, not self.whole)
-            stop -= self.data[stop - 1 : stop + 1] == b"\r\n"
-            self.drop(max(self.data.rfind(end, 0, stop) for end in b"\r\n") + 1)
-            if (rest and len(self.data) > _SIZE // 2) or not self.read_more():
-                break
-        self._find(rb"[\r\n].")
-
-    def _ends_in_comments(self) -> bool:
-        """Whether the file begins with `#`, and no whole line of another kind has been read."""
-        below = rb"[\r\n][^#\r\n][^\r\n]*+[\r\n].."
-        return self.data.startswith(b"#") and not re.search(below, self.data, re.S)
-
-    def _find(self, pattern: bytes) -> re.Match[bytes] | None:
-        while not (found := re.search(pattern, self.data, re.S)) and self.read_more():
-            pass
-        return found
-
-    def _skip_lines(self, count: int) -> None:
-        ending = rb"\r\n|\n|\r(?=.)"
-        while count and self._find(ending):
-            found = list(islice(re.finditer(ending, self.data, re.S), min(count, _SIZE)))
-            self.drop(found[-1].end())
-            count -= len(found)
-        if count:
-            self.drop(len(self.data))
-        if len(self.data) < _SIZE // 2:
-            self.read_more()
-
-    def _format(self, query: Query) -> str:
-        """For a file whose name does not tell."""
-        if query.reading.delimiter or query.reading.escape:
-            return "csv"
-        if not (query.named or query.columns):
-            return "text"
-        lines = self.data.lstrip().splitlines()[:3]
-        objects = [line.lstrip().startswith(b"{") for line in lines] or [False]
-        return "jsonl" if objects[0] or (len(objects) == 3 and all(objects[1:])) else "csv"
-
-    def _refuse_json_array(self) -> None:
-        body = self.data.lstrip()
-        if re.match(rb'\[\s*\{\s*"|\[[ \t]*[\r\n]\s*["[\d]', body):
-            first, _, rest = body.partition(b"\n")
-            if not (first.rstrip().endswith(b"]") and rest.lstrip().startswith(b"[")):
-                raise self.error(JSON_ARRAY)
-
-
-def _is_binary(data: bytes) -> bool:
-    start = data[:4096]
-    return b"\0" in data and len(re.findall(rb"[\0-\x08\x0e-\x1a]", start)) > len(start) / 50
+        if 2 * sum(bool(_DATA_LIKE.fullmatch(cell)) for cell in cells) > sum(map(bool, cells)):
+            return True
+    return False

@@ -1,87 +1,78 @@
-"""CSV records as columns of text, in which an empty or missing cell is null.
+"""Parsing the columns that a run names, out of a block of CSV or JSON Lines.
 
-A few columns of a regular block are cut out where the scan found their delimiters. Otherwise Arrow
-parses the records in bulk. Those that it refuses, such as ragged rows, go through the standard
-library. All three give the same values.
-
-The named fields of a block of JSON Lines.
-
-msgspec checks each line and builds only those fields. A line that it refuses, such as one with a
-NaN, goes through the standard library, which gives the same values or says what is wrong.
-
-The named columns of a block of CSV or JSON Lines.
+Each format has a quick parser, and the standard library behind it, which gives the same values for
+the records that the quick one refuses. Arrow parses CSV, but not ragged rows. msgspec builds only
+the named fields of JSON, but not from a line with a NaN.
 """
 
 import codecs
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import json
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import lru_cache
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from shardsample.core.checks import bad_id_type
-from shardsample.files.columns import fields
-from shardsample.files.columns.names import Path, match_column
+from shardsample.files.columns.names import Fields, Path, all_paths, match_paths
+from shardsample.files.columns.spelling import label
 from shardsample.files.errors import RecordError
 from shardsample.files.formats.query import Query
-from shardsample.files.formats.text import decoding, packed, shape_tables
-from shardsample.files.formats.text.dialects import QUOTE, Bytes, Ints
-from shardsample.files.formats.text.guess_schema import TextFile
-from shardsample.files.formats.text.packed import Packed
-from shardsample.files.formats.text.scan_bitmaps import CellSpans
-from shardsample.files.formats.text.scan_records import Block, CountedBlock
-from shardsample.files.splits import FileSplit
+from shardsample.files.formats.text import decoding
+from shardsample.files.formats.text.scan_records import Block
+from shardsample.files.formats.text.schema import TextSchema
 
-if TYPE_CHECKING:
-    from shardsample.files.formats.text.layout import TextLayout
-
-_FEW_COLUMNS = 3  # For more, parsing the whole block is faster.
-
-
-def of_block(block: Block, layout: "TextLayout", wanted: Sequence[int]) -> list[Any]:
-    dialect = layout.dialect
-    is_plain = not (dialect.spaced or dialect.free_escape)
-    if isinstance(block, CountedBlock) and is_plain and len(wanted) <= _FEW_COLUMNS:
-        records = Packed(np.frombuffer(block.data, np.uint8), block.edges)
-        cells = CellSpans(records, dialect, block.delimiters)
-        found = [_cut_out(records.data, cells.start(i), cells.end(i), layout) for i in wanted]
-        if all(column is not None for column in found):
-            return [_decoded(column, layout.held_encoding) for column in found]
-    return columns(block.packed(), len(block), layout, wanted)
+# This is the Arrow type for each mixture of Python's types that one can hold.
+_SCALARS: dict[frozenset[type], pa.DataType] = {
+    frozenset(): pa.string(),
+    frozenset([str]): pa.string(),
+    frozenset([bool]): pa.bool_(),
+    frozenset([int]): pa.int64(),
+    frozenset([float]): pa.float64(),
+    frozenset([int, float]): pa.float64(),
+}
 
 
-def columns(data: memoryview, count: int, layout: "TextLayout", wanted: Sequence[int]) -> list[Any]:
-    """The columns at the `wanted` positions, of `count` records that lie back to back."""
-    found = _in_bulk(memoryview(layout.dialect.standard(data)), layout, wanted)
+class CsvColumns:
+    """This parses the named columns of one delimited file. `fields` tells where they are."""
+
+    def __init__(self, schema: TextSchema, folders: Mapping[str, str | None], query: Query) -> None:
+        self._schema = schema
+        self.fields = Fields(query.named, schema.columns, folders, schema.name)
+        self.fields.is_typed = False
+        self.fields.decimal_comma = {
+            name
+            for name, path in self.fields.paths.items()
+            if schema.decimal_comma or path[0] in schema.comma_columns
+        }
+
+    def parse(self, block: Block) -> dict[str, pa.Array]:
+        """Give the named columns that the file stores, for the records of this block."""
+        positions = self.fields.positions
+        found = csv_columns(block.packed(), len(block), self._schema, [*positions.values()])
+        return dict(zip(positions, found, strict=True))
+
+
+def csv_columns(
+    data: memoryview, count: int, schema: TextSchema, wanted: Sequence[int]
+) -> list[pa.Array]:
+    """Parse the columns at the `wanted` positions, of `count` records that lie back to back.
+
+    They are text, in which an empty or missing cell is null.
+    """
+    found = _in_bulk(memoryview(schema.dialect.standard(data)), schema, wanted)
     if found is None or len(found[0]) != count:
-        found = _transposed(list(layout.dialect.rows(data)), wanted)
-    return [_decoded(column, layout.held_encoding) for column in found]
+        found = _transposed(list(schema.dialect.rows(data)), wanted)
+    return [_decoded(column, schema.held_encoding) for column in found]
 
 
-def _cut_out(data: Bytes, starts: Ints, ends: Ints, layout: "TextLayout") -> Any:
-    """The values of cells with no stray quote. None if one has an escape, or text after a quote."""
-    is_quoted = data[starts] == QUOTE
-    if has_quotes := layout.quotes and is_quoted.any():
-        if (is_quoted & (data[ends - 1] != QUOTE)).any():
-            return None
-        starts, ends = starts + is_quoted, ends - is_quoted
-    cells = Packed.of_array(packed.spans(data, starts, ends))
-    if layout.escape and (cells.data == ord(layout.escape)).any():
-        return None
-    valid = np.packbits(starts < ends, bitorder="little")
-    buffers = [pa.py_buffer(part) for part in (valid, cells.edges.astype(np.int32), cells.data)]
-    column = pa.Array.from_buffers(pa.binary(), len(cells), buffers)
-    if has_quotes and (cells.data == QUOTE).any():
-        column = pc.replace_substring(column, '""', '"')
-    return pa.chunked_array([column])
-
-
-def _in_bulk(data: memoryview, layout: "TextLayout", wanted: Sequence[int]) -> list[Any] | None:
+def _in_bulk(
+    data: memoryview, schema: TextSchema, wanted: Sequence[int]
+) -> list[pa.ChunkedArray] | None:
+    """Have Arrow parse standard CSV into columns of bytes, or give None if it cannot."""
     from pyarrow import csv
 
     if data[:3].tobytes() == codecs.BOM_UTF8:  # Arrow would take it off the first record.
@@ -94,9 +85,9 @@ def _in_bulk(data: memoryview, layout: "TextLayout", wanted: Sequence[int]) -> l
                 use_threads=False, block_size=len(data) + 1, autogenerate_column_names=True
             ),
             csv.ParseOptions(
-                delimiter=layout.delimiter,
-                quote_char=layout.quotes and '"',
-                escape_char=layout.dialect.free_escape or False,
+                delimiter=schema.delimiter,
+                quote_char='"' if schema.quotes else False,
+                escape_char=schema.dialect.free_escape or False,
                 newlines_in_values=True,
             ),
             csv.ConvertOptions(
@@ -110,7 +101,8 @@ def _in_bulk(data: memoryview, layout: "TextLayout", wanted: Sequence[int]) -> l
     return None
 
 
-def _transposed(rows: Sequence[list[str]], wanted: Sequence[int]) -> list[Any]:
+def _transposed(rows: Sequence[list[str]], wanted: Sequence[int]) -> list[pa.ChunkedArray]:
+    """Make the same columns of bytes from the rows that the standard library parsed."""
     cells = (
         [row[i].encode("latin-1") if i < len(row) and row[i] else None for row in rows]
         for i in wanted
@@ -118,7 +110,8 @@ def _transposed(rows: Sequence[list[str]], wanted: Sequence[int]) -> list[Any]:
     return [pa.chunked_array([column], pa.binary()) for column in cells]
 
 
-def _decoded(column: Any, encoding: str | None) -> Any:
+def _decoded(column: pa.ChunkedArray, encoding: str | None) -> pa.Array:
+    """Turn bytes into text. Unless they are UTF-8 already, each distinct cell is decoded once."""
     with suppress(pa.ArrowInvalid):
         text = column.cast(pa.string())
         if encoding in (None, "utf-8") or pc.all(pc.string_is_ascii(text)).as_py():
@@ -129,52 +122,64 @@ def _decoded(column: Any, encoding: str | None) -> Any:
 
 
 class JsonColumns:
-    def __init__(self, text: TextFile, split: FileSplit, query: Query) -> None:
-        assert text.layout is not None
-        self._encoding, self._query = text.layout.held_encoding, query
-        file = split.source.name
-        names = list(dict.fromkeys(chain.from_iterable(text.preview)))
-        folders = [name for name in text.layout.folders if name not in names]
+    """This parses the named fields of one file of JSON Lines. `fields` tells where they are.
+
+    Names are looked up in `preview`, the file's first objects. With `bare_cr`, lines end in CR.
+    """
+
+    def __init__(
+        self,
+        schema: TextSchema,
+        folders: Mapping[str, str | None],
+        query: Query,
+        preview: Sequence[Mapping[str, object]],
+        bare_cr: bool,
+    ) -> None:
+        self._encoding, self._query = schema.held_encoding, query
         depth = max((name.count(".") for name in query.named), default=0)
-        nested = list(dict.fromkeys(p for r in text.preview for p in _nested(r, depth)))
-        # Where each column may be. The first of these that has a value counts.
+        own = decoding.field_paths(preview, depth)
+        folders = {name: value for name, value in folders.items() if (name,) not in own}
+        known = [*own, *all_paths(folders)]
+        found = match_paths(query.named, known, schema.name)
+        # These are the places where each column may be. The first that has a value counts.
         self._paths: dict[str, list[Path]] = {}
         for name in query.named:
-            if (index := match_column(name, names + folders, file)) is None:
+            path = known[found[name]] if name in found else tuple(name.split("."))
+            if name not in found or len(path) > 1:
                 # A field may first appear far into the file, under either reading of its name.
-                index = match_column(name, [".".join(path) for path in nested], file)
-                path = tuple(name.split(".")) if index is None else nested[index]
                 self._paths[name] = list(dict.fromkeys([(name,), path]))
-            elif index < len(names):
-                self._paths[name] = [(names[index],)]
-        self.fields = fields.Fields(list(self._paths), folders, split, query)
-        self._decode = None
-        if self._encoding in (None, "utf-8") and not text.dialect.bare_cr:
-            self._decode = _decoder(tuple(chain.from_iterable(self._paths.values())))
+            elif path[0] not in folders:
+                self._paths[name] = [path]
+        self.fields = Fields(query.named, list(self._paths), folders, schema.name)
+        self.fields.is_typed = False
+        wanted = tuple(chain.from_iterable(self._paths.values()))
+        self._parse_quickly = None if bare_cr else decoding.quick_parser(self._encoding, wanted)
 
-    def parse(self, block: Block) -> dict[str, Any]:
-        records: list[Any] = []
+    def parse(self, block: Block) -> dict[str, pa.Array]:
+        """Give the named columns that the file stores, for the records of this block."""
+        records: list[object] = []
         lines = io.BytesIO(block.packed())
         starts, ends = block.bounds(np.arange(len(block)))
         while len(records) < len(block):
-            if self._decode:
+            if self._parse_quickly:
                 with suppress(Exception):  # Whatever it was, the line is parsed again below.
-                    records.extend(map(self._decode, lines))
+                    records.extend(map(self._parse_quickly, lines))
             if len(records) < len(block):
                 line = block.data[starts[len(records)] : ends[len(records)]].tobytes()
                 records.append(self._parse_slowly(line, len(records)))
         return {name: self._column(name, _values(records, p)) for name, p in self._paths.items()}
 
-    def _parse_slowly(self, line: bytes, index: int) -> dict[str, Any] | None:
+    def _parse_slowly(self, line: bytes, index: int) -> dict[str, object] | None:
         try:
-            record = decoding.parse(line, self._encoding)
+            record = decoding.parse_json(line, self._encoding)
         except ValueError as error:
             raise RecordError(index, f"this line {error}") from None
         if record is None or isinstance(record, dict):
             return record
         raise RecordError(index, "this line is not a JSON object, so it has no columns")
 
-    def _column(self, name: str, values: list[Any]) -> Any:
+    def _column(self, name: str, values: Sequence[object]) -> pa.Array:
+        """Make an array of a field's values, and refuse any that its use does not allow."""
         kinds = set(map(type, values))
         is_id = name in self._query.ids
         is_only_tested = name in self._query.optional and name not in self._query.by
@@ -185,44 +190,15 @@ class JsonColumns:
             index, value = next((i, v) for i, v in enumerate(values) if type(v) in wrong)
             if isinstance(value, list | dict):
                 raise RecordError(index, f"{name!r} is a list or an object, not a plain value")
-            raise RecordError(index, bad_id_type(decoding.spell(value)))
+            raise RecordError(index, bad_id_type(json.dumps(value)))
         # Booleans become text, so that one that is given as a weight is refused with its line.
-        if bool not in kinds and (column := shape_tables.of_one_type(values, kinds)) is not None:
+        if bool not in kinds and (column := of_one_type(values, kinds)) is not None:
             return column
-        return shape_tables.as_text([v if v is None else fields.label(v) for v in values])
+        return text_array([v if v is None else label(v) for v in values])
 
 
-@lru_cache(maxsize=16)
-def _decoder(paths: tuple[Path, ...]) -> Callable[[bytes], Any] | None:
-    try:
-        import msgspec
-
-        return msgspec.json.Decoder(_shape(paths)).decode
-    except ImportError:  # A worker may lack it.
-        return None
-
-
-def _shape(paths: Sequence[Path]) -> Any:
-    """The type of a value of which only the fields at these paths are wanted."""
-    if () in paths:
-        return Any
-    names = {path[0] for path in paths}
-    if not all(map(str.isascii, names)):
-        # msgspec can miss such a key of a `TypedDict` without an error, so every field is built.
-        return dict[str, Any] | None
-    below = {name: _shape([path[1:] for path in paths if path[0] == name]) for name in names}
-    return TypedDict("Fields", below, total=False) | None  # type: ignore[operator]
-
-
-def _nested(record: Mapping[str, Any], depth: int) -> Iterator[Path]:
-    """The paths of the fields inside a record's fields, down to `depth` levels below them."""
-    for name, value in record.items():
-        if depth and isinstance(value, dict):
-            yield from ((name, inner) for inner in value)
-            yield from ((name, *path) for path in _nested(value, depth - 1))
-
-
-def _values(records: list[Any], paths: Sequence[Path]) -> list[Any]:
+def _values(records: Sequence[object], paths: Sequence[Path]) -> Sequence[object]:
+    """Take from each record the value at the first of these paths that has one."""
     values = records
     for name in paths[0]:
         values = [value.get(name) if type(value) is dict else None for value in values]
@@ -232,26 +208,15 @@ def _values(records: list[Any], paths: Sequence[Path]) -> list[Any]:
     return [other if value is None else value for value, other in pairs]
 
 
-class _CsvColumns:
-    def __init__(self, text: TextFile, split: FileSplit, query: Query) -> None:
-        assert text.layout is not None
-        self._layout = layout = text.layout
-        self.fields = fields.Fields(layout.columns, layout.folders, split, query)
-        self.fields.decimal_comma = {
-            name for name, path in self.fields.paths.items() if layout.has_decimal_comma(path[0])
-        }
-
-    def parse(self, block: Block) -> dict[str, Any]:
-        positions = self.fields.positions
-        found = of_block(block, self._layout, [*positions.values()])
-        return dict(zip(positions, found, strict=True))
+def of_one_type(values: Sequence[object], kinds: set[type]) -> pa.Array | None:
+    """Make an array of plain values of these types, or give None if no Arrow type holds all."""
+    if (kind := _SCALARS.get(frozenset(kinds - {type(None)}))) is not None:
+        with suppress(OverflowError, ValueError):  # A long integer, or half of a surrogate pair.
+            return pa.array(values, kind)
+    return None
 
 
-Columns = JsonColumns | _CsvColumns
-
-
-def columns_of(text: TextFile, split: FileSplit, query: Query) -> Columns:
-    assert text.layout is not None
-    columns = (JsonColumns if text.layout.format == "jsonl" else _CsvColumns)(text, split, query)
-    columns.fields.is_typed = False
-    return columns
+def text_array(texts: Iterable[str | None]) -> pa.Array:
+    """Make an array of text. JSON can spell half of a surrogate pair, which is escaped here."""
+    encoded = [text and text.encode(errors="backslashreplace") for text in texts]
+    return pa.array(encoded, pa.string())

@@ -1,307 +1,274 @@
-"""An output that has only some of the columns of its text records, or more of them.
+"""Giving text records other columns: some of their own, as they were typed, and then new ones.
 
-Delimited records with other columns: some of their own cells, as typed, and then new ones.
-
-JSON Lines with other fields: some of their own values, as typed, and then new ones.
-
-Adding the values of `column=value` folders to text records, which do not hold them.
+`--columns` and `--add` go through `shaped` and `shape`. The values of `column=value` folders, which
+the files do not hold, are added by `extend_records` as each record is read.
 """
 
 import dataclasses
 import json
-import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import cache
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shardsample.files.columns.names import Path, loose, match_columns, no_column
+from shardsample.files.columns.names import Path, all_paths, loose, require_paths
 from shardsample.files.errors import InputError
+from shardsample.files.formats.interface import Ints
 from shardsample.files.formats.text import decoding, packed
-from shardsample.files.formats.text.dialects import LF, Bytes, Dialect, Ints
-from shardsample.files.formats.text.layout import TextLayout
+from shardsample.files.formats.text.decoding import Members
+from shardsample.files.formats.text.dialects import LF, SPACE, Bytes, Dialect
 from shardsample.files.formats.text.packed import Packed
 from shardsample.files.formats.text.scan_bitmaps import CellSpans
+from shardsample.files.formats.text.schema import TextSchema
 
 if TYPE_CHECKING:
-    from shardsample.files.formats.text.layout import TextLayout
+    import pyarrow as pa
 
 
 def shaped(
-    layout: "TextLayout", columns: Sequence[str] | None, added: Mapping[str, type]
-) -> "TextLayout":
-    if layout.format == "text":
+    schema: TextSchema, columns: Sequence[str] | None, added: Mapping[str, type]
+) -> TextSchema:
+    """Give the schema of an output with only these columns (None: all), and then the added."""
+    if columns is None and not added:
+        return schema
+    if schema.format == "text":
         raise InputError(
-            f"{layout.name}: plain text has no columns for --columns or --add; "
+            f"{schema.name}: plain text has no columns for --columns or --add; "
             "if it is a table, give --format"
         )
-    own, header = [*layout.columns, *layout.folders], layout.header
-    types = [*layout.types, *((name, "str") for name in layout.folders)]
-    if layout.format == "jsonl":
-        names = [] if columns is None else list(_paths(layout, columns))
-        taken = names or [*layout.folders, *(path[0] for path in layout.paths)]
-        types = list(layout.types)  # A record's own field, of any type, wins over a folder's.
+    own, header, types = schema.names, schema.header, list(schema.types)
+    if schema.format == "jsonl":  # A record's own field, of any type, wins over a folder's.
+        names = [] if columns is None else list(_paths(schema, columns))
+        taken = names or [*schema.folders, *(path[0] for path in schema.paths)]
     else:
-        taken = names = own if columns is None else [own[i] for i in _positions(layout, columns)]
-        if header := layout.names_line:
-            header = shape(layout, [header], columns, {name: [name] for name in added})[0]
-        header = layout.sep_line + header
+        taken = names = own if columns is None else [own[i] for i in _positions(schema, columns)]
+        types += [(name, "str") for name in schema.folders]
+        lines = [schema.names_line] if schema.names_line else []
+        header = schema.sep_line + b"".join(shape(schema, lines, columns, {n: [n] for n in added}))
     for name in added:
         if loose(name) in map(loose, taken):
-            raise already_there(layout.name, name)
-    types = [pair for pair in types if columns is None or pair[0] in names]
-    keeps_all = layout.format == "jsonl" and columns is None
+            raise _already_there(schema, name)
+    types = [(name, kind) for name, kind in types if columns is None or name in names]
+    keeps_all = schema.format == "jsonl" and columns is None
     return dataclasses.replace(
-        layout,
+        schema,
         columns=() if keeps_all else (*names, *added),
-        folders=layout.folders if keeps_all else (),
+        folders=schema.folders if keeps_all else (),
         header=header,
         types=(*types, *((name, kind.__name__) for name, kind in added.items())),
     )
 
 
 def shape(
-    layout: "TextLayout",
+    schema: TextSchema,
     items: Sequence[bytes],
     columns: Sequence[str] | None,
-    added: Mapping[str, Sequence[Any]],
+    added: Mapping[str, Sequence[object]],
 ) -> Sequence[bytes]:
-    if not len(items):
-        return []
-    records = layout.ended(items)
-    if layout.format == "jsonl":
-        paths = None if columns is None else _paths(layout, columns)
-        plain = {name: _plain(values) for name, values in added.items()}
-        lines = shaped_lines(records, layout.held_encoding, paths, plain, layout.name)
-        return Packed.of(list(lines))
-    dialect = layout.dialect
-    cells = [part for new in added.values() for part in (dialect.separator, _cells(layout, new))]
+    """Turn these records into those of the `shaped` schema. `added` has a value for each."""
+    if not len(items) or (columns is None and not added):
+        return items
+    records = schema.ended(items)
+    if schema.format == "jsonl":
+        kept = None if columns is None else _paths(schema, columns)
+        return Packed.of(list(_shaped_objects(schema, records, kept, added)))
+    dialect = schema.dialect
+    cells = [part for new in added.values() for part in (dialect.separator, _cells(schema, new))]
     if columns is None:
-        width = len(layout.columns) + len(layout.folders)
-        return extended(records, dialect, width, cells)
-    kept = _positions(layout, columns)
-    return chosen(records, dialect, kept, cells if kept else cells[1:])
+        return _extended_rows(records, dialect, len(schema.names), cells)
+    return _chosen_cells(records, dialect, _positions(schema, columns), cells)
 
 
-def unseen(layout: "TextLayout", names: Sequence[str], items: Sequence[bytes]) -> list[str]:
-    """The fields that none of the first records of JSON Lines has, and none of these either."""
-    known, encoding = {*layout.paths, *((name,) for name in layout.folders)}, layout.held_encoding
-    places = zip(names, _places(layout, names), strict=True)
-    left = {name: paths for name, paths in places if known.isdisjoint(paths)}
-    for item in items:
-        if not left:
-            break
-        with suppress(ValueError):
-            own = members(item, encoding) or {}
-            left = {n: at for n, at in left.items() if not value_at(own, at, encoding)}
-    return list(left)
+def extend_records(
+    records: Sequence[bytes], schema: TextSchema, folders: Mapping[str, str | None]
+) -> Sequence[bytes]:
+    """Add the values of these folders. A `Packed` gives a `Packed`, and a list gives a list."""
+    if not folders or not len(records):
+        return records
+    if schema.format == "jsonl":
+        added = {name: json.dumps({name: value})[1:-1].encode() for name, value in folders.items()}
+        lines = [_extended_object(schema, record, added) for record in records]
+        return Packed.of(lines) if isinstance(records, Packed) else lines
+    width, cells = len(schema.columns), schema.more_cells(folders.values())
+    ended, dialect = schema.ended(records), schema.dialect
+    if isinstance(records, Packed):
+        return _extended_rows(ended, dialect, width, [cells])
+    # Python copies the few records of a sample, so that Arrow is not imported for them.
+    found, mark = CellSpans(ended, dialect), dialect.delimiter.encode()
+    ends, lacking = (found.end(width - 1) - found.starts).tolist(), (width - found.widths).tolist()
+    return [
+        record[:end] + mark * missing + cells + record[end:]
+        for record, end, missing in zip(records, ends, lacking, strict=True)
+    ]
 
 
-def _positions(layout: "TextLayout", columns: Sequence[str]) -> list[int]:
-    """Where these are among the columns of delimited records, and then the folders'."""
-    names = [*layout.columns, *layout.folders]
-    found = match_columns(columns, names, layout.name)
-    if None in found:
-        raise no_column(columns[found.index(None)], names, layout.name)
-    positions = [index for index in found if index is not None]
-    _require_distinct(layout, [names[index] for index in positions])
-    return positions
+def _positions(schema: TextSchema, columns: Sequence[str]) -> list[int]:
+    """Find these among the columns of delimited records, and then the folders'."""
+    names = schema.names
+    found = require_paths(columns, all_paths(names), schema.name)
+    _require_distinct(schema, [names[found[column]] for column in columns])
+    return [found[column] for column in columns]
 
 
-def _paths(layout: "TextLayout", columns: Sequence[str]) -> dict[str, list[Path]]:
-    """Each field's name in the output, and where it may be."""
-    places = _places(layout, columns)
-    _require_distinct(layout, names := [".".join(paths[0]) for paths in places])
+def _paths(schema: TextSchema, columns: Sequence[str]) -> dict[str, list[Path]]:
+    """Give each of these fields of JSON Lines its name in the output, and where it may be."""
+    places = schema.places(columns)
+    names = [".".join(paths[0]) for paths in places]
+    _require_distinct(schema, names)
     return dict(zip(names, places, strict=True))
 
 
-def _places(layout: "TextLayout", names: Sequence[str]) -> list[list[Path]]:
-    """Where each of these fields of JSON Lines may be. A field at the top wins over a nested one.
-
-    A field may first appear far into the file, under either reading of a name with dots.
-    """
-    known = list(dict.fromkeys([*layout.paths, *((name,) for name in layout.folders)]))
-    found: dict[str, Path] = {}
-    for paths in ([p for p in known if not p[1:]], [p for p in known if p[1:]]):
-        left = [name for name in names if name not in found]
-        matches = match_columns(left, [".".join(path) for path in paths], layout.name)
-        found |= {name: paths[at] for name, at in zip(left, matches, strict=True) if at is not None}
-    likely = (found.get(name) or tuple(name.split(".")) for name in names)
-    return [list(dict.fromkeys([(".".join(path),), path])) for path in likely]
-
-
-def _require_distinct(layout: "TextLayout", names: Sequence[str]) -> None:
-    """Two spellings in --columns may have found the same column."""
+def _require_distinct(schema: TextSchema, names: Sequence[str]) -> None:
+    """Raise if two spellings in --columns have found the same column."""
     if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{layout.name}: --columns names {twice[0]!r} twice; give it once")
+        raise InputError(f"{schema.name}: --columns names {twice[0]!r} twice; give it once")
 
 
-def _cells(layout: "TextLayout", values: Sequence[Any]) -> Any:
-    """An Arrow array of their spellings. Most columns of floats or text have few distinct ones."""
-    import pyarrow as pa
-
-    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
-        return packed.integers(values).cast(pa.large_string()).view(pa.large_binary())
-    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-        floats, index = np.unique(values, return_inverse=True)
-        distinct = [layout.spelled(repr(value)) for value in floats.tolist()]
-        return packed.as_array(distinct).take(packed.integers(index))
-    values = _plain(values)
-    numbers = {value: number for number, value in enumerate(set(values))}
-    distinct = [layout.spelled(None if value is None else str(value)) for value in numbers]
-    if len(distinct) == 1:
-        return distinct[0]
-    index = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
-    return packed.as_array(distinct).take(packed.integers(index))
-
-
-def _plain(values: Sequence[Any]) -> Sequence[Any]:
-    return values.tolist() if isinstance(values, np.ndarray) else values
-
-
-def extended(records: Packed, dialect: Dialect, width: int, cells: Sequence[Any]) -> Packed:
-    """With these cells, which begin with their delimiters, after the first `width` of each record.
-
-    So they land under their own names, also in a row that is too short or too long.
-    """
-    found = CellSpans(records, dialect)
-    middle = found.end(width - 1)
-    before = _run(records.data, found, found.starts, 0, width, dialect)
-    after = packed.spans(records.data, middle, records.edges[1:])
-    return Packed.of_array(packed.joined([before, *cells, after]))
-
-
-def chosen(records: Packed, dialect: Dialect, kept: Sequence[int], cells: Sequence[Any]) -> Packed:
-    """With only the `kept` columns, and then these cells, which begin with their delimiters."""
-    found, data = CellSpans(records, dialect), records.data
-    parts: list[Any] = []
-    for first, stop in _runs(kept):
-        starts = found.start(first)
-        if dialect.spaced:
-            # There the spaces go with the delimiter, or the output would be of another dialect.
-            starts = _after_spaces(data, starts, found.stops)
-        parts += [dialect.separator] * bool(parts)
-        parts.append(_run(data, found, starts, first, stop, dialect))
-    if len(kept) == 1 and not cells:
-        # A blank line would be no record. Without quotes one cannot be avoided, so the writer
-        # refuses it; until then a CR keeps its LF apart from a CR that ends the record before.
-        is_empty = np.diff(Packed.of_array(parts[0]).edges) == 0
-        is_empty &= dialect.quotes or data[found.stops] == LF
-        fillers = packed.as_array([b"", b'""' if dialect.quotes else b"\r"])
-        parts.append(fillers.take(packed.integers(is_empty.astype(np.int64))))
-    line_ends = packed.spans(data, found.stops, records.edges[1:])
-    return Packed.of_array(packed.joined([*parts, *cells, line_ends]))
-
-
-def _runs(columns: Sequence[int]) -> list[tuple[int, int]]:
-    """Neighbours that stay neighbours are copied in one piece."""
-    runs: list[tuple[int, int]] = []
-    for column in columns:
-        first = runs.pop()[0] if runs and runs[-1][1] == column else column
-        runs.append((first, column + 1))
-    return runs
-
-
-def _run(
-    data: Bytes, found: CellSpans, starts: Ints, first: int, stop: int, dialect: Dialect
-) -> Any:
-    """The columns from `first` up to `stop`, with empty cells for those that a record lacks."""
-    cells = packed.spans(data, starts, found.end(stop - 1))
-    missing = stop - np.clip(found.widths, first + 1, stop)
-    if not missing.any():
-        return cells
-    counts, index = np.unique(missing, return_inverse=True)
-    padding = packed.as_array([dialect.delimiter.encode() * count for count in counts.tolist()])
-    return packed.joined([cells, padding.take(packed.integers(index))])
-
-
-def _after_spaces(data: Bytes, starts: Ints, stops: Ints) -> Ints:
-    others = np.append(np.flatnonzero(data != ord(" ")), len(data))
-    result: Ints = np.minimum(others[others.searchsorted(starts)], stops)
-    return result
-
-
-Members = Mapping[str, Any]  # Each value is the bytes that spell it, or a view of them.
-_PUNCTUATION = re.compile(r"[ \t\r\n]*[{:,]?[ \t\r\n]*")
-
-
-def members(line: bytes, encoding: str | None) -> Members | None:
-    """Those of an object, or None for other JSON. It raises as `json_lines.parse` does."""
-    if encoding in (None, "utf-8") and (decode := _members_decoder()):
-        try:
-            return decode(line)
-        except Exception:  # Whatever it was, such as a NaN, the line is parsed again below.
-            pass
-    if not isinstance(decoding.parse(line, encoding), dict):
-        return None
-    encoding = encoding or ("utf-8" if decoding.is_valid(line, "utf-8") else "cp1252")
-    text, end = line.decode(encoding, "surrogateescape"), 0
-    parts: list[Any] = []
-    while text[start := _PUNCTUATION.match(text, end).end()] != "}":  # type: ignore[union-attr]
-        value, end = json.JSONDecoder().raw_decode(text, start)
-        is_key = len(parts) % 2 == 0
-        parts.append(value if is_key else text[start:end].encode(encoding, "surrogateescape"))
-    return dict(zip(parts[::2], parts[1::2], strict=True))
-
-
-def with_members(line: bytes, own: Members, added: bytes) -> bytes:
-    """The line of an object, with these members at its end."""
-    before, brace, after = line.rpartition(b"}")
-    return before + (b", " if own and added else b"") + added + brace + after
-
-
-def shaped_lines(
-    lines: Sequence[bytes],
-    encoding: str | None,
-    kept: Mapping[str, Sequence[Path]] | None,
-    added: Mapping[str, Sequence[Any]],
-    file: str,
-) -> Iterator[bytes]:
-    """`kept` has the places where each field may be. One that a record lacks is left out."""
-    keys = {name: _key(name, encoding) for name in kept or ()}
-    columns = [_spelled(_key(name, encoding), values) for name, values in added.items()]
-    rows = zip(*columns, strict=True) if columns else repeat((), len(lines))
-    for line, new in zip(lines, rows, strict=True):
-        own = _object(line, encoding, file)
-        if kept is None and own:
-            if not own.keys().isdisjoint(added):
-                raise already_there(file, next(name for name in added if name in own))
-            yield with_members(line, own, b", ".join(new))
-            continue
-        found = [
-            keys[name] + value
-            for name, paths in (kept or {}).items()
-            if (value := own.get(name) or value_at(own, paths, encoding)) is not None
-        ]
-        yield b"{%b}%b" % (b", ".join([*found, *new]), line[len(line.rstrip(b"\r\n")) :])
-
-
-def value_at(own: Members, paths: Sequence[Path], encoding: str | None) -> Any:
-    """The spelling of the value at the first of these paths that has one, or None."""
-    for first, *below in paths:
-        value = own.get(first)
-        for name in below:
-            value = value and (members(bytes(value), encoding) or {}).get(name)
-        if value is not None:
-            return value
-    return None
-
-
-def already_there(file: str, name: str) -> InputError:
+def _already_there(schema: TextSchema, name: str) -> InputError:
+    """Make the error for an added column whose name is taken."""
     return InputError(
-        f"{file}: there is already a column {name!r}, so it cannot be added; "
+        f"{schema.name}: there is already a column {name!r}, so it cannot be added; "
         "leave it out of --add, or choose the other columns with --columns"
     )
 
 
-def _object(line: bytes, encoding: str | None, file: str) -> Members:
-    """`null` is a record with no fields."""
+def _plain(values: Sequence[object]) -> Sequence[object]:
+    """Give Python's own values for an added column, which may be a NumPy array."""
+    return values.tolist() if isinstance(values, np.ndarray) else values
+
+
+# Delimited records are shaped in bulk, a column at a time.
+
+
+def _cells(schema: TextSchema, values: Sequence[object]) -> "pa.Array | bytes":
+    """Spell an added column. Most columns of floats or text have few distinct values, or one."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
+        return packed.integers(values).cast("large_string").cast("large_binary")
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+        floats, index = np.unique(values, return_inverse=True)
+        return packed.looked_up([schema.spelled(repr(one)) for one in floats.tolist()], index)
+    values = _plain(values)
+    numbers = {value: number for number, value in enumerate(set(values))}
+    distinct = [schema.spelled(None if value is None else str(value)) for value in numbers]
+    if len(distinct) == 1:
+        return distinct[0]
+    return packed.looked_up(distinct, np.fromiter(map(numbers.get, values), np.int64, len(values)))
+
+
+def _extended_rows(
+    records: Packed, dialect: Dialect, width: int, cells: "Sequence[pa.Array | bytes]"
+) -> Packed:
+    """Put these cells, which begin with their delimiters, after the first `width` of each record.
+
+    So they land under their own names, also in a row that is too short or too long.
+    """
+    found = CellSpans(records, dialect)
+    before = _run(records.data, found, found.starts, range(width), dialect)
+    after = packed.spans(records.data, found.end(width - 1), records.edges[1:])
+    return Packed.of_array(packed.joined([before, *cells, after]))
+
+
+def _chosen_cells(
+    records: Packed, dialect: Dialect, kept: Sequence[int], cells: "Sequence[pa.Array | bytes]"
+) -> Packed:
+    """Keep only some columns, and then put these cells, which begin with their delimiters."""
+    found, data = CellSpans(records, dialect), records.data
+    parts: list[pa.Array | bytes] = []
+    for run in _runs(kept):
+        starts = found.start(run.start)
+        if dialect.spaced:
+            # There the spaces go with the delimiter, or the output would be of another dialect.
+            others = np.append(np.flatnonzero(data != SPACE), len(data))
+            starts = np.minimum(others[others.searchsorted(starts)], found.stops)
+        parts += [dialect.separator, _run(data, found, starts, run, dialect)]
+    if len(kept) == 1 and not cells:
+        # A blank line would be no record. Without quotes one cannot be avoided, so the writer
+        # refuses it; until then a CR keeps its LF apart from a CR that ends the record before.
+        is_empty = np.diff(Packed.of_array(parts[-1]).edges) == 0
+        is_empty &= dialect.quotes or data[found.stops] == LF
+        parts.append(packed.looked_up([b"", b'""' if dialect.quotes else b"\r"], is_empty))
+    line_ends = packed.spans(data, found.stops, records.edges[1:])
+    # No delimiter comes before a row's first cell.
+    return Packed.of_array(packed.joined([*[*parts, *cells][1:], line_ends]))
+
+
+def _runs(columns: Sequence[int]) -> list[range]:
+    """Group the neighbours that stay neighbours, since those are copied in one piece."""
+    runs: list[range] = []
+    for column in columns:
+        first = runs.pop().start if runs and runs[-1].stop == column else column
+        runs.append(range(first, column + 1))
+    return runs
+
+
+def _run(data: Bytes, found: CellSpans, starts: Ints, run: range, dialect: Dialect) -> "pa.Array":
+    """Copy a run of columns from `starts` on, with empty cells for those that a record lacks."""
+    cells = packed.spans(data, starts, found.end(run.stop - 1))
+    missing = run.stop - np.clip(found.widths, run.start + 1, run.stop)
+    if not missing.any():
+        return cells
+    counts, index = np.unique(missing, return_inverse=True)
+    paddings = [dialect.delimiter.encode() * count for count in counts.tolist()]
+    return packed.joined([cells, packed.looked_up(paddings, index)])
+
+
+# JSON Lines is shaped a line at a time, from the bytes that spell each value.
+
+
+def _shaped_objects(
+    schema: TextSchema,
+    lines: Sequence[bytes],
+    kept: Mapping[str, Sequence[Path]] | None,
+    added: Mapping[str, Sequence[object]],
+) -> Iterator[bytes]:
+    """Keep the fields at these places (None: all) that each line has, and put the added after."""
+    encoding = schema.held_encoding
+    keys = {name: _key(name, encoding) for name in kept or ()}
+    columns = [_new_members(_key(name, encoding), _plain(new)) for name, new in added.items()]
+    rows = zip(*columns, strict=True) if columns else repeat((), len(lines))
+    for line, new in zip(lines, rows, strict=True):
+        own = _object(line, encoding, schema.name)
+        if kept is None and own:
+            if not own.keys().isdisjoint(added):
+                raise _already_there(schema, next(name for name in added if name in own))
+            yield _with_members(line, own, new)
+        else:
+            found = [
+                keys[name] + value
+                for name, paths in (kept or {}).items()
+                if (value := own.get(name) or decoding.value_at(own, paths, encoding)) is not None
+            ]
+            yield b"{%b}%b" % (b", ".join([*found, *new]), line[len(line.rstrip(b"\r\n")) :])
+
+
+def _extended_object(schema: TextSchema, line: bytes, added: Mapping[str, bytes]) -> bytes:
+    """Add the folders' members that an object lacks. A line that is no object stays as it is."""
     try:
-        if (own := members(line, encoding)) is not None or line.strip() == b"null":
+        own = decoding.members(line, schema.held_encoding)
+    except decoding.LimitError as error:
+        raise InputError(
+            f"{schema.name}: a line {error}, so the columns of its folders cannot be added; "
+            "give --format text to sample the lines as they are"
+        ) from None
+    except ValueError:
+        return line
+    if own is None:
+        return line
+    return _with_members(line, own, [member for name, member in added.items() if name not in own])
+
+
+def _with_members(line: bytes, own: Members, added: Sequence[bytes]) -> bytes:
+    """Put these members at the end of the object on a line."""
+    before, brace, after = line.rpartition(b"}")
+    return before + (b", " if own and added else b"") + b", ".join(added) + brace + after
+
+
+def _object(line: bytes, encoding: str | None, file: str) -> Members:
+    """Give the members of a line that must be an object, or `null`, which has none."""
+    try:
+        if (own := decoding.members(line, encoding)) is not None or line.strip() == b"null":
             return own or {}
         problem = "is not a JSON object"
     except ValueError as error:
@@ -314,68 +281,15 @@ def _object(line: bytes, encoding: str | None, file: str) -> Members:
 
 
 def _key(name: str, encoding: str | None) -> bytes:
+    """Spell the name of a member, with its colon."""
     is_ascii = encoding != "utf-8" or not name.isprintable()
     return json.dumps(name, ensure_ascii=is_ascii).encode() + b": "
 
 
-def _spelled(key: bytes, values: Sequence[Any]) -> Iterable[bytes]:
+def _new_members(key: bytes, values: Sequence[object]) -> Iterable[bytes]:
+    """Spell a member for each of these values. Each distinct one is spelled only once."""
     spellings = {
         value: key + (b"%d" % value if type(value) is int else json.dumps(value).encode())
         for value in set(values)
     }
     return map(spellings.__getitem__, values)
-
-
-@cache
-def _members_decoder() -> Callable[[bytes], Members] | None:
-    with suppress(ImportError):  # A worker may lack it.
-        import msgspec
-
-        return msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
-    return None
-
-
-def extend_records(
-    records: Sequence[bytes], layout: TextLayout, values: Mapping[str, str | None]
-) -> Sequence[bytes]:
-    """A `Packed` gives a `Packed`, and a list gives a list."""
-    if not layout.folders or not len(records):
-        return records
-    values = {name: values[name] for name in layout.folders}
-    if layout.format == "csv" and isinstance(records, Packed):
-        cells = [layout.with_fields(b"", values.values())]
-        return extended(layout.ended(records), layout.dialect, len(layout.columns), cells)
-    if layout.format == "csv":  # For the few records of a sample, this spares importing Arrow.
-        return [_extend_row(record, layout, values) for record in records]
-    added = {name: json.dumps({name: value})[1:-1].encode() for name, value in values.items()}
-    lines = [_extend_object(record, layout, added) for record in records]
-    return Packed.of(lines) if isinstance(records, Packed) else lines
-
-
-def _extend_row(record: bytes, layout: TextLayout, values: Mapping[str, str | None]) -> bytes:
-    """The values land under their own names, also in a row that is too short or too long."""
-    width, cells = len(layout.columns), next(layout.dialect.rows(record))
-    if len(cells) <= width:
-        return layout.with_fields(record, [*[None] * (width - len(cells)), *values.values()])
-    # The header's last column ends after as many delimiters as lie in and between its cells.
-    delimiter = str(layout.delimiter)
-    pieces = record.split(delimiter.encode(), delimiter.join(cells[:width]).count(delimiter) + 1)
-    end = len(record) - len(pieces[-1]) - 1
-    return layout.with_fields(record[:end], values.values()) + record[end:]
-
-
-def _extend_object(record: bytes, layout: TextLayout, added: Mapping[str, bytes]) -> bytes:
-    """A record's own field wins over a folder's. A line that is no object stays as it is."""
-    try:
-        own = members(record, layout.held_encoding)
-    except decoding.LimitError as error:
-        raise InputError(
-            f"{layout.name}: a line {error}, so the columns of its folders cannot be added; "
-            "give --format text to sample the lines as they are"
-        ) from None
-    except ValueError:
-        return record
-    if own is None:
-        return record
-    new = b", ".join([member for name, member in added.items() if name not in own])
-    return with_members(record, own, new)
