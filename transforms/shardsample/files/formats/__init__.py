@@ -16,9 +16,6 @@ from typing import TYPE_CHECKING, Protocol, cast
 
 from shardsample.files.errors import InputError
 
-if TYPE_CHECKING:
-    from shardsample.files.formats.interface import Implementation
-
 
 @dataclass(frozen=True)
 class Format:
@@ -39,9 +36,6 @@ class Format:
     def has_columns(self) -> bool:
         """Tell whether its records have named columns, as all but plain lines do."""
         return self.name != "text"
-
-    def load(self) -> "Implementation":
-        return cast("Implementation", importlib.import_module(f"{__name__}.{self.module}"))
 
 
 FORMATS = {

@@ -129,15 +129,9 @@ class Layout(ABC, Generic[R]):
         """Give the mark between the fields of a record, which only delimited text has."""
         return None
 
-    @classmethod
-    def _saved_names(cls) -> dict[str, str]:
-        if cls.SAVED is Layout.SAVED:  # Until the layout of text lists its own.
-            return {field.name: field.name for field in dataclasses.fields(cls)}
-        return cls.SAVED
-
     def saved(self) -> dict[str, object]:
         """Give the record that a state holds for this layout."""
-        return {stored: vars(self)[field] for stored, field in self._saved_names().items()}
+        return {stored: vars(self)[field] for stored, field in self.SAVED.items()}
 
     @classmethod
     def load(cls, record: Mapping[str, Any]) -> Self:
@@ -146,7 +140,7 @@ class Layout(ABC, Generic[R]):
         An older record may lack some names, and version 1 had those of every format together.
         """
         kinds, fields = get_type_hints(cls), {}
-        for stored, field in cls._saved_names().items():
+        for stored, field in cls.SAVED.items():
             if stored in record:
                 if not _is_a(record[stored], kinds[field]):
                     raise ValueError(f"{stored} has the wrong type")

@@ -223,7 +223,3 @@ def frame_of(table: pa.Table) -> "pd.DataFrame":
             exact = column.to_pandas(types_mapper=nullable.get, integer_object_nulls=True)
             frame.isetitem(at, exact.array)
     return frame
-
-
-def write_table(encoder: Encoder, table: pa.Table) -> bytes:
-    return encoder.file_of(table)
