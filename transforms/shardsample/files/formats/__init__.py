@@ -8,11 +8,10 @@ The package may import `errors`, `storage`, `splits`, `columns` and `where`, and
 checks. It knows nothing of sampling.
 """
 
-import importlib
 import os
 import re
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, cast
+from typing import Protocol
 
 from shardsample.files.errors import InputError
 
