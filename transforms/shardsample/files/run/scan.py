@@ -158,11 +158,13 @@ class Scan(Generic[T]):
 
             converter = Converter(request, reader.fields, split.source.name)
         elif sure is None and tally.takes_counts and (counted := reader.counted()):
-            if counted.size:
+            if counted.size:  # No column is needed, so the draws come from the count alone.
                 tally.add_count(counted.size, self._bands(split, counted, file), file, counted.hold)
             return counted.size
         stream, end = None, 0
         for batch in reader.read(skipped):
+            # `index` has the records that match, or is None if all do. The other three stay None
+            # unless the design names their columns.
             keys = amounts = draws = index = None
             try:
                 is_tested = sure is not None and batch.chunk not in sure
@@ -175,12 +177,15 @@ class Scan(Generic[T]):
                 at = error.index if index is None else int(index[error.index])
                 raise batch.error(at, error.problem) from None
             if index is None or len(index):
-                if draws is None:
+                if draws is None:  # A record's draw follows its place, whichever others match.
                     if stream is None or stream.taken != batch.first:
                         stream = DrawStream(derive("file", request.seed, file, piece), batch.first)
                     draws = stream.take(batch.size)[slice(None) if index is None else index]
-                numbers = tally.number([()] if keys is None else keys[1])
-                groups = np.broadcast_to(numbers, len(draws)) if keys is None else numbers[keys[0]]
+                if keys is None:
+                    groups = np.broadcast_to(tally.number([()]), len(draws))
+                else:
+                    codes, distinct = keys
+                    groups = tally.number(distinct)[codes]
                 positions = partial(_of, partial(np.add, position + batch.first), index)
                 records = partial(_of, partial(self._records, split, reader, batch), index)
                 tally.add(Offer(groups, draws, amounts, file, positions, records))
