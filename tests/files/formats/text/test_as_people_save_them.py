@@ -1,4 +1,8 @@
-"""Files as they come from spreadsheets, Windows and other jobs, on every engine."""
+"""Files as they come from spreadsheets, Windows and other jobs.
+
+Every kind of input is read locally. Beam and Spark use the same reader, so they get one input for
+each way in which a guess, a split, a note or an error travels between processes.
+"""
 
 import bz2
 import codecs
@@ -69,6 +73,13 @@ WRAPPINGS = {
 }
 
 
+def on_engines(argument, cases, everywhere):
+    """Run each of these cases locally, and some of them on the other engines too."""
+    pairs = [("local", case) for case in cases]
+    pairs += [(engine, case) for engine in ("beam", "spark") for case in everywhere]
+    return pytest.mark.parametrize(("engine", argument), pairs, indirect=["engine"])
+
+
 @pytest.fixture
 def clean(here):
     sample = job(write("clean.csv", CLEAN), *FLAGS).out.decode()
@@ -76,13 +87,13 @@ def clean(here):
     return sample
 
 
-@pytest.mark.parametrize("dress", DRESSES)
+@on_engines("dress", DRESSES, ["utf-16 mark", "semicolons and decimal commas"])
 def test_the_same_records_in_the_same_dress(engine, clean, dress):
     path = write("a.csv", DRESSES[dress](CLEAN))
     assert job(path, *FLAGS, engine=engine).out == DRESSES[dress](clean)
 
 
-@pytest.mark.parametrize("delimiter", ",|")
+@on_engines("delimiter", ",|", "|")
 def test_shift_jis(engine, clean, delimiter):
     def dress(text):
         return japanese(text).replace(",", delimiter).encode("shift_jis")
@@ -92,13 +103,13 @@ def test_shift_jis(engine, clean, delimiter):
     assert "read as Shift-JIS" in result.err
 
 
-@pytest.mark.parametrize("name", WRAPPINGS)
+@on_engines("name", WRAPPINGS, ["my report [1].csv", "a.csv.zst", "secretly-packed.csv"])
 def test_the_same_sample_through_any_wrapping(engine, clean, name):
     assert job(write(name, WRAPPINGS[name]), *FLAGS, engine=engine).out.decode() == clean
 
 
-@pytest.mark.parametrize(
-    "title", ["Sales\n\n", "Sales,,,\n,,,\n", "Sales, 2026\nQ1\n\n", "Sales\n"]
+@on_engines(
+    "title", ["Sales\n\n", "Sales,,,\n,,,\n", "Sales, 2026\nQ1\n\n", "Sales\n"], ["Sales\n"]
 )
 def test_a_title_is_skipped_with_a_note(engine, clean, title):
     result = job(write("a.csv", title + CLEAN), *FLAGS, engine=engine)
@@ -168,18 +179,15 @@ def test_values_are_copied_as_typed_and_files_are_not_glued(engine):
     assert result.out.decode() == f"{header}\n{rows}{rows}"
 
 
-def test_empty_lines_are_records_only_in_plain_text(engine):
-    assert (
-        job(write("a.jsonl", '{"a":1}\n\n \n[2]\n'), "-k", 9, engine=engine).out
-        == b'{"a":1}\n[2]\n'
-    )
-    assert job(write("a.txt", "a\n\nb"), "-k", 9, engine=engine).out == b"a\n\nb\n"
+def test_empty_lines_are_records_only_in_plain_text():
+    assert job(write("a.jsonl", '{"a":1}\n\n \n[2]\n'), "-k", 9).out == b'{"a":1}\n[2]\n'
+    assert job(write("a.txt", "a\n\nb"), "-k", 9).out == b"a\n\nb\n"
 
 
-def test_a_first_row_of_data_gets_a_warning(engine):
+def test_a_first_row_of_data_gets_a_warning():
     write("a.csv", "1,x\n2,y\n3,x\n")
-    assert "--no-header" in job("a.csv", "-k", 9, engine=engine).err
-    result = job("a.csv", "-k", 1, "--no-header", "--by", 2, engine=engine)
+    assert "--no-header" in job("a.csv", "-k", 9).err
+    result = job("a.csv", "-k", 1, "--no-header", "--by", 2)
     assert "2 of 3 records in 2 groups" in result.err
 
 
@@ -232,7 +240,7 @@ BAD = {
 }
 
 
-@pytest.mark.parametrize("case", BAD)
+@on_engines("case", BAD, ["array", "open quote", "cut gzip", "headers", "nothing"])
 def test_a_bad_file_is_named_and_the_old_output_stays(engine, here, case):
     files, message = BAD[case]
     for name, content in files.items():
