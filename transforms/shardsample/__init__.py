@@ -1,7 +1,10 @@
 """Exactly k records, with every subset equally likely, from data too large to hold.
 
 The names in `__all__` here, in `shardsample.beam` and in `shardsample.spark` are the public API.
-Every other module is private.
+Every other module is private. To see how a sample is drawn, start with `core.reservoir`.
+
+This module imports only `core`, `design` and the calls in `from_files`, which load the rest when
+they are first used. So it needs no engine, and not even NumPy.
 """
 
 import sys

@@ -145,17 +145,15 @@ def frame_source(data: Any) -> Frame:
     from shardsample.files.formats.parquet.reader import reading
 
     name = f"the {type(data).__name__}"
-    if type(data).__module__.startswith("pandas") and hasattr(data, "columns"):
+    library = type(data).__module__.partition(".")[0]
+    is_frame = library in ("pandas", "polars") and isinstance(data, sys.modules[library].DataFrame)
+    if is_frame and library == "pandas":
         # Its own stream would leave out an index that is a range, even one of ids or years.
         is_usual = data.index.name is None and data.index.equals(
             data[[]].reset_index(drop=True).index
         )
         data = _converted(data, name, partial(pa.Table.from_pandas, preserve_index=not is_usual))
-    elif (
-        type(data).__module__.startswith("polars")
-        and hasattr(data, "iter_slices")
-        and hasattr(sys.modules["polars"], "CompatLevel")
-    ):
+    elif is_frame and hasattr(sys.modules["polars"], "CompatLevel"):
         # Its own stream would first copy all of the frame into one piece.
         levels = sys.modules["polars"].CompatLevel
         level = levels.newest() if hasattr(pa, "string_view") else None

@@ -1,6 +1,7 @@
 """Reading a Delta table's log with `deltalake`, and checking what that library passes over.
 
 Start with `read`. `actions` turns the log's list of files into data files and bounds.
+This package may import what `tables` may, and its table's own library.
 """
 
 import json

@@ -2,6 +2,7 @@
 
 Start with `read`. `metadata` finds the current snapshot and its columns. A snapshot lists
 `manifests`, which list its files and are decoded by `avro`. `bounds` judges both by a condition.
+This package may import what `tables` may, and its table's own library.
 """
 
 from collections.abc import Callable, Mapping, Sequence
