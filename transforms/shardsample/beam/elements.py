@@ -160,7 +160,7 @@ class SplitElements(_Elements):
         rounding: str = "largest",
         stable: bool = False,
     ) -> None:
-        self._given, self._sizes = sizes, Parts(sizes, rest)
+        self._sizes = Parts(sizes, rest)
         design = Design.of(
             self._sizes,
             seed,
@@ -177,7 +177,7 @@ class SplitElements(_Elements):
 
     def display_data(self) -> dict[str, object]:
         shown = {name: value for name, value in super().display_data().items() if name != "k"}
-        return shown | {"sizes": repr(self._given)}
+        return shown | {"sizes": repr(self._sizes.given)}
 
     # Beam reads this annotation as a type hint, and warns of a dict of PCollections.
     def expand(self, pcoll: beam.PCollection) -> Any:

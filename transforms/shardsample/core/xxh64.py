@@ -1,4 +1,7 @@
-"""XXH64 of many texts at once, each with a seed of its own, and no Python object for a short one.
+"""Whole columns of texts are hashed here with XXH64, each text under a seed of its own.
+
+The `xxhash` library gives the same digests, but needs a Python call for each text, which is slow
+for ids. Start with `digests`.
 
 The steps are those of the xxHash specification, each run by NumPy on all the texts that need it.
 Products wrap around at 64 bits, as the hash needs.
@@ -14,19 +17,21 @@ from numpy.typing import NDArray
 
 Words = NDArray[np.uint64]
 
+# These are the five primes of the specification.
 _P1 = np.uint64(0x9E3779B185EBCA87)
 _P2 = np.uint64(0xC2B2AE3D27D4EB4F)
 _P3 = np.uint64(0x165667B19E3779F9)
 _P4 = np.uint64(0x85EBCA77C2B2AE63)
 _P5 = np.uint64(0x27D4EB2F165667C5)
-_STRIPE = 32
+_STRIPE = 32  # The hash takes this many bytes at a time, in four lanes, for as long as it can.
 # From this length on, one call of the library for each text is as fast.
 _LONG = 128
+# Entry n is the four bytes that spell n, from "0000" to "9999".
 _FOUR_DIGITS = np.frombuffer(b"".join([b"%04d" % number for number in range(10_000)]), np.uint32)
 
 
 class Texts(NamedTuple):
-    """A column in one buffer: text i is `data[starts[i] : starts[i] + lengths[i]]`."""
+    """These texts lie in one buffer. Text i is `data[starts[i] : starts[i] + lengths[i]]`."""
 
     data: memoryview
     starts: NDArray[np.int64]
@@ -34,7 +39,7 @@ class Texts(NamedTuple):
 
     @classmethod
     def of_integers(cls, numbers: NDArray[np.integer[Any]]) -> "Texts":
-        """In decimal. This is two or three times as fast as Arrow's cast to text."""
+        """Spell integers in decimal, two or three times as fast as Arrow's cast to text does."""
         negative = np.flatnonzero(numbers < 0)
         sizes = numbers.astype(np.uint64)
         sizes[negative] = -sizes[negative]
@@ -58,6 +63,7 @@ class Texts(NamedTuple):
 
 
 def digests(texts: Texts, seeds: Words) -> Words:
+    """Hash each text under its own seed. NumPy does the short ones, and the library the long."""
     data, starts, lengths = texts
     long = np.flatnonzero(lengths >= _LONG)
     short = np.where(lengths < _LONG, lengths, 0) if len(long) else lengths
@@ -66,24 +72,28 @@ def digests(texts: Texts, seeds: Words) -> Words:
         from xxhash import xxh64_intdigest
 
         spans = zip(starts[long].tolist(), (starts + lengths)[long].tolist(), strict=True)
-        cut = (data[start:end] for start, end in spans)
-        result[long] = np.fromiter(map(xxh64_intdigest, cut, seeds[long].tolist()), np.uint64)
+        pieces = (data[start:end] for start, end in spans)
+        result[long] = np.fromiter(map(xxh64_intdigest, pieces, seeds[long].tolist()), np.uint64)
     return result
 
 
-def _short_digests(data: memoryview, starts: Any, lengths: Any, seeds: Words) -> Words:
+def _short_digests(
+    data: memoryview, starts: NDArray[np.int64], lengths: NDArray[np.integer[Any]], seeds: Words
+) -> Words:
+    """Hash texts that are shorter than `_LONG`, taking each step for all of them together."""
     lengths = lengths.astype(np.uint8)
     if (lengths == lengths[:1]).all():
         lengths = lengths[:1]  # One stands for all, which spares a pass at each step.
-    done = np.zeros_like(lengths)
+    done = np.zeros_like(lengths)  # This counts the bytes of each text that have been read.
 
-    def having(size: int) -> Iterator[Any]:
-        """The texts that have `size` more bytes, for as long as there are any."""
+    def having(size: int) -> Iterator[slice | NDArray[np.intp]]:
+        """Yield the texts that have `size` bytes left, again and again until none has."""
         while count := np.count_nonzero(enough := lengths - done >= size):
             yield slice(None) if count == len(done) else np.flatnonzero(enough)
 
-    def read(rows: Any, size: int) -> Words:
-        """The next `size` bytes of those texts, as little-endian numbers."""
+    def read(rows: slice | NDArray[np.intp], size: int) -> Words:
+        """Take the next `size` bytes of each of those texts, as a little-endian number."""
+        # This view has the word that begins at each byte, so its entries overlap.
         every: Any = np.ndarray(len(data) - size + 1, f"<u{size}", data, 0, (1,))
         words = np.asarray(every[starts[rows] + done[rows]], np.uint64)
         done[rows] += size
@@ -113,9 +123,11 @@ def _short_digests(data: memoryview, starts: Any, lengths: Any, seeds: Words) ->
     return state
 
 
-def _round(lane: Any, word: Words) -> Words:
+def _round(lane: Words | np.uint64, word: Words) -> Words:
+    """Mix a word of each text into a lane, which the specification calls a round."""
     return _rotated(lane + word * _P2, 31) * _P1
 
 
 def _rotated(words: Words, bits: int) -> Words:
+    """Rotate each word to the left."""
     return words << np.uint64(bits) | words >> np.uint64(64 - bits)

@@ -117,13 +117,13 @@ class Intake:
         return seen <= (k or 1)
 
     def read(self) -> AnyReservoir:
-        """The reservoir, with the skipped records counted. The caller must not change it."""
+        """Give the reservoir, with the skipped records counted. The caller must not alter it."""
         if self._due:
             self._reservoir._seen = self._due - self.wait - 1
         return self._reservoir
 
     def open(self) -> AnyReservoir:
-        """Like `read`, for a caller that will extend the reservoir or merge into it."""
+        """Give the reservoir to a caller that will extend it or merge into it, and end the wait."""
         reservoir = self.read()
         self.wait = self._due = 0
         return reservoir

@@ -125,11 +125,12 @@ class ExactArray:
 
 
 class Operand(NamedTuple):
-    """A value for each row, or one for all of them."""
+    """An operand has a value for each row, or one for all of them.
 
-    data: (
-        "ExactArray | NumberArray | pa.Array"  # It may hold anything at all where there is a null.
-    )
+    Its `data` may hold anything at all where there is a null.
+    """
+
+    data: "ExactArray | NumberArray | pa.Array"
     nulls: Mask
 
 
