@@ -7,7 +7,7 @@ import numpy as np
 from pyspark.sql import Row
 from pyspark.sql import functions as F
 
-from shardsample.design.allocations import Listed
+from shardsample.design.allocations import ListedSize
 from shardsample.design.estimates import Estimator
 from shardsample.files import InputError, Report, Request
 from shardsample.files.run import report
@@ -38,10 +38,10 @@ class Draw:
         self.by, self.ids = [*by], [*ids]
         rows = rows.withColumns(by | ids | {"amount": amount})
 
-        design = design.naming(self.ids, "amount")
+        design = design.with_named(self.ids, "amount")
         if design.size.by_key is not None:
             bare = {report.bare(key): size for key, size in design.size.by_key.items()}
-            design = dataclasses.replace(design, size=Listed(bare))
+            design = dataclasses.replace(design, size=ListedSize(bare))
         self.parts, self.counts = dataframe.draw(rows, design, self.by, needs_weights)
 
     def groups(self) -> list[Row]:

@@ -16,7 +16,6 @@ import pytest
 
 from shardsample.design.design import Design
 from shardsample.files import Plan, Reading, Request, run_locally
-from shardsample.files.run import scan
 from tests.command import attempt, ids_in, job, one_line, refusal, write
 from tests.files.run.scanning import selected
 from tests.files.storage.s3_server import s3, server  # noqa: F401
@@ -179,7 +178,7 @@ def test_subsets_are_uniform_over_unequal_splits(monkeypatch):
             yield list(zip(held.file.tolist(), held.position.tolist(), strict=True))
 
     assert_uniform(trials(), places, 2)
-    monkeypatch.setattr(scan, "derive", lambda _, seed, file: seed + (file >> 32 << 20))
+    monkeypatch.setattr(Design, "stream", lambda design, _, file: design.seed + (file >> 32 << 20))
     with rejected():  # The splits of one file share their draws.
         assert_uniform(trials(), places, 2)
 

@@ -11,7 +11,6 @@ from shardsample import Proportional
 from shardsample.design.design import Design
 from shardsample.files import splits, storage
 from shardsample.files.formats.query import Reading
-from shardsample.files.run import scan
 from shardsample.files.run.request import Request
 from shardsample.files.run.select import Selection
 from tests.command import ids_in, job, numbered, write
@@ -44,7 +43,7 @@ def test_text_over_unequal_files(tmp_path):
 
 
 def test_splits_that_share_a_stream_are_rejected(tmp_path, monkeypatch):
-    monkeypatch.setattr(scan, "derive", lambda _, seed, file, index: seed)
+    monkeypatch.setattr(Design, "stream", lambda design, *_: design.seed)
     with rejected():
         assert_uniform(*text_trials(tmp_path), 2)
 

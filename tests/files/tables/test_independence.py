@@ -21,6 +21,6 @@ def test_twin_tables_do_not_share_their_draws(here, monkeypatch):
 
     assert_no_echo(drawn())
     choose = plan._choose
-    monkeypatch.setattr(plan, "_choose", lambda seed, k, _, count: choose(seed, k, 0, count))
+    monkeypatch.setattr(plan, "_choose", lambda design, k, _, count: choose(design, k, 0, count))
     with rejected():
         assert_no_echo(drawn())

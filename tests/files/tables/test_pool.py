@@ -191,9 +191,10 @@ def test_every_row_has_the_same_chance(kind, here):
     assert sorted(ids.values()) == list(range(40))
 
     def check(choose):
-        drawn = [ids[10 * place] for seed in range(runs) for place in choose(seed, 3, 0, 40)[0]]
+        designs = (Design.of(3, seed) for seed in range(runs))
+        drawn = [ids[10 * place] for design in designs for place in choose(design, 3, 0, 40)[0]]
         assert_rates(np.bincount(drawn, minlength=40), runs, 3 / 40)
 
     check(plan._choose)
     with rejected():
-        check(lambda seed, k, table, count: plan._choose(seed, k, table, count - 1))
+        check(lambda design, k, table, count: plan._choose(design, k, table, count - 1))

@@ -17,7 +17,6 @@ from deltalake import write_deltalake
 from shardsample.beam import SampleFiles
 from shardsample.design.design import Design
 from shardsample.files import Plan, Request, run_locally
-from shardsample.files.run import scan
 from tests.command import ROOT, ids_in, job, process, refusal, write
 from tests.files.run.scanning import selected
 from tests.files.tables.building import (
@@ -56,7 +55,7 @@ def trials(table, count):
 
 def test_subsets_are_uniform_over_unequal_files_with_deletes(table, monkeypatch):
     assert_uniform(trials(table, 600), LIVE, 2)
-    monkeypatch.setattr(scan, "derive", lambda _, seed, file: seed)  # Files share their draws.
+    monkeypatch.setattr(Design, "stream", lambda design, *_: design.seed)  # One for all files.
     with rejected():
         assert_uniform(trials(table, 600), LIVE, 2)
 

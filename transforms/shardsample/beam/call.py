@@ -55,7 +55,7 @@ class Call:
         """Give the design with functions in place of field names."""
         draws, measure = self.design.draws, self.design.measure
         amount = getter(measure.option, measure.named, record_type)
-        return self.design.naming(getter(draws.option, draws.named, record_type), amount)
+        return self.design.with_named(getter(draws.option, draws.named, record_type), amount)
 
     def output(self, reservoir: AnyReservoir) -> AnyReservoir | list[Any]:
         """Give the sample as a list, or the reservoir itself if that was asked for."""

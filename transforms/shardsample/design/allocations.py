@@ -2,11 +2,11 @@
 
 | The caller gives | It becomes |
 |---|---|
-| a number | `Each` |
-| a mapping of keys to numbers | `Listed` |
-| `Percent` | `Share`, and then `Each` or `Shared` once the rows are counted |
-| `Proportional` | `Shared` |
-| `Balanced` | `Equal` |
+| a number | `EachSize` |
+| a mapping of keys to numbers | `ListedSize` |
+| `Percent` | `PercentSize`, until the rows are counted |
+| `Proportional` | `ProportionalSize` |
+| `Balanced` | `BalancedSize` |
 | the sizes of a split | `parts.Parts` |
 
 Groups are known by their `group_name` throughout. A sample without groups has one, named "".
@@ -99,7 +99,7 @@ class Size:
         return map(self.capacity, counts)
 
 
-class Each(Size):
+class EachSize(Size):
     """Every group gets the same number, or all that it has."""
 
     given: int
@@ -111,7 +111,7 @@ class Each(Size):
         return self.given
 
 
-class Listed(Size):
+class ListedSize(Size):
     """Each listed group gets a number of its own, and any other gets none."""
 
     by_key: Mapping[Any, int]
@@ -132,7 +132,7 @@ class Listed(Size):
         return super().settings() | {"k": pairs}
 
 
-class Shared(Size):
+class ProportionalSize(Size):
     """The groups share a total, in proportion to their populations."""
 
     given: Proportional
@@ -154,7 +154,7 @@ class Shared(Size):
         return Allocation([*counts], [found], notes)
 
 
-class Equal(Size):
+class BalancedSize(Size):
     """Every group gets the same number, which the smallest group may lower."""
 
     given: Balanced
@@ -170,7 +170,7 @@ class Equal(Size):
         return self.given.sizes(counts).values()
 
 
-class Share(Size):
+class PercentSize(Size):
     """The sample is a percentage of all the rows or units, which any groups then share."""
 
     given: Percent
@@ -182,7 +182,7 @@ class Share(Size):
 
     def counted(self, n: int, grouped: bool) -> Size:
         total = self.given.of(n)
-        return Shared(Proportional(total, self.at_least)) if grouped else Each(total)
+        return ProportionalSize(Proportional(total, self.at_least)) if grouped else EachSize(total)
 
     def ends(self) -> Sequence[End]:
         return [(self.given._share, 0)]

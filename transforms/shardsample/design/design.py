@@ -15,16 +15,16 @@ from typing import Any, ClassVar, Self
 
 from shardsample.core import priorities
 from shardsample.core.checks import check_seed
-from shardsample.core.draws import new_seed
+from shardsample.core.draws import derive, new_seed
 from shardsample.design import budgets, shares
 from shardsample.design.allocations import (
     Allocation,
-    Each,
-    Equal,
-    Listed,
+    BalancedSize,
+    EachSize,
+    ListedSize,
+    PercentSize,
     Population,
-    Share,
-    Shared,
+    ProportionalSize,
     Size,
 )
 from shardsample.design.parts import Parts
@@ -194,11 +194,19 @@ class Design:
         others = {"replace": self.replace, "rounding": self.rounding, "stable": self.stable}
         return {"seed": self.seed, **self.named(), **others}
 
-    def naming(self, ids: object, amount: object) -> Self:
+    def with_named(self, ids: object, amount: object) -> Self:
         """Give the same design, with the ids and the weights or costs named in another way."""
         draws = type(self.draws)(ids if self.draws.by_id else None)
         measure = type(self.measure)(amount if self.measure.option else None)
         return dataclasses.replace(self, draws=draws, measure=measure)
+
+    def stream(self, kind: str, *place: int) -> int:
+        """Give the state of the random draws for one place in the input, such as a file.
+
+        Every draw of a scan that is not the hash of an id comes from here. Seeded samples depend
+        on `kind` and on the numbers in `place`, so neither may change.
+        """
+        return derive(kind, self.seed, *place)
 
     def stable_cuts(self) -> list[int]:
         """Give the draws at which the parts of a stable design end.
@@ -241,10 +249,10 @@ def _size_of(k: Sizes | Parts, grouped: bool) -> Size:
         return k
     if not isinstance(k, Mapping | Proportional | Balanced):
         size = check_size(k)
-        return Share(size) if isinstance(size, Percent) else Each(size)
+        return PercentSize(size) if isinstance(size, Percent) else EachSize(size)
     if not grouped:
         name = "a mapping" if isinstance(k, Mapping) else type(k).__name__
         raise ValueError(f"{name} gives sizes per group, but this sample has no groups")
     if isinstance(k, Mapping):
-        return Listed(k)
-    return Shared(k) if isinstance(k, Proportional) else Equal(k)
+        return ListedSize(k)
+    return ProportionalSize(k) if isinstance(k, Proportional) else BalancedSize(k)

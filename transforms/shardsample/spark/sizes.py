@@ -16,7 +16,7 @@ from pyspark.sql import Column, DataFrame, Row, Window, WindowSpec
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from shardsample.design.allocations import Equal, Shared, unlisted_warning
+from shardsample.design.allocations import BalancedSize, ProportionalSize, unlisted_warning
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.design.shares import GroupKind, Quota, offset
@@ -37,11 +37,13 @@ def asked(design: Design) -> Column:
 def unrounded(design: Design) -> Column:
     """Give a group's size from its population. A shared one may yet be rounded up."""
     k, size, population = design.size, asked(design), F.col(c.POPULATION)
-    if isinstance(k, Shared):
+    if isinstance(k, ProportionalSize):
         everyone = F.greatest(F.sum(population).over(all_groups()), F.lit(1))
         return F.greatest(size * (population / everyone), F.lit(k.at_least))
-    if isinstance(k, Equal):
+    if isinstance(k, BalancedSize):
         size = F.least(size, F.min(F.when(population > 0, population)).over(all_groups()))
+    elif k.needs_populations:
+        raise NotImplementedError(f"{type(k).__name__} has no Spark expression")
     most = F.when(population > 0, size).otherwise(0) if design.replace else population
     return F.when(size > most, most).otherwise(size)
 
@@ -51,7 +53,7 @@ def with_sizes(
 ) -> tuple[DataFrame, list[str]]:
     """Add each group's size and expected size, from its population and its lot. Give any notes."""
     k, population = design.size, F.col(c.POPULATION)
-    if not isinstance(k, Shared):
+    if not isinstance(k, ProportionalSize):
         groups = groups.withColumn(c.SIZE, unrounded(design))
         return groups.withColumn(c.EXPECTED, F.col(c.SIZE)), []
     groups = storage.materialize(groups.repartition(1), lazily=True)

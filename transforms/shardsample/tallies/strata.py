@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from shardsample.core import priorities
 from shardsample.core.checks import MAX_COUNT, MAX_DRAWS, TOO_MANY_DRAWS
-from shardsample.design.allocations import Equal
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.tallies.counts import (
@@ -176,7 +175,8 @@ class Strata(Groups):
         capacity, ceiling = self._capacities(keys), self._limits.ceiling
         self.capacity = grown(self.capacity, len(keys), capacity)
         size = self.design.size
-        if self.design.replace and not isinstance(size, Equal):  # Its rows limit that one.
+        # Any other size that follows from the populations is limited by the rows.
+        if self.design.replace and (size.is_shared or not size.needs_populations):
             draws = size.capacity() if size.is_shared else self.capacity.sum(dtype=float)
             if draws > MAX_DRAWS:
                 raise TallyError(TOO_MANY_DRAWS)

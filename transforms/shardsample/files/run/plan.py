@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shardsample.core.draws import derive
+from shardsample.design.design import Design
 from shardsample.files import formats, splits, storage, tables, where
 from shardsample.files.columns.names import match_column
 from shardsample.files.commit.output import Guard
@@ -107,12 +107,12 @@ def _chooser(request: Request) -> tables.Choose | None:
     k = request.design.size.number
     if request.drawn_by or k is None or k > _MOST_CHOSEN:
         return None
-    return partial(_choose, request.seed, k)
+    return partial(_choose, request.design, k)
 
 
-def _choose(seed: int, k: int, table: int, count: int) -> tuple[Ints, Ints]:
+def _choose(design: Design, k: int, table: int, count: int) -> tuple[Ints, Ints]:
     """Give the numbers and the draws of the best k of a table's `count` rows."""
-    return smallest.best(derive("table", seed, table), count, k)
+    return smallest.best(design.stream("table", table), count, k)
 
 
 def _lines_by_folder(pieces: list[FileSplit], request: Request) -> list[FileSplit] | None:

@@ -1,7 +1,8 @@
 """The only loop over records: it filters them, gives them their draws, and hands them to a tally.
 
 `Scan._feed` is where a record's chance is decided. Its draw is the hash of its id, or else the next
-number of a stream that follows from the seed and its place. The tally does the rest.
+number of a stream that follows from the seed and its place. Where a file's count is all that is
+needed, `_bands` draws the winners from that. The tally does the rest.
 """
 
 import dataclasses
@@ -13,7 +14,6 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, Self, TypeVar
 import numpy as np
 
 from shardsample.core.checks import MAX_COUNT
-from shardsample.core.draws import derive
 from shardsample.core.priorities import DrawStream
 from shardsample.files import storage, where
 from shardsample.files.errors import InputError, RecordError
@@ -61,7 +61,7 @@ class Scan(Generic[T]):
     can_undo = True  # Whether what was handed to a tally can be thrown away with it.
 
     def __init__(self, request: Request, empty: Callable[[], T], defers: bool = False) -> None:
-        """`empty` makes a tally. With `defers`, it is given each record's split in its place."""
+        """`empty` makes a tally. With `defers`, it holds a record's split, and not the record."""
         self.request, self.query, self._empty, self._defers = request, request.query, empty, defers
         self.tally = empty()
         self.layout: Layout | None = None
@@ -179,7 +179,7 @@ class Scan(Generic[T]):
             if index is None or len(index):
                 if draws is None:  # A record's draw follows its place, whichever others match.
                     if stream is None or stream.taken != batch.first:
-                        stream = DrawStream(derive("file", request.seed, file, piece), batch.first)
+                        stream = DrawStream(request.design.stream("file", file, piece), batch.first)
                     draws = stream.take(batch.size)[slice(None) if index is None else index]
                 if keys is None:
                     groups = np.broadcast_to(tally.number([()]), len(draws))
@@ -197,7 +197,7 @@ class Scan(Generic[T]):
         """Give the best draws of a file that is only counted. A table's log may have drawn them."""
         source = split.source
         if not isinstance(source, DataFile) or source.hits is None:
-            return smallest.bands(derive("count", self.request.seed, file), counted.size)
+            return smallest.bands(self.request.design.stream("count", file), counted.size)
         positions, draws = np.array(source.hits, np.int64).reshape(-1, 2).T
         return iter([smallest.Band(positions, draws, MAX_COUNT)])
 
