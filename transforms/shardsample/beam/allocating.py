@@ -90,7 +90,7 @@ def warn_if_unlisted(design: Design, name: str, key: object) -> bool:
 
     A caller stops asking after one example, since there may be millions of unlisted groups.
     """
-    if is_unlisted := design.size.is_unlisted(name):
+    if is_unlisted := design.size.listed is not None and name not in design.size.listed:
         warnings.warn(unlisted_warning(key), stacklevel=1)
     return is_unlisted
 

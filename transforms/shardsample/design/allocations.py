@@ -59,7 +59,10 @@ class Size:
     listed: Mapping[str, int] | None = None  # The same under the groups' names.
 
     def capacity(self, group: str = "") -> int:
-        """Give the most records that a group can need, and so the k of its reservoir."""
+        """Give the most records that a group can need, and so the k of its reservoir.
+
+        A percentage or a split has no such limit before its rows are counted.
+        """
         return MAX_COUNT
 
     def counted(self, n: int, grouped: bool) -> "Size":
@@ -67,7 +70,7 @@ class Size:
         return self
 
     def ends(self) -> Sequence[End]:
-        """Tell where each part but the rest ends, as far as that is known before a count."""
+        """Tell where each part but the rest ends, or give infinity if only a count can tell."""
         return [(0, float("inf"))]
 
     def allocation(
@@ -84,10 +87,6 @@ class Size:
     def settings(self) -> dict[str, object]:
         """Spell this size under the keys of a config file, in values that JSON holds."""
         return {"k": self.capacity(), "allocate": self.allocate, "at_least": self.at_least or None}
-
-    def is_unlisted(self, group: str) -> bool:
-        """Tell whether the sizes are listed, and leave out this group."""
-        return self.listed is not None and group not in self.listed
 
     def unmatched_notes(self, groups: Container[str]) -> list[str]:
         """Warn of any listed keys that are not among these groups, as when one is mistyped."""
@@ -149,8 +148,9 @@ class ProportionalSize(Size):
         self, census: Iterable[Population], rounding: str, seed: int | None, replace: bool = False
     ) -> Allocation:
         counts = {group: count for _, group, count in sorted(census)}
-        total = self.capacity() if replace else min(self.capacity(), sum(counts.values()))
-        found, notes = shares.proportional(total, [*counts.values()], self.at_least, rounding, seed)
+        found, notes = shares.proportional(
+            self.capacity(), [*counts.values()], self.at_least, rounding, seed, replace
+        )
         return Allocation([*counts], [found], notes)
 
 

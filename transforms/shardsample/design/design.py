@@ -66,7 +66,7 @@ class _FromRecords:
 
     @cached_property
     def function(self) -> Callable[[Any], Any]:
-        """What gives a record's value, for the adapters that have records and not columns."""
+        """Give `named` as a function of a record, or raise `TypeError` if it is not one."""
         if not callable(self.named):
             raise TypeError(f"{self.option} must be a function of the record, not {self.named!r}")
         return self.named

@@ -1,9 +1,17 @@
-"""Sharing a total among groups in proportion to their populations, in whole numbers.
+"""A total is shared among groups in proportion to their populations, in whole numbers.
 
-The largest remainders are deterministic, so a row's chance depends on the size of its group, and a
-small group may never be drawn. Random rounding is systematic sampling (Madow, 1949): each size is
-its share rounded up or down, and is right on average. Seeded samples depend on `offset` and on the
-order of the groups, so neither may ever change. `shardsample.spark` states all of this again.
+A group's exact share is seldom whole, and `share` has two ways to round it:
+
+- "largest" rounds up the shares that have the largest remainders. A row's chance then depends on
+  the size of its group, and a small group may never be drawn. `distortion` measures that.
+- "random" is systematic sampling (Madow, 1949). Each share is rounded up or down at random, and is
+  right on average.
+
+Before either, `bounded` fixes the size of any group whose share is under its floor or over its cap.
+`proportional` puts these steps together for a sample, and `parts` does so for a split. Spark cannot
+gather all the groups, so it uses a `Quota`, and states the rounding again as Spark expressions.
+
+Seeded samples depend on `offset` and on the order of the groups, so neither may ever change.
 """
 
 from collections import Counter
@@ -14,24 +22,24 @@ from typing import NamedTuple
 from shardsample.core.draws import UNSEEDED, derive
 
 ROUNDINGS = ("largest", "random")
-TOLERATED = 0.02  # The share of a sample that the largest remainders may misplace unremarked.
+TOLERATED = 0.02  # There is a warning if rounding misplaces more of a sample than this.
 
 
 class Shares(NamedTuple):
-    """Both lists are in the order of the groups."""
+    """These are the sizes that the groups get. Both lists are in the order of the groups."""
 
     sizes: list[int]
     expected: Sequence[float]  # The mean size under random rounding, and else the size itself.
 
 
-def check_rounding(rounding: object) -> str:
+def check_rounding(rounding: object) -> None:
+    """Refuse anything but the name of a way to round."""
     if rounding not in ROUNDINGS:
         raise ValueError(f"rounding must be 'largest' or 'random', not {rounding!r}")
-    return str(rounding)
 
 
 def offset(seed: int | None, part: int = 0) -> int:
-    """126 random bits for one part of a split. A sample is part 0.
+    """Draw the 126 bits that decide the random rounding of one part. A sample is part 0.
 
     Modulo a count they are uniform to within 2^-63, and they fit Spark's widest decimal.
     """
@@ -39,9 +47,15 @@ def offset(seed: int | None, part: int = 0) -> int:
 
 
 def proportional(
-    total: int, counts: Sequence[int], at_least: int, rounding: str, seed: int | None
+    k: int,
+    counts: Sequence[int],
+    at_least: int,
+    rounding: str,
+    seed: int | None,
+    replace: bool = False,
 ) -> tuple[Shares, list[str]]:
-    """Share a sample's total among groups with these counts, and give any warning with it."""
+    """Share a sample of k rows among groups with these counts, and give any warning with it."""
+    total = k if replace else min(k, sum(counts))
     fixed = {}
     if at_least:
         floors = [min(at_least, count) for count in counts]
@@ -55,10 +69,11 @@ def proportional(
 def share(
     total: int, counts: Sequence[int], start: int | None, fixed: Mapping[int, int] | None = None
 ) -> Shares:
-    """Round at random from the `offset` that is `start` or, with None, by the largest remainders.
+    """Share `total` among groups with these counts. It may be more than they add up to.
 
-    The groups in `fixed` get those sizes, and the others share what is left. The total may be more
-    than the counts add up to. Of equal remainders, the earlier group wins.
+    If `start` is an `offset`, the shares are rounded at random. If it is None, the largest
+    remainders are rounded up, and the earlier of two equal ones. `fixed` has the sizes that are
+    already settled, by each group's index, and the other groups share what is left.
 
     >>> share(10, [660, 330, 10], None).sizes
     [7, 3, 0]
@@ -77,6 +92,7 @@ def share(
             sizes[group] += 1
         expected = [*sizes]
     else:
+        # Lay the exact shares end to end, shift them all by a fraction, and round each end down.
         start %= everyone
         ends = ((total * before + start) // everyone for before in accumulate(counts, initial=0))
         sizes = [b - a for a, b in pairwise(ends)]
@@ -89,10 +105,12 @@ def share(
 def bounded(
     total: int, counts: Sequence[int], floors: Sequence[int], caps: Sequence[int] | None = None
 ) -> dict[int, int]:
-    """The groups whose shares would be under their floors or over their caps, with those bounds.
+    """Fix at its floor or its cap each group whose share is beyond it. Give those sizes by index.
 
-    Fixing some changes the others' shares, so this goes on until all fit. Of the two sides, the one
-    that is further out stays out whatever follows, so it is fixed first (Bitran and Hax, 1981).
+    Fixing some groups changes the others' shares, so this goes on until all fit. If the groups
+    under their floors lack more than those over their caps have to spare, the others' shares can
+    only fall. So the former stay under their floors, and are fixed first. Otherwise the groups over
+    their caps are (Bitran and Hax, 1981).
 
     >>> bounded(10, [660, 330, 10], floors=[3, 3, 3])
     {2: 3, 1: 3}
@@ -114,6 +132,7 @@ def bounded(
 
 
 def require_floors(total: int, needed: int, what: str = "the total") -> None:
+    """Refuse a total that is under the `needed` sum of the floors. `what` names it in the error."""
     if needed > total:
         raise ValueError(
             f"at_least needs {what} to be {needed:,} or more, but it is {total:,}; "
@@ -122,52 +141,55 @@ def require_floors(total: int, needed: int, what: str = "the total") -> None:
 
 
 class Distortion(NamedTuple):
-    """How far the largest remainders are from giving every row the same chance."""
+    """A distortion tells how far the largest remainders are from giving each row one chance."""
 
     misplaced: float  # sum(|expected size - exact share|) / (2 * total)
-    groups: int  # How many can never be drawn,
-    rows: float  # and their share of the rows.
+    groups: int  # How many groups can never be drawn.
+    rows: float  # The share of all the rows that is in those groups.
 
     def notes(self, part: str | None = None) -> list[str]:
+        """Warn of this distortion in the sample, or in the named part, unless it is small."""
         if self.misplaced <= TOLERATED:
             return []
         what = "the sample" if part is None else f"the part {part!r}"
-        never = (
-            f"{percentage(self.rows)} of the rows ({self.groups:,} group{'s' * (self.groups != 1)})"
-        )
+        groups = "1 group" if self.groups == 1 else f"{self.groups:,} groups"
+        never = f", and {percentage(self.rows)} of the rows ({groups}) can never be drawn for it"
         return [
             f"rounding the groups' shares puts {percentage(self.misplaced)} of {what} in the wrong "
-            f"groups{f', and {never} can never be drawn for it' if self.groups else ''}; to give "
-            'every row the same chance, give rounding="random" (--rounding random)'
+            f"groups{never if self.groups else ''}; to give every row the same chance, "
+            'give rounding="random" (--rounding random)'
         ]
 
 
 def distortion(
     total: int, histogram: Mapping[int, int], fixed: tuple[int, int] = (0, 0)
 ) -> Distortion:
-    """Of sharing `total` among groups, given as {a population: how many groups have it}.
+    """Measure the distortion that comes of sharing `total` by the largest remainders.
 
-    `fixed` is the total size and population of any other groups, whose sizes were not rounded.
+    `histogram` tells how many groups have each population. `fixed` is the total size and the total
+    population of any other groups, whose sizes were not rounded.
     """
     everyone = sum(count * groups for count, groups in histogram.items())
     if not everyone or not total:
         return Distortion(0.0, 0, 0.0)
-    ties: Counter[int] = Counter()
+    ties: Counter[int] = Counter()  # This counts the groups that have each remainder.
     for count, groups in histogram.items():
         ties[total * count % everyone] += groups
+    # So many rows are left once every share is rounded down.
     left = sum(remainder * groups for remainder, groups in ties.items()) // everyone
     chances, error = {}, 0.0
     for remainder in sorted(ties, reverse=True):
         winners = min(left, ties[remainder])  # Among equal remainders, lots are drawn.
         chances[remainder], left = winners / ties[remainder], left - winners
         error += abs(winners - ties[remainder] * remainder / everyone)
+    # A group is never drawn if its share is under one row, and is never rounded up.
     never = [c for c in histogram if c and total * c < everyone and not chances[total * c]]
     rows = sum(count * histogram[count] for count in never) / (everyone + fixed[1])
     return Distortion(error / (2 * (total + fixed[0])), sum(histogram[c] for c in never), rows)
 
 
 def distortion_of(total: int, counts: Sequence[int], fixed: Mapping[int, int]) -> Distortion:
-    """`distortion`, from the arguments of `share`."""
+    """Measure the `distortion` of what `share` gives for these arguments."""
     left, free = _unfixed(total, counts, fixed)
     return distortion(left, Counter(free), (total - left, sum(counts) - sum(free)))
 
@@ -220,12 +242,14 @@ class Quota:
 
 
 def percentage(fraction: float) -> str:
+    """Spell a fraction as a whole percentage or, if it is under 10%, with two digits."""
     return f"{fraction:.0%}" if fraction >= 0.095 or not fraction else f"{100 * fraction:.2g}%"
 
 
 def _unfixed(
     total: int, counts: Sequence[int], fixed: Mapping[int, int] | None
 ) -> tuple[int, Sequence[int]]:
+    """Give the total that the `fixed` groups leave, and the counts with 0 in place of theirs."""
     if not fixed:
         return total, counts
     return total - sum(fixed.values()), [0 if g in fixed else n for g, n in enumerate(counts)]

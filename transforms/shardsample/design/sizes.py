@@ -79,7 +79,7 @@ class Proportional:
     def sizes(
         self, populations: Mapping[K, int], *, rounding: str = "largest", seed: int | None = None
     ) -> dict[K, int]:
-        """Each group's size.
+        """Give each group's size.
 
         By default the largest remainders are rounded up, and the earlier of two equal ones. Then a
         small group may never be drawn, and there is a warning if that matters. With
@@ -89,8 +89,10 @@ class Proportional:
         {'a': 67, 'b': 32, 'c': 1}
         """
         counts, seed = _checked(populations), check_seed(seed)
-        total, rounding = min(self.total, sum(counts.values())), shares.check_rounding(rounding)
-        found, notes = shares.proportional(total, [*counts.values()], self.at_least, rounding, seed)
+        shares.check_rounding(rounding)
+        found, notes = shares.proportional(
+            self.total, [*counts.values()], self.at_least, rounding, seed
+        )
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return dict(zip(counts, found.sizes, strict=True))
@@ -106,7 +108,7 @@ class Balanced:
         object.__setattr__(self, "k", check_count(self.k))
 
     def sizes(self, populations: Mapping[K, int]) -> dict[K, int]:
-        """Each group's size. A group with nothing to draw gets none and limits no other.
+        """Give each group's size. A group with nothing to draw gets none and limits no other.
 
         >>> Balanced(100).sizes({"a": 660, "b": 330, "c": 10})
         {'a': 10, 'b': 10, 'c': 10}
@@ -161,6 +163,7 @@ def nearest(value: "Fraction | int") -> int:
 
 
 def _checked(populations: Mapping[K, int]) -> dict[K, int]:
+    """Give the populations as plain integers, or raise if one is not a count."""
     return {key: check_count(count, "a population") for key, count in populations.items()}
 
 
