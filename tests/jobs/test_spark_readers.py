@@ -3,12 +3,14 @@
 import csv
 import json
 import os
+import shutil
 
 import pyarrow.parquet as pq
 import pytest
 from pyspark.sql import DataFrameWriter
 
 from shardsample import PriorityReservoir
+from shardsample.files import Destination
 from shardsample_jobs.spark_readers import writing
 from tests.command import ids_in, job, numbered, refusal, write
 
@@ -107,7 +109,8 @@ def test_hadoop_urls_give_the_rows_of_the_file_layer(here, hadoop):
     assert sorted(job(f"{hadoop}/a.jsonl", *FLAGS).lines) == sorted(job("a.jsonl", *FLAGS).lines)
 
 
-# As S3A does, it throws where the local file system would replace the target.
+# As S3A does, it throws where the local file system would replace the target. It will not delete
+# one run's files, and says so only by returning false, as the local one does of another user's.
 STRICT_FILE_SYSTEM = """
 import java.io.IOException;
 import org.apache.hadoop.fs.*;
@@ -119,11 +122,15 @@ public class Strict extends RawLocalFileSystem {
         if (target.getName().equals("locked.csv")) throw new IOException("access denied");
         return super.rename(source, target);
     }
+    public boolean delete(Path path, boolean recursive) throws IOException {
+        return !path.getName().contains("-0123456789ab.") && super.delete(path, recursive);
+    }
 }
 """
 
 
-def test_a_rerun_replaces_its_output_where_rename_throws(here, spark, table):
+@pytest.fixture(scope="module")
+def strict(spark):
     jvm = spark._jvm
     compiler = jvm.org.codehaus.janino.SimpleCompiler()  # Spark's own, so no JDK is needed.
     compiler.cook(STRICT_FILE_SYSTEM)
@@ -131,7 +138,11 @@ def test_a_rerun_replaces_its_output_where_rename_throws(here, spark, table):
     conf.setClassLoader(compiler.getClassLoader())
     conf.set("fs.strict.impl", "Strict")
     jvm.org.apache.hadoop.fs.FileSystem.get(jvm.java.net.URI("strict:///"), conf)  # Now cached.
-    url = f"strict://{here}"
+    return "strict://"
+
+
+def test_a_rerun_replaces_its_output_where_rename_throws(here, strict, table):
+    url = f"{strict}{here}"
     for name in ("sample.csv", "s.json"):
         write(name, "old")
     job("--table", table, *FLAGS, "-o", f"{url}/sample.csv", "--summary", f"{url}/s.json")
@@ -139,6 +150,25 @@ def test_a_rerun_replaces_its_output_where_rename_throws(here, spark, table):
     assert json.loads((here / "s.json").read_text())["seen"] == 200
     assert "access denied" in refusal("--table", table, *FLAGS, "-o", f"{url}/locked.csv")
     assert sorted(os.listdir()) == ["s.json", "sample.csv"]
+
+
+def test_old_rows_that_cannot_be_removed_never_join_a_result(here, strict, table):
+    old = write("out/part-00000-0123456789ab.parquet", "old")
+    write("out/_UNFINISHED", "0123456789ab")
+    line = refusal("--table", table, *FLAGS, "-o", f"{strict}{here}/out/")
+    assert f"{old.name}: cannot remove" in line
+    assert sorted(os.listdir("out")) == ["_UNFINISHED", old.name]
+
+
+def test_rows_that_vanish_once_they_are_counted_leave_no_result(here, table, monkeypatch):
+    def lose_the_rows_and_claim(to, claim=Destination.claim):
+        [staged] = here.glob(".shardsample-*")
+        shutil.rmtree(staged)  # As a run does that takes the folder above for its own output.
+        claim(to)
+
+    monkeypatch.setattr(Destination, "claim", lose_the_rows_and_claim)
+    assert "cannot put it in place" in refusal("--table", table, *FLAGS, "-o", "out")
+    assert os.listdir() == []
 
 
 def test_a_folder_that_lacks_some_rows_is_not_kept(here, table, monkeypatch):

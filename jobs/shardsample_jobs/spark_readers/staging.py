@@ -8,7 +8,8 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
+from functools import cached_property
 from typing import Self
 
 from py4j.java_gateway import JavaObject
@@ -27,7 +28,7 @@ def escaped(path: str) -> str:
 
 
 class Hadoop:
-    """The `claims.FileSystem` of every URL that this session can open, and of local paths."""
+    """This is a `claims.FileSystem` for local paths, and for any URL that Spark can open."""
 
     def __init__(self, spark: SparkSession) -> None:
         assert spark._jvm is not None
@@ -57,25 +58,22 @@ class Hadoop:
             return f"{status.getLen()}:{status.getModificationTime()}" if status else None
 
     def read_all(self, path: str) -> bytes:
-        with self._opened(path, "read") as (store, file):
-            stream = store.open(file)
-            try:
-                return bytes(self._java.io.IOUtils.readFullyToByteArray(stream))
-            finally:
-                stream.close()
+        with self._opened(path, "read") as (store, file), closing(store.open(file)) as stream:
+            return bytes(self._java.io.IOUtils.readFullyToByteArray(stream))
 
     def publish(self, files: Mapping[str, bytes]) -> None:
         for name, data in files.items():
-            with self._opened(name, "write") as (store, path):
-                stream = store.create(path)
-                stream.write(data)
-                stream.close()
+            with self._opened(name, "write") as (store, path), closing(store.create(path)) as file:
+                file.write(data)
 
     def remove(self, files: Iterable[str]) -> None:
         """Delete these files or empty folders. Only a staging folder goes with what it holds."""
         for name in list(files):
             with self._opened(name, "remove") as (store, path):
-                store.delete(path, bool(storage.STAGED.fullmatch(path.getName())))
+                is_staged = bool(storage.STAGED.fullmatch(path.getName()))
+                # Hadoop returns false both for a missing file and for one that it may not delete.
+                if not store.delete(path, is_staged) and store.exists(path):
+                    raise InputError(f"{name}: cannot remove: the file system refused")
 
     def rename(self, source: str, target: str) -> None:
         """Rename a file. Some file systems refuse by returning false, and others by throwing."""
@@ -113,9 +111,10 @@ def url_of(name: str) -> str:
 
 
 class Staging:
-    """A hidden folder beside one part's place, which Spark writes to. Leaving it removes it.
+    """Spark writes one part to this hidden folder, which lies beside the part's `target`.
 
-    For a single file it is a `claims.Pending`. `target` ends in a slash if the part is a folder.
+    The end of the `with` block removes the folder. `target` ends in a slash if the part is a
+    folder. If the part is a single file, this serves as its `claims.Pending`.
     """
 
     def __init__(self, hadoop: Hadoop, target: str) -> None:
@@ -134,10 +133,15 @@ class Staging:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._hadoop.remove([self.url])
+        with suppress(InputError):  # A hidden folder does no harm, so the run's outcome stands.
+            self._hadoop.remove([self.url])
 
+    @cached_property
     def files(self) -> list[str]:
-        """List the URLs of the files of rows that the driver can see."""
+        """The URLs of the files of rows that the driver can see, once Spark has written them.
+
+        They are listed only once, so that a file that vanishes after it was counted is an error.
+        """
         names = self._hadoop.files_below(self.url)
         return [f"{self.url}/{name}" for name in names if name.startswith("part-")]
 
@@ -147,15 +151,15 @@ class Staging:
 
     def commit(self) -> None:
         """Put the one file in place. If that fails, an earlier file stays."""
-        if len(files := self.files()) != 1:
-            raise InputError(f"{self.name}: Spark wrote {len(files)} files; name a folder")
+        if len(self.files) != 1:
+            raise InputError(f"{self.name}: Spark wrote {len(self.files)} files; name a folder")
         self._require_no_folder()
         try:
-            self._hadoop.rename(files[0], self._target)
+            self._hadoop.rename(self.files[0], self._target)
         except InputError:
             if self._hadoop.current_version(self._target) is None:
                 raise
-            self._swap(files[0])
+            self._swap(self.files[0])
 
     def _swap(self, file: str) -> None:
         """Have the old file step aside for the new, since HDFS and S3A do not rename over one."""

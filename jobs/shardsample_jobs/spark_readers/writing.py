@@ -123,7 +123,7 @@ def _move_in(staged: Iterable[Staging], to: Destination, hadoop: Hadoop) -> list
     """Move Spark's files into their folders, under names that tell the run, and return those."""
     targets = {}
     for staging in staged:
-        for task, file in enumerate(staging.files()):
+        for task, file in enumerate(staging.files):
             suffix = "." + os.path.basename(file).partition(".")[2]
             targets[file] = to.base + staging.name + claims.file_name(task, to.run, suffix)
     hadoop.rename_all(targets)
@@ -165,7 +165,7 @@ def _stage(rows: DataFrame, count: int, kind: str, staging: Staging, settings: S
     writer.format(wanted).options(**options).save(staging.url)
     # Spark reports success even when executors wrote to disks of their own. So count the rows in
     # the files that the driver can see.
-    files = [escaped(url) for url in staging.files()]
+    files = [escaped(url) for url in staging.files]
     if not files:
         raise InputError(f"{staging.name}: the executors wrote to disks of their own; {_WAY_OUT}")
     if wanted == "csv":
