@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, redirect_stderr
 from typing import IO, Any, NamedTuple
 
 from shardsample.files import InputError, printable, reason
@@ -57,15 +57,14 @@ def muted() -> Iterator[IO[bytes]]:
     """
     import tempfile
 
-    originals, own = {number: os.dup(number) for number in (1, 2)}, sys.stderr
+    originals = {number: os.dup(number) for number in (1, 2)}
     with tempfile.TemporaryFile() as log, open(originals[2], "w", closefd=False) as console:
         try:
             for number in originals:
                 os.dup2(log.fileno(), number)
-            sys.stderr = console if own is sys.__stderr__ else own
-            yield log
+            with redirect_stderr(console if sys.stderr is sys.__stderr__ else sys.stderr):
+                yield log
         finally:
-            sys.stderr = own
             console.flush()
             for number, original in originals.items():
                 os.dup2(original, number)
@@ -73,7 +72,7 @@ def muted() -> Iterator[IO[bytes]]:
 
 
 class Progress:
-    """A terminal shows one pass as a bar of the bytes read or, with no `total`, as its time."""
+    """This shows one pass on a terminal: a bar of the bytes read or, with no `total`, a clock."""
 
     def __init__(self, title: str, total: int | None) -> None:
         self._title, self._total, self._done, self._began = title, total, 0, time.monotonic()

@@ -49,6 +49,12 @@ class Settings:
         return bool(self.table or self.spark_format or any(map(is_hadoop, self.inputs)))
 
     @property
+    def part_names(self) -> tuple[str, ...] | None:
+        """The names of a split's parts, or None for a sample."""
+        parts = self.request.design.parts
+        return parts.names if parts else None
+
+    @property
     def is_written(self) -> bool:
         """Whether workers write the records, so that no process holds them."""
         return bool(self.request.design.parts) or files.is_folder(self.output)
@@ -70,12 +76,9 @@ class Settings:
         """Make the destination of one run, if workers write the records. Otherwise give None."""
         if not self.is_written:
             return None
-        parts = self.request.design.parts
         if self.output is None:
             raise ValueError("a split needs an output with {part} in its name, as -o 'out/{part}/'")
-        return Destination(
-            self.output, parts.names if parts else None, self.output_format, describe
-        )
+        return Destination(self.output, self.part_names, self.output_format, describe)
 
     def for_summary(self) -> dict[str, Any]:
         """Give the options that a summary lists and the request does not have."""

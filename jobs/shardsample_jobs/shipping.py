@@ -25,10 +25,12 @@ if __name__ == "__main__":
 
 def export(folder: str) -> list[str]:
     """Write the script to submit, and the archive for `--py-files`."""
-    files = {"spark_sample.py": _SPARK_SCRIPT.encode(), "shardsample.zip": wheel()}
-    for name, data in files.items():
-        storage.Staged(f"{folder}/{name}", data).commit()
-    return [f"{folder}/{name}" for name in files]
+    files = {
+        f"{folder}/spark_sample.py": _SPARK_SCRIPT.encode(),
+        f"{folder}/shardsample.zip": wheel(),
+    }
+    storage.publish(files)
+    return list(files)
 
 
 def wheel(also_requires: Sequence[str] = ()) -> bytes:

@@ -97,13 +97,8 @@ def notes(kind: str, settings: Settings) -> list[str]:
     wanted, options = _format_and_options(kind, settings)
     is_json = wanted == "json" or (wanted, kind) == ("text", "jsonl")
     format = "jsonl" if is_json else "tsv" if options.get("sep") == "\t" else wanted
-    return Destination(settings.output, _names(settings)).notes(format) if settings.output else []
-
-
-def _names(settings: Settings) -> tuple[str, ...] | None:
-    """Return the names of a split's parts, or None for a sample."""
-    parts = settings.request.design.parts
-    return parts.names if parts else None
+    path = settings.output
+    return Destination(path, settings.part_names).notes(format) if path else []
 
 
 def _destination(settings: Settings, hadoop: Hadoop) -> Destination | None:
@@ -111,7 +106,7 @@ def _destination(settings: Settings, hadoop: Hadoop) -> Destination | None:
     if not settings.output:
         return None
     pattern = settings.output.rstrip("/") + "/" if _is_folder(settings) else settings.output
-    return Destination(pattern, _names(settings), foreign=hadoop)
+    return Destination(pattern, settings.part_names, foreign=hadoop)
 
 
 def _is_folder(settings: Settings) -> bool:
@@ -197,10 +192,10 @@ def _format_and_options(kind: str, settings: Settings) -> tuple[str, dict[str, s
 
 
 def _dialect(settings: Settings) -> Reading:
-    """Rows are written as they were read, unless their delimiter belies `--output-format`."""
+    """Give the input's dialect, but not its delimiter if `--output-format` asks for another."""
     reading = settings.request.reading
-    is_belied = settings.output_format == ("csv" if reading.delimiter == "\t" else "tsv")
-    return dataclasses.replace(reading, delimiter=None) if is_belied else reading
+    is_overruled = settings.output_format == ("csv" if reading.delimiter == "\t" else "tsv")
+    return dataclasses.replace(reading, delimiter=None) if is_overruled else reading
 
 
 def _printed_format(kind: str, settings: Settings) -> str:

@@ -1,9 +1,11 @@
 """The protocol by which a run puts its output in place, whole or not at all, on any file system.
 
-A folder is *unfinished* while it holds `_UNFINISHED`, which has the number of the run that is
-writing it. So has the name of each of that run's files. A later run clears an unfinished folder,
-and refuses any other that is not empty. The result stands once every folder has `_SUCCESS`.
-Clearing removes only what a run wrote: a user's hidden files stay, and any other keeps the run out.
+Each run has a random number, which is in the name of every file that it writes to a folder. While
+it writes, it marks the folder as *unfinished* with the file `_UNFINISHED`, which holds that number.
+The result stands once every folder has `_SUCCESS`.
+
+A later run clears an unfinished folder, and refuses any other that is not empty. Clearing removes
+only what a run wrote: a user's hidden files stay, and any other file keeps the run out.
 
 Stores have no locks. So a run writes its mark first, and only then looks for another's: of two
 runs that meet, at least one sees the other. An engine may repeat any of these steps.
@@ -76,7 +78,10 @@ class Claim:
     fs: FileSystem
 
     def leftovers(self, siblings: Iterable[str]) -> list[str]:
-        """List what unfinished runs left, here or as other parts. Anything more is refused."""
+        """List the files that unfinished runs left, and refuse a folder that holds anything more.
+
+        `siblings` are the folders of an earlier split's parts that this run will not write.
+        """
         listed = {folder: self.fs.files_below(folder) for folder in self.folders}
         is_finished = all(SUCCESS in names for names in listed.values())
         for folder, names in listed.items():
@@ -121,7 +126,10 @@ class Claim:
             raise InputError(f"{folder}: another run has begun to write here, so this one stops")
 
     def finish(self, files: Collection[str], others: Mapping[str, bytes]) -> None:
-        """Make a result of `files`, which the tasks wrote. `others` go in before `_SUCCESS`."""
+        """Keep only the `files` that the tasks report, and mark every folder with `_SUCCESS`.
+
+        `others`, such as the summary, are put in place just before those marks.
+        """
         there = {
             folder + name
             for folder in self.folders
@@ -152,7 +160,10 @@ class Claim:
             self._unmark(self.folders)
 
     def give_up(self) -> None:
-        """Take away what can be, unless a result stands. A later run clears the rest."""
+        """Remove this run's files and marks, but never a finished result.
+
+        A failure here is ignored, since a later run clears whatever is left.
+        """
         with suppress(InputError):
             finished = [self._finished_by(folder) for folder in self.folders]
             for folder, runs in zip(self.folders, finished, strict=True):

@@ -133,9 +133,8 @@ class Destination:
             with ExitStack() as cleanup:
                 files = {outlet.path: outlet.staged for outlet in outlets}
                 for path, data in others.items():
-                    files[path] = cleanup.enter_context(storage.Staged(path, is_compared=True))
-                    files[path].write(data)
-                    files[path].finish()
+                    staged = storage.Staged(path, data, is_compared=True)
+                    files[path] = cleanup.enter_context(staged)
                 claims.replace(files, self.fs)
         elif outlets:
             self._claim.require(self.base + self.paths[0])

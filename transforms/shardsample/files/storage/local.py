@@ -17,7 +17,7 @@ STAGED = re.compile(r"\.shardsample-\w+\.tmp")
 
 
 def find(given: str, met: Callable[[str], None]) -> Iterator[tuple[object, Source]]:
-    """Yield each file of one input in name order, after a value that all its names share."""
+    """Yield (identity, file) for one input, in name order. Links to a file share its identity."""
     if given == paths.STDIN:
         yield given, Source(given, "standard input", None)
         return

@@ -50,8 +50,9 @@ class Staged(Sink):
         with failing_to("write", path):
             self._draft = _draft_of(path)
         if data is not None:
-            self.write(data)
-            self.finish()
+            with self._or_discard():  # The caller's `with` block has not begun yet.
+                self.write(data)
+                self.finish()
 
     def __exit__(self, *_: object) -> None:
         self.discard()

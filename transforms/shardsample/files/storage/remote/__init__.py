@@ -50,7 +50,7 @@ def stat(url: str) -> Entry | None:
 
 
 def keys_below(folder: str, deep: bool) -> list[str]:
-    """List the keys in a folder, from there on. Unless `deep`, a folder stands for its keys."""
+    """List the keys below a folder, without its prefix. Unless `deep`, list only one level."""
     if paths.is_web(folder):
         raise InputError(f"{paths.shown(folder)}: a web server cannot be listed")
     prefix = folder.rstrip("/") + "/"
@@ -64,7 +64,7 @@ def keys_below(folder: str, deep: bool) -> list[str]:
 
 
 def find(given: str, met: Callable[[str], None]) -> Iterator[tuple[object, Source]]:
-    """Yield each object of one input in name order, after a value that all its URLs share.
+    """Yield (identity, object) for one input, in name order. An object's URLs share its identity.
 
     No more of a bucket is listed than the input can match.
     """

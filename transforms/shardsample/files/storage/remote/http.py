@@ -6,6 +6,7 @@ import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, contextmanager
 from email.utils import mktime_tz, parsedate_tz
+from functools import cached_property
 from typing import BinaryIO
 from urllib.parse import quote
 
@@ -33,8 +34,6 @@ _LONGEST_WAIT = 120
 
 class Http(Store):
     """This is the client of every web server."""
-
-    _session: aiohttp.ClientSession | None = None
 
     async def stat(self, url: str) -> Entry | None:
         """Ask by a GET, because a signed URL allows no other method."""
@@ -88,24 +87,25 @@ class Http(Store):
         address = yarl.URL(quote(url, safe="%/:?#[]@!$&'()*+,;="), encoded=True).with_fragment(None)
         headers = {"Accept-Encoding": "identity", **range_header(span)}
         with _translated():
-            async with self._opened().get(address, headers=headers) as reply:
+            async with self._session.get(address, headers=headers) as reply:
                 if reply.status not in (200, *([206] if span else []), *also):
                     raise _refusal(reply)
                 if reply.ok and _encoding(reply) not in _TOLD_BY_FIRST_BYTES:
                     raise OSError(f"the server packs it as {_encoding(reply)}; download it first")
                 yield reply
 
-    def _opened(self) -> aiohttp.ClientSession:
-        if self._session is None:
-            self._session = session = aiohttp.ClientSession(
-                timeout=aiohttp.ClientTimeout(sock_connect=30, sock_read=120),
-                auto_decompress=False,
-                trust_env=True,
-                requote_redirect_url=False,
-                read_bufsize=1 << 20,
-            )
-            atexit.register(lambda: wait("", "close", session.close()))
-        return self._session
+    @cached_property
+    def _session(self) -> aiohttp.ClientSession:
+        """The first request opens the session, since that must be done on the event loop."""
+        session = aiohttp.ClientSession(
+            timeout=aiohttp.ClientTimeout(sock_connect=30, sock_read=120),
+            auto_decompress=False,
+            trust_env=True,
+            requote_redirect_url=False,
+            read_bufsize=1 << 20,
+        )
+        atexit.register(lambda: wait("", "close", session.close()))
+        return session
 
 
 @contextmanager
