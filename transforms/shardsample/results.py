@@ -58,7 +58,7 @@ class FileSample(_Result):
     @property
     def groups(self) -> dict[Any, tuple[int, int]]:
         """Each group's (seen, sampled). A key is text or None, or a tuple for several columns."""
-        from shardsample.files.run import report
+        from shardsample.files import report
 
         own = self._report
         counts = zip(own.seen, own.rows[0], strict=True)
@@ -94,8 +94,10 @@ class FileSample(_Result):
 
         Integers with a null among them are floats, or nullable integers if one is beyond 2^53.
         """
+        from shardsample.files.formats.arrow.writer import frame_of
+
         warn(self._sample.decoding_notes)
-        return self._sample.frame()
+        return frame_of(self._sample.table())
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the bytes that the command would write to this file or URL, whole or not at all."""

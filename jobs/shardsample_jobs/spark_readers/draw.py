@@ -9,8 +9,7 @@ from pyspark.sql import functions as F
 
 from shardsample.design.allocations import ListedSize
 from shardsample.design.estimates import Estimator
-from shardsample.files import InputError, Report, Request
-from shardsample.files.run import report
+from shardsample.files import InputError, Report, Request, report
 from shardsample.spark import dataframe
 from shardsample.spark.columns import SAMPLE_WEIGHT
 from shardsample_jobs.job import Estimating
@@ -19,7 +18,7 @@ from shardsample_jobs.spark_readers.reading import Input
 
 
 class Draw:
-    """Making one draws the request. `parts` then holds a sample alone, or a split's parts.
+    """A draw runs as soon as it is made. `parts` then holds a sample alone, or a split's parts.
 
     The parts keep the columns that `by` and `ids` name. `counts` is that of `CountedParts`.
     """

@@ -10,9 +10,8 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from shardsample.design.allocations import KeyNote
-from shardsample.files import InputError, Request, where
+from shardsample.files import InputError, Request, output, where
 from shardsample.files.columns import spelling
-from shardsample.files.commit import output
 from shardsample.spark.columns import SAMPLE_WEIGHT
 from shardsample.spark.storage import retried
 from shardsample_jobs import job, spark_session

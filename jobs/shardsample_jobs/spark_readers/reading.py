@@ -19,8 +19,7 @@ from pyspark.sql.types import (
     StructType,
 )
 
-from shardsample.files import InputError, formats, match_column, storage
-from shardsample.files.commit import output
+from shardsample.files import InputError, formats, match_column, output, storage
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.spark_readers import exact, staging, writing
 from shardsample_jobs.usage import UsageError
@@ -77,7 +76,7 @@ class Input:
         return F.coalesce(whole, _json_field(name.split("."))) if "." in name else whole
 
     def is_text(self, name: str) -> bool:
-        """Tell whether it is a cell or a folder's value, which may spell a number or a date."""
+        """Tell whether the column is text for want of types, so it may hold numbers or dates."""
         kind = self.rows.select(self.column(name)).schema[0].dataType
         is_untyped = self.kind in ("csv", "tsv", "jsonl") or self._is_from_a_folder(name)
         return is_untyped and isinstance(kind, StringType)

@@ -104,7 +104,7 @@ def _format(content: Content, split: FileSplit, query: Query) -> formats.Format:
 class Frame(Source):
     """Rows that have no file. Like a pipe, only this process can read them, and only once."""
 
-    # A text is the path of a temporary file in Arrow's stream format.
+    # Once the rows are `spilled`, this is the path of a temporary file in Arrow's stream format.
     data: "pa.RecordBatchReader | pa.Table | str"
 
     def reader(self, split: FileSplit, query: Query, cleanup: ExitStack) -> Reader:
@@ -152,7 +152,8 @@ def frame_source(data: Any) -> Frame:
         is_usual = data.index.name is None and data.index.equals(
             data[[]].reset_index(drop=True).index
         )
-        data = _converted(data, name, partial(pa.Table.from_pandas, preserve_index=not is_usual))
+        convert = partial(pa.Table.from_pandas, preserve_index=not is_usual)
+        data = _converted(data, name, convert, has_index=True)
     elif is_frame and hasattr(sys.modules["polars"], "CompatLevel"):
         # Its own stream would first copy all of the frame into one piece.
         levels = sys.modules["polars"].CompatLevel
@@ -176,7 +177,9 @@ def frame_source(data: Any) -> Frame:
     return Frame(name, name, None, data=data)
 
 
-def _converted(frame: Any, name: str, convert: "Callable[[Any], pa.Table]") -> "pa.Table":
+def _converted(
+    frame: Any, name: str, convert: "Callable[[Any], pa.Table]", has_index: bool = False
+) -> "pa.Table":
     """Convert a frame of pandas or Polars. Their own errors often do not name the column."""
     import pyarrow as pa
 
@@ -187,7 +190,7 @@ def _converted(frame: Any, name: str, convert: "Callable[[Any], pa.Table]") -> "
     with suppress(*unfit):
         return convert(frame)
     # pandas keeps its index in every choice of columns, so the index is tried first, with none.
-    index: list[list[Any]] = [[]] if hasattr(frame, "index") else []
+    index: list[list[Any]] = [[]] if has_index else []
     for columns in [*index, *([column] for column in frame.columns)]:
         try:
             convert(frame[columns])

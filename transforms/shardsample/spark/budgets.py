@@ -63,6 +63,7 @@ def draw(dataset: Dataset, storage: Storage) -> Drawn:
     if dataset.adds_weight:
         weight = sampling.weight_by_threshold(F.col(_STOP)[c.PRIORITY])
         chosen = chosen.withColumn(c.SAMPLE_WEIGHT, weight)
+    # A row had a chance only if its group has a budget, and it costs no more than that.
     affordable = F.when(F.col(_BUDGET).isNotNull(), F.col(c.SEEN) - F.col(_TOO_DEAR))
     return Drawn(chosen, chosen.count(), census.withColumn(c.POPULATION, affordable))
 

@@ -45,7 +45,10 @@ def _plan_text(df: DataFrame) -> str:
 
 
 class Lineage:
-    """A lineage knows where a DataFrame came from. `text` is its plan, and `physical` the end."""
+    """A lineage knows where a DataFrame came from.
+
+    `text` is all that `explain` would print, and `physical` is the physical plan at its end.
+    """
 
     def __init__(self, df: DataFrame) -> None:
         self._df, self.text = df, ask(lambda: _plan_text(df), "")

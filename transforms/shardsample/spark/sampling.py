@@ -32,7 +32,7 @@ class Drawn(NamedTuple):
     """A route returns the sample's rows, with what it learned of them on the way."""
 
     rows: DataFrame  # They are materialized.
-    size: int | None  # It is None if the plan cannot give a wrong number of rows.
+    size: int | None  # Their number, or None if the route needs no check of it.
     census: DataFrame | None = None  # Each group's `SEEN` and `POPULATION`, if they were counted.
 
 
@@ -329,7 +329,11 @@ def _each(first: Column, last: Column, step: int = 1) -> Column:
 def _with_weights(
     chosen: DataFrame, candidates: DataFrame, groups: DataFrame, dataset: Dataset, few: bool
 ) -> DataFrame:
-    """Add the sample weight. `by_threshold`, the candidates hold each group's first loser too."""
+    """Add the sample weight, which is a group's population over its expected size.
+
+    Where `by_threshold` says so, it comes instead from the group's best row that was not drawn,
+    which `draw` has kept among the candidates.
+    """
     keys, expected = dataset.keys, F.col(c.EXPECTED)
     rows = c.join(chosen, groups.select(*keys, c.POPULATION, c.EXPECTED), keys, few)
     if not by_threshold(dataset.design):

@@ -117,7 +117,10 @@ class Report:
             raise InputError(f"{shortfall} (require_k)")
 
     def shortfall(self) -> str | None:
-        """Say where the sample is smaller than was asked for. A budget is only if rows ran out."""
+        """Say where the sample is smaller than was asked for, or give None.
+
+        An unspent budget counts as too small only if its group ran out of rows.
+        """
         design, k = self.request.design, self.request.design.size.by_key
         taken: Sequence[float] = self.spent or (self.units or self.rows)[0]
         got = dict(zip(self.keys, taken, strict=True))

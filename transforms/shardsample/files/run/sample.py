@@ -77,12 +77,6 @@ class Sample:
 
         return self.layout.table(self._items) if self.layout else pa.table({})
 
-    def frame(self) -> Any:
-        """Give `table` as a pandas frame."""
-        from shardsample.files.formats.arrow.writer import frame_of
-
-        return frame_of(self.table())
-
     def estimate(
         self, what: str, column: str, confidence: float = 0.95
     ) -> tuple["Estimate", list[str]]:

@@ -61,7 +61,7 @@ def stages(design: Design, is_written: bool) -> "list[type[Pass]]":
     if design.draws.by_unit:
         return [ChooseUnits, Write] if is_written else [ChooseUnits, Hold, Fetch]
     if is_written and _has_cuts(design):
-        return [FindCuts, FindCuts, FindCuts, Write]  # The first nearly always finds them.
+        return [FindCuts, FindCuts, FindCuts, Write]  # One search is nearly always enough.
     last = Write if is_written else Fetch
     return [Count, Hold, last] if design.size.is_percent else [Hold, last]
 
@@ -124,7 +124,7 @@ class Run(NamedTuple):
     known: Known | None = None  # Where the cuts lie, as far as an earlier search could tell.
     torn: TornUnit | None = None
     notes: Sequence[str] = ()
-    found: Scan[Any] | Selection | None = None  # It may be large, so only the next pass sees it.
+    found: Scan[Any] | Selection | None = None  # The last pass's result, for the next one only.
 
 
 class Result(Protocol):

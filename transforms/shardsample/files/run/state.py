@@ -39,7 +39,7 @@ class _Body(TypedDict):
     files: list[tuple[str, str]]  # The path and the version of each file that was counted.
     layout: dict[str, Any] | None
     groups: list[tuple[Key, int, int]]  # Each group's key, its records, and the drawable ones.
-    runs: NotRequired[list[Stretch] | None]  # Since version 3, as is the next.
+    runs: NotRequired[list[Stretch] | None]  # This and `next_unit` came in version 3.
     next_unit: NotRequired[int | None]
 
 
@@ -50,7 +50,8 @@ class State(NamedTuple):
     counted: dict[str, str]  # The version of each file that was counted, in order.
     version: str | None = None  # Of the state file itself, when it was read.
     next_unit: int | None = None  # The draw of the best unit that was not drawn.
-    # False if it began before version 3. Then it lacks that, the like for weights, and the places.
+    # This is False if the state began before version 3. Such a state kept neither the best unit or
+    # weighted record that was not drawn, nor the counts from which a row's number is worked out.
     is_recent: bool = True
 
 
