@@ -20,8 +20,9 @@ from pyspark.sql.types import (
 )
 
 from shardsample.files import InputError, formats, match_column, output, storage
+from shardsample.spark.storage import escaped
 from shardsample_jobs.settings import Settings
-from shardsample_jobs.spark_readers import exact, staging, writing
+from shardsample_jobs.spark_readers import exact, writing
 from shardsample_jobs.usage import UsageError
 
 _PLACES = {"source_file": "file_path", "source_row": "row_index"}
@@ -111,7 +112,7 @@ class Input:
         if not self._files:
             return [{"path": self.name, "version": None}]
         reader = self._df.sparkSession.read.format("binaryFile").option("recursiveFileLookup", True)
-        files = reader.load([*map(staging.escaped, self._files)])
+        files = reader.load([*map(escaped, self._files)])
         return [
             {"path": storage.as_path(unquote(path)), "size": size, "version": str(time)}
             for path, size, time in sorted(

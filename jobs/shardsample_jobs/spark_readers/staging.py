@@ -22,11 +22,6 @@ from shardsample.files.commit.output import location
 _RENAMES_AT_ONCE = 16  # An object store renames by copying.
 
 
-def escaped(path: str) -> str:
-    """Escape a path for Spark's readers, which take it as a pattern."""
-    return re.sub(r"[][{}*?\\]", r"\\\g<0>", path)
-
-
 class Hadoop:
     """This is a `claims.FileSystem` for local paths, and for any URL that Spark can open."""
 

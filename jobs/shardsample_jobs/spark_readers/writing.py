@@ -16,10 +16,11 @@ from pyspark.sql import functions as F
 
 from shardsample.files import Destination, InputError, Reading, formats, storage
 from shardsample.files.commit import claims, output
+from shardsample.spark.storage import escaped
 from shardsample_jobs import job
 from shardsample_jobs.console import write_standard_output
 from shardsample_jobs.settings import Settings
-from shardsample_jobs.spark_readers.staging import Hadoop, Staging, escaped
+from shardsample_jobs.spark_readers.staging import Hadoop, Staging
 
 _CODECS = {".gz": "gzip", ".bz2": "bzip2"}
 _WAY_OUT = "write to a URL or a shared folder, or use -o - to get the rows on standard output"

@@ -154,15 +154,19 @@ def is_lost_checkpoint(error: Exception) -> bool:
     return "Checkpoint block rdd_" in str(error)
 
 
+def escaped(path: str) -> str:
+    """Escape a path for Spark's readers, which take it as a pattern."""
+    return "".join(f"\\{char}" if char in "\\*?[]{}" else char for char in path)
+
+
 def _in_folder(folder: str, df: DataFrame, eager: bool = True) -> DataFrame:
     """Write the rows under this folder, and read them back. That is always done at once."""
     # They go under plain names, because Parquet takes no name twice.
     fields = [T.StructField(f"c{n}", f.dataType, True, f.metadata) for n, f in enumerate(df.schema)]
     path = f"{folder}/{secrets.token_hex(8)}"
     df.toDF(*(field.name for field in fields)).write.parquet(path)
-    # Spark reads a path as a pattern.
-    pattern = "".join(f"\\{char}" if char in "\\*?[]{}" else char for char in path)
-    return df.sparkSession.read.schema(T.StructType(fields)).parquet(pattern).toDF(*df.columns)
+    reader = df.sparkSession.read.schema(T.StructType(fields))
+    return reader.parquet(escaped(path)).toDF(*df.columns)
 
 
 def _checked_folder(spark: SparkSession, store: Folder) -> str:
