@@ -12,7 +12,7 @@ from typing import Any
 from shardsample.files import formats, storage
 from shardsample.files.commit import claims, output
 from shardsample.files.errors import InputError
-from shardsample.files.formats.interface import Layout, Writer, empty_file
+from shardsample.files.formats.interface import Layout, Writer, empty_file, suffix_of
 
 PART = "{part}"
 
@@ -80,7 +80,7 @@ class Destination:
 
     def check(self, guard: output.Guard, source: str | None, others: Mapping[str, str]) -> None:
         """Refuse what could not be written. `others` are as `Guard.check` takes them."""
-        suffix = formats.suffix_of(self.format_for(source))
+        suffix = suffix_of(self.format_for(source))
         whats = [f"part {name!r}" for name in self.parts] if self.parts else ["output"]
         files = {what: self._file(n, 0, suffix) for n, what in enumerate(whats)}
         guard.check({**files, **others})
@@ -120,7 +120,7 @@ class Destination:
     def open(self, part: int, task: int, layout: Layout | None, cleanup: ExitStack) -> "Outlet":
         """Begin a task's file of a part. With no layout, it is a file of no records."""
         format = self.format_for(layout.format if layout else None)
-        path = self.base + self._file(part, task, formats.suffix_of(format, layout))
+        path = self.base + self._file(part, task, suffix_of(format, layout))
         is_replacing = not self.is_folder and bool(claims.replaced_version(path, self.fs))
         staged = storage.Staged(path, is_compared=is_replacing)
         return Outlet(path, cleanup.enter_context(staged), layout, format, cleanup)

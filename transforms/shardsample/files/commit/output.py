@@ -10,7 +10,7 @@ from functools import cached_property
 
 from shardsample.files import formats, storage
 from shardsample.files.errors import InputError
-from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.interface import Layout, instead_of
 
 _LOGS = ("_delta_log", "metadata")
 
@@ -73,7 +73,7 @@ class Guard:
 
 def check_format(path: str, given: str | None, format: str, layout: Layout | None) -> None:
     """Refuse an `--output-format` that these records would not have when written as `format`."""
-    if found := formats.instead_of(given, format, layout):
+    if found := instead_of(given, format, layout):
         raise InputError(
             f"{path}: {found} records are copied as they are, not converted to {given}; "
             "leave out --output-format"
@@ -88,7 +88,7 @@ def notes_on_names(paths: Sequence[str], format: str, layout: Layout | None) -> 
     notes = {}
     for path in reversed(paths):
         named = formats.format_of(storage.strip_suffix(path.rstrip("/")))
-        if found := formats.instead_of(named, format, layout):
+        if found := instead_of(named, format, layout):
             notes["format"] = f"{path}: the name says {named}, but the records in it are {found}"
         if braces := re.search(r"\{\w+\}", path):
             notes["braces"] = (

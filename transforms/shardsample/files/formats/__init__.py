@@ -3,6 +3,7 @@
 This module lists them, and imports none of them, since most are slow to import. `query` says what
 a format is asked for, and `interface` what it must provide: start reading there. `text` has lines,
 CSV and JSON Lines. `arrow` has what the typed formats share, and the shortest of those is `orc`.
+`varints` reads the whole numbers that several of them store alike.
 
 The package may import `errors`, `storage`, `splits`, `columns` and `where`, and `core` for its
 checks. It knows nothing of sampling.
@@ -11,7 +12,6 @@ checks. It knows nothing of sampling.
 import os
 import re
 from dataclasses import dataclass
-from typing import Protocol
 
 from shardsample.files.errors import InputError
 
@@ -103,29 +103,3 @@ def for_output(
             f"{place}: {source} records are copied as they are, not converted to {named}; {way_out}"
         )
     return source
-
-
-class Delimited(Protocol):
-    """This is as much of a `Layout` as tells CSV from TSV."""
-
-    @property
-    def columns(self) -> tuple[str, ...]: ...
-
-    @property
-    def delimiter(self) -> str | None: ...
-
-
-def instead_of(named: str | None, format: str, layout: Delimited | None) -> str | None:
-    """Give the format that records have when written as `format`, if that is not `named`.
-
-    Copied records keep their delimiter, which one column does not have. Plain text may be anything.
-    """
-    found = format_of("name" + suffix_of(format, layout))
-    is_alike = {named, found} == {"csv", "tsv"} and layout and len(layout.columns) == 1
-    return None if named in (None, "text", found) or is_alike else found
-
-
-def suffix_of(format: str, layout: Delimited | None = None) -> str:
-    """Choose the suffix of a file that we name."""
-    is_tabbed = format == "csv" and layout is not None and layout.delimiter == "\t"
-    return (*FORMATS["tsv" if is_tabbed else format].suffixes, ".txt")[0]

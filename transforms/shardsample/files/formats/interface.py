@@ -31,7 +31,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from shardsample.files.errors import InputError, reason
-from shardsample.files.formats import FORMATS
+from shardsample.files.formats import FORMATS, format_of
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
 from shardsample.files.storage.content import Content
@@ -398,3 +398,19 @@ def empty_file(format: str) -> bytes:
     import pyarrow as pa
 
     return typed_file(pa.table({}), format)
+
+
+def instead_of(named: str | None, format: str, layout: Layout | None) -> str | None:
+    """Give the format that records have when written as `format`, if that is not `named`.
+
+    Copied records keep their delimiter, which one column does not have. Plain text may be anything.
+    """
+    found = format_of("name" + suffix_of(format, layout))
+    is_alike = {named, found} == {"csv", "tsv"} and layout and len(layout.columns) == 1
+    return None if named in (None, "text", found) or is_alike else found
+
+
+def suffix_of(format: str, layout: Layout | None = None) -> str:
+    """Choose the suffix of a file that we name."""
+    is_tabbed = format == "csv" and layout is not None and layout.delimiter == "\t"
+    return (*FORMATS["tsv" if is_tabbed else format].suffixes, ".txt")[0]
