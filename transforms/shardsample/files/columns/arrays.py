@@ -81,6 +81,11 @@ def storage_type(kind: pa.DataType) -> pa.DataType:
     return kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
 
 
+def value_type(kind: pa.DataType) -> pa.DataType:
+    """Give the type of a dictionary's values, or any other type itself."""
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
 def is_text(kind: pa.DataType) -> bool:
     """Tell whether a plain type is one of strings."""
     return kind in (pa.string(), pa.large_string())
@@ -211,19 +216,15 @@ def _relisted(
         edges, values = array.offsets.to_numpy(), array.values
     values = change(values.slice(edges[0], edges[-1] - edges[0]))
     if pa.types.is_map(kind):
-        values = _assembled(values, inner, [], [_without_nulls(values.field(0)), values.field(1)])
+        keys = values.field(0)
+        if keys.null_count:  # This also counts them, without which Arrow ends the process.
+            raise pa.ArrowInvalid("a map has a key that is null")
+        values = _assembled(values, inner, [], [keys, values.field(1)])
     if pa.types.is_fixed_size_list(kind):
         return _assembled(array, kind, [], [values])
     edges, width = edges - edges[0], pa.int64() if str(kind).startswith("large") else pa.int32()
     numbers = [edges] if kind.num_buffers == 2 else [edges[:-1], np.diff(edges)]
     return _assembled(array, kind, [pa.array(n, width).buffers()[1] for n in numbers], [values])
-
-
-def _without_nulls(keys: pa.Array) -> pa.Array:
-    """Count the nulls among a map's keys, since Arrow ends the process if that was not done."""
-    if keys.null_count:
-        raise pa.ArrowInvalid("a map has a key that is null")
-    return keys
 
 
 def _assembled(

@@ -137,7 +137,7 @@ def labelled(column: pa.Array) -> tuple[NDArray[np.int64], Labels]:
 
 def as_listed(labels: Labels, listed: frozenset[str | None], kind: pa.DataType) -> Labels:
     """Give each value the label under which the sizes list it, such as "1.5" for a decimal 1.50."""
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    kind = arrays.value_type(kind)
     if not str(kind).startswith(("int", "uint", "float", "double", "decimal", "bool", "time")):
         return labels
     equal = _by_own_labels(listed, kind)

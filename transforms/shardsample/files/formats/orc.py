@@ -15,6 +15,7 @@ from pyarrow import orc
 from shardsample.files.columns import arrays
 from shardsample.files.columns.names import Path
 from shardsample.files.errors import InputError
+from shardsample.files.formats import varints
 from shardsample.files.formats.arrow import calendars, rows
 from shardsample.files.formats.arrow.layout import ArrowLayout
 from shardsample.files.formats.arrow.reader import BATCH, ChunkReader, reading
@@ -138,7 +139,7 @@ def _writable(kind: pa.DataType) -> pa.DataType:
     """Give the type in which ORC stores a leaf."""
     if isinstance(kind, pa.BaseExtensionType):
         return arrays.with_leaves(kind.storage_type, _writable)
-    kind = arrays.workable(rows.value_type(kind))
+    kind = arrays.workable(arrays.value_type(kind))
     return pa.type_for_alias(_WIDER[str(kind)]) if str(kind) in _WIDER else kind
 
 
@@ -186,10 +187,12 @@ def _marked_gregorian(end: bytes) -> bytes:
     The footer gains a block that is not compressed. The postscript after it begins with its size.
     """
     start = len(end) - 1 - end[-1]
-    size, rest = _number(end, start + 1)
+    size, rest = varints.read(end, start + 1)
     field = bytes([_CALENDAR[-1] << 3, _GREGORIAN])
     block = (len(field) << 1 | 1).to_bytes(3, "little") + field
-    postscript = end[start : start + 1] + _spelled(size + len(block)) + end[rest:-1]
+    postscript = bytearray(end[start : start + 1])
+    varints.append(postscript, size + len(block))
+    postscript += end[rest:-1]
     return end[:start] + block + postscript + bytes([len(postscript)])
 
 
@@ -197,26 +200,13 @@ def _values(message: bytes, path: tuple[int, ...]) -> Iterator[Any]:
     """Yield the whole numbers, or the messages, at this path."""
     at = 0
     while at < len(message):
-        head, at = _number(message, at)
+        head, at = varints.read(message, at)
         field, kind = divmod(head, 8)
         # Kind 0 is a number and 2 is a length and some bytes. The others are 8 or 4 bytes.
-        number, at = _number(message, at) if kind in (0, 2) else (8 if kind == 1 else 4, at)
+        number, at = varints.read(message, at) if kind in (0, 2) else (8 if kind == 1 else 4, at)
         value = message[at : at + number] if kind else number
         at += number if kind else 0
         if field == path[0] and not path[1:]:
             yield value
         elif field == path[0] and isinstance(value, bytes):
             yield from _values(value, path[1:])
-
-
-def _number(message: bytes, at: int) -> tuple[int, int]:
-    """Read the varint that begins at `at`, and tell where it ends."""
-    value = shift = 0
-    while message[at] > 127:
-        value, shift, at = value | (message[at] & 127) << shift, shift + 7, at + 1
-    return value | message[at] << shift, at + 1
-
-
-def _spelled(number: int) -> bytes:
-    """Spell a varint."""
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _spelled(number >> 7)

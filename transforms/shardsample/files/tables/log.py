@@ -22,9 +22,8 @@ if TYPE_CHECKING:
 # This takes a table's number among the tables and a count of rows. It gives the places of the rows
 # that are drawn, and their draws.
 Choose = Callable[[int, int], tuple[Ints, Ints]]
-Constants = Mapping[
-    int | str, object
-]  # The log gives these values of a file, by `TableColumn.key`.
+# These are the values that the log gives for all the rows of a file, by `TableColumn.key`.
+Constants = Mapping[int | str, object]
 
 _BACKTRACE = re.compile(r"\n\s*(?:(?:stack )?backtrace:|0: ).*", re.DOTALL | re.IGNORECASE)
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
@@ -35,11 +34,10 @@ class TableColumn(NamedTuple):
     """A column of the table, or a part of one, and how to find it in a data file."""
 
     field: "pa.Field"  # The Arrow field, as it comes out.
-    id: int | None  # It decides in a file that has field ids.
-    names: tuple[str, ...] | None  # They decide in any other file. None if nothing can.
-    children: tuple[
-        "TableColumn", ...
-    ] = ()  # Of a struct; a list's element; a map's key and value.
+    id: int | None  # It finds the column in a file that has field ids.
+    names: tuple[str, ...] | None  # They find it in any other file. None if they are unknown.
+    # These are a struct's fields, a list's element, or a map's key and value.
+    children: tuple["TableColumn", ...] = ()
     default: object = None  # The value in a file that was written before the column was added.
 
     @property

@@ -12,13 +12,13 @@ import pyarrow as pa
 from shardsample.files.columns.arrays import cast, storage_type
 from shardsample.files.columns.names import require_paths
 from shardsample.files.errors import InputError
+from shardsample.files.formats.arrow.calendars import INT96, INT96_1970
 from shardsample.files.tables.log import Constants, Snapshot, TableColumn
 from shardsample.files.where import Condition
 
 # A route has a column of the table, and each field on the way down to a nested one.
 Route = tuple[TableColumn, ...]
 _FIELD_ID = b"PARQUET:field_id"
-_JULIAN_1970 = 2_440_588
 
 
 def routes(columns: Sequence[TableColumn]) -> Iterator[Route]:
@@ -158,9 +158,8 @@ def _as_type(array: pa.Array, kind: pa.DataType) -> pa.Array:
 
 def _from_int96(array: pa.Array, kind: pa.DataType) -> pa.Array:
     """Decode Spark's timestamps from their 12 bytes, since pyarrow would wrap the year 9999."""
-    parts = [("nanoseconds", "<i8"), ("day", "<i4")]
-    stamps = np.frombuffer(array.buffers()[1] or b"", parts, len(array), 12 * array.offset)
+    stamps = np.frombuffer(array.buffers()[1] or b"", INT96, len(array), 12 * array.offset)
     per_unit = 1 if kind.unit == "ns" else 1000
-    days = stamps["day"].astype(np.int64) - _JULIAN_1970
+    days = stamps["day"].astype(np.int64) - INT96_1970
     ticks = days * (86_400 * 10**9 // per_unit) + stamps["nanoseconds"] // per_unit
     return pa.array(ticks, kind, mask=array.is_null().to_numpy(zero_copy_only=False))

@@ -17,8 +17,9 @@ _FIRST_GREGORIAN = -141_427  # 1582-10-15, in days from 1970.
 _YEAR_1900 = -25_567  # Before this, Java's old zones have today's standard time.
 _DAY = 86_400
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_INT96 = np.dtype([("nanoseconds", "<i8"), ("day", "<i4")])
-_INT96_1970 = 2_440_588
+# An INT96 timestamp is a time of day, and then the number of its day.
+INT96 = np.dtype([("nanoseconds", "<i8"), ("day", "<i4")])
+INT96_1970 = 2_440_588  # The number of 1 January 1970.
 _FIXED_ZONE = r"(?:Etc/)?(?:UTC|GMT|UT|Z)|(?:UTC|GMT|UT)?([-+]\d\d?):?(\d\d)?"
 
 
@@ -29,11 +30,11 @@ def rebased(array: pa.Array, zone: str = "UTC") -> pa.Array:
     """
     kind = array.type
     is_int96, is_date = kind == pa.binary(12), kind == pa.date32()
-    form = _INT96 if is_int96 else np.dtype("<i4" if is_date else "<i8")
+    form = INT96 if is_int96 else np.dtype("<i4" if is_date else "<i8")
     size = array.offset + len(array)
     stored = np.frombuffer(array.buffers()[1] or b"", form, size)
     if is_int96:
-        days, per_day = stored["day"].astype(np.int64) - _INT96_1970, _DAY * 10**9
+        days, per_day = stored["day"].astype(np.int64) - INT96_1970, _DAY * 10**9
     else:
         per_day = 1 if is_date else _DAY * _PER_SECOND[kind.unit]
         days = stored // per_day
@@ -51,7 +52,7 @@ def rebased(array: pa.Array, zone: str = "UTC") -> pa.Array:
         per_second = per_day // _DAY
         seconds = _instants(days * _DAY + ticks // per_second, _zone(zone))
         if is_int96:
-            result["day"][old] = seconds // _DAY + _INT96_1970
+            result["day"][old] = seconds // _DAY + INT96_1970
             result["nanoseconds"][old] = seconds % _DAY * per_second + ticks % per_second
         else:
             result[old] = seconds * per_second + ticks % per_second

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from shardsample.files.columns.arrays import cast, workable
+from shardsample.files.columns.arrays import cast, value_type, workable
 from shardsample.files.errors import InputError, reason
 from shardsample.files.formats.interface import Ints, Rows, TableRow
 
@@ -164,11 +164,6 @@ def _common_nested(a: pa.DataType, b: pa.DataType) -> "pa.DataType | None":
     # These go by name, because pyarrow 14 has no views of lists.
     are_lists = all(str(kind).startswith(("list", "large_list")) for kind in (a, b))
     return pa.large_list(children[0]) if are_lists else None
-
-
-def value_type(kind: pa.DataType) -> pa.DataType:
-    """Give the type of a dictionary's values, and any other type as it is."""
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 
 def becomes_float(old: pa.DataType, new: pa.DataType) -> bool:

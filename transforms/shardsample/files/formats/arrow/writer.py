@@ -160,7 +160,7 @@ def uuids(column: pa.ChunkedArray) -> pa.Array:
 
 def _times_as_text(leaf: pa.DataType) -> pa.DataType:
     """Give the type in which a leaf becomes Python's values."""
-    leaf = rows.value_type(leaf)
+    leaf = arrays.value_type(leaf)
     return pa.string() if pa.types.is_temporal(leaf) else leaf
 
 

@@ -42,10 +42,7 @@ class AvroLayout(ArrowLayout):
 
     avro_schema: str = ""
 
-    SAVED = ArrowLayout.SAVED | {
-        "avro_schema": "avro_schema",
-    }
-
+    SAVED = ArrowLayout.SAVED | {"avro_schema": "avro_schema"}
     LACKING = "their rows have its default there"
 
     @property

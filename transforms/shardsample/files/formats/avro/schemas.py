@@ -17,7 +17,6 @@ import fastavro
 import pyarrow as pa
 
 from shardsample.files.columns import arrays
-from shardsample.files.formats.arrow.rows import value_type
 
 # An Avro type is JSON: a name, a list of the branches of a union, or an object that defines it.
 Definition = dict[str, Any]
@@ -65,7 +64,10 @@ class Schema:
         return fastavro.parse_schema(without_logical_types(_readable(record)))
 
     def meaning(self, name: str) -> tuple[str, list[str]]:
-        """Give a field's canonical form, and the units and scales that it leaves out."""
+        """Give a value that is equal for two fields whose bytes mean the same.
+
+        It is the type's canonical form, and the units and scales that this form leaves out.
+        """
         kind = _readable(_defined(self.fields[name]["type"], self.named, set()))
         units = r'"logicalType": "(?:date|decimal|time|local-time)[^"]*"|"scale": [1-9]\d*'
         found = re.findall(units, json.dumps(kind, sort_keys=True))
@@ -288,7 +290,7 @@ def _nearest(kind: pa.DataType) -> pa.DataType:
     """Give the nearest type to a leaf that Avro has."""
     if isinstance(kind, pa.BaseExtensionType):
         return arrays.with_leaves(kind.storage_type, _nearest)
-    kind = value_type(kind)
+    kind = arrays.value_type(kind)
     if pa.types.is_timestamp(kind):
         return pa.timestamp("ms" if kind.unit == "s" else kind.unit, kind.tz and "UTC")
     return pa.binary() if pa.types.is_fixed_size_binary(kind) else _NEAREST.get(str(kind), kind)

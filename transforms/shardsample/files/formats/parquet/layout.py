@@ -107,7 +107,7 @@ class ParquetLayout(ArrowLayout):
         return layout if layout.int96 else dataclasses.replace(layout, held_schema=b"")
 
     def shown(self, held: pa.Table, unit: str = "ns") -> pa.Table:
-        """Show INT96 values as times: in this unit if it holds a column, and else in the other."""
+        """Turn INT96 bytes into timestamps, in `unit` if it suits: see `times.read_int96`."""
         if not self.held_schema:
             return held
         return times.read_int96(self._encoder(compression="none").file_of(held), unit)

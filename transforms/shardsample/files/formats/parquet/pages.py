@@ -146,7 +146,7 @@ def _locate(index: bytes, chunk: Struct, count: int, rows: Sequence[int]) -> Hit
     column = chunk[Chunk.COLUMN]
     _require(index[0] == 0x19 and index[1] & 15 == STRUCT)  # The first field is a list of structs.
     length, at = thrift.list_length(index, 1)
-    entries = thrift.varints(index[at:])[: 7 * length].reshape(length, 7)
+    entries = thrift.all_numbers(index[at:])[: 7 * length].reshape(length, 7)
     _require(bool((entries[:, ::2] == _ENTRY_BYTES).all()))
     _require(not (entries[:, 1::2] & 1).any())  # The last bit of a number is its sign.
     starts, sizes, firsts = (entries[:, 1::2] >> 1).T.tolist()

@@ -7,14 +7,14 @@ writer, version or type that is not listed here say nothing, and the rows are re
 import json
 import re
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from shardsample.files.columns.arrays import storage_type, value_type
 from shardsample.files.columns.names import Path
-from shardsample.files.formats.arrow.rows import value_type
 from shardsample.files.where import Bounds
 
 _UNITS = {"milliseconds": "ms", "microseconds": "us", "nanoseconds": "ns"}
@@ -105,7 +105,7 @@ def _type_at(schema: pa.Schema, path: Path) -> "pa.DataType | None":
         if not pa.types.is_struct(kind) or (index := kind.get_field_index(name)) < 0:
             return None
         kind = kind.field(index).type
-    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    kind = storage_type(kind)
     return None if pa.types.is_nested(kind) else kind
 
 
@@ -145,12 +145,7 @@ def _holds(kind: pa.DataType, unit: str | None) -> bool:
 
 
 def _decimals(raw: Sequence[Any], scale: int) -> pa.Array:
-    """Read decimals, which are stored as whole numbers or as their bytes."""
+    """Read decimals, which are stored as whole numbers or as their bytes. Any too long is null."""
     numbers = [int.from_bytes(v, "big", signed=True) if isinstance(v, bytes) else v for v in raw]
-    known = np.array([number is not None and abs(number) < 10**76 for number in numbers], bool)
-    data = b"".join(
-        (number if is_known else 0).to_bytes(32, "little", signed=True)
-        for number, is_known in zip(numbers, known, strict=True)
-    )
-    buffers = [pa.py_buffer(np.packbits(known, bitorder="little")), pa.py_buffer(data)]
-    return pa.Array.from_buffers(pa.decimal256(76, scale), len(numbers), buffers)
+    values = [None if n is None or abs(n) >= 10**76 else Decimal(f"{n}e{-scale}") for n in numbers]
+    return pa.array(values, pa.decimal256(76, scale))

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from shardsample.files.formats import varints
+
 BOOL, _FALSE, BYTE, I16, I32, I64, DOUBLE, BYTES, LIST, SET, _MAP, STRUCT = range(1, 13)
 # The last two come of using a list whose items are not of the type that was expected.
 ERRORS = (ValueError, LookupError, RecursionError, TypeError, AttributeError)
@@ -42,8 +44,8 @@ def read(data: bytes, at: int = 0, before: int | None = None) -> tuple[Struct, i
         else:
             number, at = _value(data, at, I16)
         key = number << 4 | kind
-        if I16 <= kind <= I64:  # Most fields are numbers, and most of those are small.
-            value, at = (data[at], at + 1) if data[at] < 128 else _varint(data, at)
+        if I16 <= kind <= I64:  # Most fields are small numbers, which are read with no call.
+            value, at = (data[at], at + 1) if data[at] < 128 else varints.read(data, at)
             struct[key] = value >> 1 ^ -(value & 1)
         elif kind <= _FALSE:
             struct[number << 4 | BOOL] = kind == BOOL
@@ -57,8 +59,7 @@ def read(data: bytes, at: int = 0, before: int | None = None) -> tuple[Struct, i
 def _value(data: bytes, at: int, kind: int) -> tuple[Any, int]:
     """Read a value of this type, and tell where it ends."""
     if I16 <= kind <= I64:
-        value, at = _varint(data, at)
-        return value >> 1 ^ -(value & 1), at
+        return varints.read_signed(data, at)
     if kind == STRUCT:
         return read(data, at)
     if kind in (LIST, SET):
@@ -69,7 +70,7 @@ def _value(data: bytes, at: int, kind: int) -> tuple[Any, int]:
             items.append(item)
         return items, at
     if kind == BYTES:
-        size, at = _varint(data, at)
+        size, at = varints.read(data, at)
     elif kind in (BOOL, _FALSE, BYTE, DOUBLE):  # These are kept as their bytes.
         size = 8 if kind == DOUBLE else 1
     else:
@@ -81,20 +82,10 @@ def _value(data: bytes, at: int, kind: int) -> tuple[Any, int]:
 
 def list_length(data: bytes, at: int) -> tuple[int, int]:
     """Tell how many items the list at `at` has, and where the first one is."""
-    return (data[at] >> 4, at + 1) if data[at] < 0xF0 else _varint(data, at + 1)
+    return (data[at] >> 4, at + 1) if data[at] < 0xF0 else varints.read(data, at + 1)
 
 
-def _varint(data: bytes, at: int) -> tuple[int, int]:
-    """Read a number of seven bits to the byte, and tell where it ends."""
-    value = shift = 0
-    while (byte := data[at]) > 127:
-        value, shift, at = value | (byte & 127) << shift, shift + 7, at + 1
-        if shift > 63:
-            raise ValueError("a number of more than 64 bits")
-    return value | byte << shift, at + 1
-
-
-def varints(data: bytes) -> NDArray[np.int64]:
+def all_numbers(data: bytes) -> NDArray[np.int64]:
     """Read a long run of varints in bulk. `data` must have nothing else in it."""
     raw = np.frombuffer(data, np.uint8)
     starts = np.empty(len(raw), bool)
@@ -132,25 +123,17 @@ def _write_struct(out: bytearray, struct: Struct) -> None:
 def _write(out: bytearray, kind: int, value: Any) -> None:
     """Append a value of this type."""
     if I16 <= kind <= I64:
-        _write_varint(out, value << 1 ^ value >> 63)
+        varints.append(out, value << 1 ^ value >> 63)
     elif kind == STRUCT:
         _write_struct(out, value)
     elif kind in (LIST, SET):
         own = value.kind if isinstance(value, Items) else STRUCT
         out.append(min(len(value), 15) << 4 | own)
         if len(value) >= 15:
-            _write_varint(out, len(value))
+            varints.append(out, len(value))
         for item in value:
             _write(out, own, item)
     else:
         if kind == BYTES:
-            _write_varint(out, len(value))
+            varints.append(out, len(value))
         out += value
-
-
-def _write_varint(out: bytearray, value: int) -> None:
-    """Append a number, seven bits to the byte."""
-    while value > 127:
-        out.append(value & 127 | 128)
-        value >>= 7
-    out.append(value)

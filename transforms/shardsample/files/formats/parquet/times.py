@@ -40,9 +40,10 @@ def retype(tree: Struct, leaves: Collection[int], kind: int) -> Struct:
 
 
 def read_int96(file: bytes, unit: str) -> pa.Table:
-    """Read a file with its INT96 times in `unit`, ns or us, or in the one that holds more of them.
+    """Read a file with its INT96 times in `unit`, which is "ns" or "us", where that loses nothing.
 
-    Nanoseconds are dropped only from a column that has years beyond their reach.
+    A column that has years beyond the reach of nanoseconds always comes in microseconds. Any other
+    that has a fraction of a microsecond always comes in nanoseconds.
     """
     table = footer.opened(file).read(use_threads=False)
     wide = footer.opened(file, coerce_int96_timestamp_unit="us").read(use_threads=False)

@@ -93,9 +93,8 @@ def _vector(root: str, vector: dict[str, Any]) -> DeletionVector:
         path = "/".join(filter(None, [root, text[:-20], name]))
     else:
         path = _path(root, text)
-    return DeletionVector(
-        path, vector["offset"] or 1, size + 8
-    )  # With its length and its checksum.
+    # In a file, it lies between its length and its checksum, which have 4 bytes each.
+    return DeletionVector(path, vector["offset"] or 1, size + 8)
 
 
 def _z85(text: str) -> bytes:

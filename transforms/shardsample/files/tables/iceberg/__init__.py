@@ -150,7 +150,7 @@ class _Files:
         return [entry for found in each for entry in found]
 
     def _that_may_match(self, manifest: Manifest) -> list[ManifestEntry]:
-        """Read one manifest. A file of deletes is judged only by its partition, as its rows'."""
+        """Read one manifest. A file of deletes is judged by its partition, not its statistics."""
         file = manifest.open()
         if manifest.matches or not self._judge:
             return manifest.entries(file)

@@ -17,6 +17,7 @@ from typing import Any
 from pyiceberg.avro.codecs import KNOWN_CODECS
 
 from shardsample.files import storage
+from shardsample.files.formats.varints import read_signed
 
 ById = dict[int, Any]  # A record's fields by their ids, with those of any record inside it.
 Place = tuple[bytes, int]  # A block, and where a record begins in it.
@@ -56,7 +57,7 @@ class AvroFile:
 
     def __len__(self) -> int:
         with self._decoding():
-            return sum(_long(block, 0)[0] for block in self._blocks)
+            return sum(read_signed(block, 0)[0] for block in self._blocks)
 
     def records(self, ids: frozenset[int], step: int = 1) -> Iterator[tuple[ById, Place]]:
         """Yield those fields of each record, and the place from which `record` can read others.
@@ -67,7 +68,7 @@ class AvroFile:
             # Nothing follows a block's last record, so its end need not be found.
             whole, last = _reader(self._schema, ids, False), _reader(self._schema, ids, True)
             for stored in self._blocks[::step]:
-                count, at = _long(stored, 0)
+                count, at = read_signed(stored, 0)
                 block, at = _bytes(stored, at)
                 if at != len(stored) or count < 0:
                     raise DamagedError(self.path, "a block has the wrong length")
@@ -178,11 +179,11 @@ def _array(item: Read, skipped_by: bytes | None = None) -> Read:
     def read(data: bytes, at: int) -> tuple[list[object], int]:
         items: list[object] = []
         while True:
-            count, at = _long(data, at)
+            count, at = read_signed(data, at)
             if not count:
                 return items, at
             if count < 0:  # Its size in bytes comes next.
-                count, at = -count, _long(data, at)[1]
+                count, at = -count, read_signed(data, at)[1]
             if count > len(data):
                 raise ValueError("an array is longer than its block")
             if skipped_by and (match := _repeated(skipped_by, count).match(data, at)):
@@ -229,19 +230,9 @@ def _fixed(size: int) -> Read:
     return lambda data, at: (struct.unpack_from(f"{size}s", data, at)[0], at + size)
 
 
-def _long(data: bytes, at: int) -> tuple[int, int]:
-    """Read an integer, which is stored in zigzag form with seven bits to a byte."""
-    value = shift = 0
-    while (byte := data[at]) > 127:
-        value |= (byte - 128) << shift
-        at, shift = at + 1, shift + 7
-    value |= byte << shift
-    return (value >> 1) ^ -(value & 1), at + 1
-
-
 def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
     """Read bytes that come after their length."""
-    size, at = _long(data, at)
+    size, at = read_signed(data, at)
     if not 0 <= size <= len(data) - at:
         raise ValueError("a value is longer than its block")
     return data[at : at + size], at + size
@@ -250,8 +241,8 @@ def _bytes(data: bytes, at: int) -> tuple[bytes, int]:
 _PLAIN: dict[str, Read] = {
     "null": lambda _, at: (None, at),
     "boolean": lambda data, at: (bool(data[at]), at + 1),
-    "int": _long,
-    "long": _long,
+    "int": read_signed,
+    "long": read_signed,
     "float": lambda data, at: (struct.unpack_from("<f", data, at)[0], at + 4),
     "double": lambda data, at: (struct.unpack_from("<d", data, at)[0], at + 8),
     "bytes": _bytes,

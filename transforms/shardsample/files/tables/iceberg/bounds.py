@@ -40,7 +40,7 @@ class LogJudge:
         self._routes = columns_in(where, snapshot)
 
     def manifests(self, listed: Sequence[Manifest]) -> tuple[Mask, Mask]:
-        """LogJudge manifests by the ranges of their partition values."""
+        """Judge manifests by the ranges of their partition values."""
         may, must = np.ones(len(listed), bool), np.zeros(len(listed), bool)
         for spec in {manifest.spec for manifest in listed}:
             index = [i for i, each in enumerate(listed) if each.spec == spec and each.partitions]
@@ -53,11 +53,11 @@ class LogJudge:
         return may, must
 
     def partitions(self, spec: int, records: Sequence[ById]) -> tuple[Mask, Mask]:
-        """LogJudge files by their partition values."""
+        """Judge files by their partition values."""
         return self._where.verdicts(self._of_partitions(spec, records), len(records))
 
     def statistics(self, spec: int, records: Sequence[ById]) -> tuple[Mask, Mask]:
-        """LogJudge files by their statistics too. The records have the fields in `STATISTICS`."""
+        """Judge files by their statistics too. The records have the fields in `STATISTICS`."""
         bounds = self._of_partitions(spec, records)
         files = [{**record, **{m: dict(record.get(m) or ()) for m in _MAPS}} for record in records]
         for name, route in self._routes.items():
@@ -113,10 +113,8 @@ def _undone(
     """Bound a column, given the bounds of a transform of it. Only a null becomes a null."""
     rows = [1] * len(nulls)
     if transform in _PERIODS:
-        period, tick = (
-            f"M8[{_PERIODS[transform]}]",
-            f"M8[{kind.unit if pa.types.is_timestamp(kind) else 'D'}]",
-        )
+        unit = kind.unit if pa.types.is_timestamp(kind) else "D"
+        period, tick = f"M8[{_PERIODS[transform]}]", f"M8[{unit}]"
 
         def starts(numbers: Counts, shift: Ints | int) -> list[int | None]:
             moments = (np.array([n or 0 for n in numbers], np.int64) + shift).astype(period)
