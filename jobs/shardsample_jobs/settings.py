@@ -82,12 +82,21 @@ class Settings:
 
     def for_summary(self) -> dict[str, Any]:
         """Give the options that a summary lists and the request does not have."""
-        keys = ("engine", "output", "output_format", "state", "summary", "workers", "spark_format")
         source: dict[str, Any] = {"input": [*self.inputs] or None, "table": self.table}
         if self.request.reading.catalog:
             source = {"table": self.inputs[0]}
-        more = {"estimate": [*self.estimate] or None, "require_k": self.require_k or None}
-        return {key: getattr(self, key) for key in keys} | source | more
+        return {
+            "engine": self.engine,
+            "output": self.output,
+            "output_format": self.output_format,
+            "state": self.state,
+            "summary": self.summary,
+            "workers": self.workers,
+            "spark_format": self.spark_format,
+            **source,
+            "estimate": [*self.estimate] or None,
+            "require_k": self.require_k or None,
+        }
 
 
 def build(values: Mapping[str, Any], beam_options: tuple[str, ...] = ()) -> Settings:

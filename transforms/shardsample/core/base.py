@@ -176,6 +176,11 @@ def is_indexed(items: object) -> TypeGuard[Sequence[Any]]:
             f"iterating over a {type(items).__name__} gives its columns; pass its rows instead, "
             "or use sample_frame"
         )
+    return is_array(items)
+
+
+def is_array(items: object) -> bool:
+    """Tell whether this is a NumPy array, without importing NumPy."""
     return hasattr(type(items), "__array_finalize__")
 
 

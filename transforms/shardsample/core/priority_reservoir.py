@@ -8,7 +8,7 @@ from operator import itemgetter
 from typing import Any, Generic, Self, TypeVar
 
 from shardsample.core import priorities
-from shardsample.core.base import BaseReservoir, is_indexed, items_at
+from shardsample.core.base import BaseReservoir, is_array, is_indexed, items_at
 from shardsample.core.checks import check_count
 from shardsample.core.draws import UNSEEDED, derive
 
@@ -208,7 +208,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
 
 def _chunks(column: Iterable[Any], size: int) -> Iterator[Any]:
     """Divide a column into runs of this size, without copying an array."""
-    if isinstance(column, list | tuple | range) or hasattr(type(column), "__array_finalize__"):
+    if isinstance(column, list | tuple | range) or is_array(column):
         sliceable: Any = column
         return (sliceable[start : start + size] for start in range(0, len(sliceable), size))
     values = iter(column)
