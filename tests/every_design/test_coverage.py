@@ -111,7 +111,8 @@ class Sampler:
         rung = np.searchsorted(self.edges, self.random.uniform(low, high, size + 100)) - 1
         times = np.cumsum(self.random.exponential(1 / (high - low), len(rung)))
         firsts = np.sort(np.unique(rung, return_index=True)[1])
-        if cost := self.options.measure.is_cost:
+        if self.options.measure.is_cost:
+            cost = self.options.measure.named
             size = np.searchsorted(
                 np.cumsum(self.columns[cost][rung[firsts]]), self.options.size.given, "right"
             )

@@ -90,7 +90,7 @@ def test_a_store_that_the_executors_do_not_share_is_refused(results):
 @pytest.mark.parametrize(
     ("case", "message"),
     [
-        ("table to a folder", "own/folder: the executors wrote to disks of their own"),
+        ("table to a folder", "own/folder/: the executors wrote to disks of their own"),
         ("table to a file", "own/table.csv: the executors wrote to disks of their own"),
         ("from files", "do not share the driver's disk"),
         ("from Spark's reader", "do not share the driver's disk"),

@@ -129,14 +129,15 @@ def azure_options(url: str) -> dict[str, str]:
 @contextmanager
 def open_source(source: Source) -> Iterator[BinaryIO]:
     """Open for reading, and make sure that what is read is the file that was listed."""
-    try:
-        with failing_to("read", source.name), _open(source) as file:
-            yield file
-    except Exception as error:
-        # A file that changed explains any other error, so it is the one to report.
-        if _has_changed(source):
-            raise changed(source) from error
-        raise
+    with failing_to("read", source.name):
+        try:
+            with _open(source) as file:
+                yield file
+        except Exception as error:
+            # A file that changed explains any other error, so it is the one to report.
+            if _has_changed(source):
+                raise changed(source) from error
+            raise
     # A store tells the version with each reply, so it need not be asked again.
     if not paths.is_remote(source.path) and _has_changed(source):
         raise changed(source)
