@@ -244,6 +244,7 @@ def test_a_template_parameter_reaches_the_job(here, parameter):
     base = [] if A_SPLIT[0] in others else REMOTE[1:] if others is IN_A_CATALOG else REMOTE
     words = [*base, *DATAFLOW, *others]
     without = arguments.parse(words, "beam")
+    assert arguments.parse(words, "beam") == without
     for value in values:
         assert all(re.fullmatch(pattern, value) for pattern in parameter.get("regexes", []))
         given = write("job.toml", "") if name == "config" else value  # The launcher reads it.

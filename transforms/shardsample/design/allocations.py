@@ -58,6 +58,12 @@ class Size:
     by_key: Mapping[Any, int] | None = None  # The sizes, if they are listed under the user's keys.
     listed: Mapping[str, int] | None = None  # The same under the groups' names.
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.given!r})"
+
     def capacity(self, group: str = "") -> int:
         """Give the most records that a group can need, and so the k of its reservoir.
 
