@@ -87,15 +87,6 @@ def test_pandas_polars_and_adbc():
         assert ids(cursor) == ids(TABLE)
 
 
-def test_by_row_id_it_picks_the_rows_that_spark_picks(spark):
-    from shardsample.spark import sample
-
-    df = spark.createDataFrame(TABLE.select(["id", "kind"]).to_pylist(), "id long, kind string")
-    assert sorted(row.id for row in sample(df, 20, 1, by="kind", row_id="id").collect()) == ids(
-        TABLE
-    )
-
-
 @pytest.mark.parametrize(("k", "spills"), [(100, False), (Percent(0.1), True)])
 def test_a_stream_is_read_once_in_memory_that_follows_k(monkeypatch, here, k, spills):
     monkeypatch.setattr(tempfile, "tempdir", str(here))

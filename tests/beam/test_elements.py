@@ -82,6 +82,7 @@ def ids(outputs):
     return sorted(order.id for order in outputs)
 
 
+@pytest.mark.deployment
 def test_a_split_by_ids_is_that_of_a_full_sort():
     few = {"test": Percent(10), "valid": 15}
     cases = {
@@ -99,6 +100,7 @@ def test_a_split_by_ids_is_that_of_a_full_sort():
     assert ids(out["rows", "test"]) == sorted(reference_sample(400))
 
 
+@pytest.mark.deployment
 def test_a_sample_by_ids_is_that_of_a_reservoir():
     listed = {"s1": 5, None: 9}
     rows, shops = {"row_id": "id"}, {"row_id": "id", "by": "shop"}
@@ -177,6 +179,7 @@ def shuffled_elements(p):
     }
 
 
+@pytest.mark.deployment
 def test_little_is_shuffled_and_less_comes_together():
     n = 12_000
     samples = {

@@ -15,6 +15,7 @@ from shardsample.beam import SampleFiles
 from tests.command import ids_in, job, numbered, write
 
 
+@pytest.mark.deployment
 def test_records_of_each_format_in_worker_processes(here):
     write("logs/a.log", "".join(f"line {i}\r\n" for i in range(500)))
     write("a.csv", 'id;note\n1;"é\nb"\n'.encode("cp1252"))

@@ -155,6 +155,7 @@ def test_a_bundle_hands_on_large_records_early_and_loses_none(monkeypatch):
 
 
 @pytest.mark.newest  # Beam 2.60 cannot pickle a function that uses such an enum.
+@pytest.mark.deployment
 def test_keys_whose_classes_are_in_the_users_script():
     script = Path(__file__).with_name("script_with_keys.py")
     subprocess.run([sys.executable, script], check=True)

@@ -24,6 +24,7 @@ from tests.uniformity import (
     weighted_chances,
 )
 
+pytestmark = pytest.mark.deployment
 TRIALS = 800
 SHARDS = ["a", "bcd"]
 WEIGHTS = {"a": 4, "b": 1, "c": 2, "d": 3}

@@ -217,6 +217,7 @@ def test_an_endless_record_is_refused_under_a_memory_cap(start, message):
     assert message in one_line(capped(endless, start))
 
 
+@pytest.mark.deployment
 def test_endless_groups_are_refused_under_a_memory_cap():
     endless = 'seq 999999999 | "$0" - -k 1 --no-header --by 1'
     result = capped(endless)

@@ -107,7 +107,7 @@ def test_damaged_csv_is_read_as_its_layout_says_at_any_split_size(monkeypatch):
             continue
         [split] = splits.divide(storage.find([name]), len(data))
         with storage.open_content(split.source) as content:
-            text = TextFile(content, split, found.request.query)
+            text = TextFile(content, split, found.plan.request.query)
         top, rest = data[: text.first].removeprefix(layout.mark), data[text.first :]
         blank = b",;|\t \r\n"
         only_header = top.translate(None, blank) == layout.header.translate(None, blank)

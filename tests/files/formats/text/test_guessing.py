@@ -128,6 +128,7 @@ def test_comments_are_skipped_and_a_header_is_not(case):
     assert (f"skipped {comments.count(chr(10))} rows" in result.err) == bool(comments)
 
 
+@pytest.mark.deployment
 def test_the_guess_is_made_once_on_every_engine(engine):
     write("in/a.csv", "Sales\nid,text\n1,x\n2,x\n")
     write("in/b.csv", SPARK)
