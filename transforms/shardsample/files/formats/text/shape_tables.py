@@ -79,7 +79,7 @@ def _from_text(column: pa.Array, may_mark_thousands: bool) -> pa.Array:
     """Read a column as numbers, dates, booleans or times, if every cell is one or is missing."""
     encoded = pc.dictionary_encode(column)
     encoded = encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
-    texts = encoded.dictionary.filter(~cells.are_missing(encoded.dictionary))
+    texts = encoded.dictionary.filter(pa.array(~cells.are_missing(encoded.dictionary)))
     if not len(texts):
         return column
     # Each of these gives None, or an array that is not empty.
