@@ -104,7 +104,7 @@ def _numbers(bare: pa.Array, may_mark_thousands: bool) -> pa.Array | None:
     points = bare.filter(pc.match_substring(bare, "."))
     if may_mark_thousands and points and cells.fits(points, spelling.UNCLEAR_NUMBER).all():
         return None
-    integers = cells.try_cast(bare.filter(cells.fits(bare, "-?[0-9]+")), pa.int64())
+    integers = cells.try_cast(bare.filter(pa.array(cells.fits(bare, "-?[0-9]+"))), pa.int64())
     if integers is None or len(integers) == len(bare):
         return integers
     floats = [_float_or_text(text) for text in bare.to_pylist()]
