@@ -155,19 +155,21 @@ def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
 
 @pytest.mark.parametrize("escape", [None, "\\"])
 @pytest.mark.parametrize("ending", ["\n", "\r\n"])
-def test_the_columns_of_a_block_equal_those_of_the_csv_module(escape, ending):
+def test_the_columns_of_a_block_equal_those_of_the_csv_module(escape, ending, monkeypatch):
     rng = random.Random(1)
     cells = ["", '""', "é", " x ", "long " * 30, '"a,b"', '"\r\n"', '"a\nb,"'] * 9
     cells += ['"\\""', '"\\\\"', '"a"b'] if escape else ['""""', '"a""b"""', '"a"b', '"a" ']
     rows = (["id", *rng.choices(cells, k=rng.choice([0, 2, 2, 2, 4]))] for _ in range(2000))
     data = "".join(",".join(row) + ending for row in rows)
     layout = TextLayout(0, "", "csv", delimiter=",", escape=escape)
-    found = []
+    found, parsed, parse = [], [], scan_columns.csv_columns
+    monkeypatch.setattr(scan_columns, "csv_columns", lambda *a: parsed.append(a[1]) or parse(*a))
     for block in scan_records.Scanner(io.BytesIO(data.encode()), layout.dialect, None, False, 500):
-        columns = scan_columns.csv_columns(block.packed(), len(block), layout, [2, 0, 1])
+        columns = scan_columns.block_columns(block, layout, [2, 0, 1])
         found += zip(*(column.to_pylist() for column in columns), strict=True)
     expected = csv.reader(io.StringIO(data, newline=""), escapechar=escape)
     assert found == [tuple([*row, "", ""][i] or None for i in (2, 0, 1)) for row in expected]
+    assert 0 < sum(parsed) < 1400  # The other records' cells were cut out.
 
 
 @pytest.mark.parametrize("density", [0.002, 0.1, 0.9, 1])

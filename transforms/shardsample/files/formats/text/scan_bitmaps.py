@@ -5,6 +5,7 @@ counted without being listed, and cells are found with no Python code run for ea
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,14 +33,21 @@ _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder=
 _PLACES = np.argsort(1 - _BITS, axis=1, kind="stable").ravel()  # At 8 * byte + n: its nth set bit.
 
 
+class Marks(NamedTuple):
+    """These bitmaps show the shape of a regular block."""
+
+    ends: Bitmap  # The last byte of each record.
+    line_ends: Bitmap  # That of each line. In a block with no quote, it is `ends` itself.
+    delimiters: Bitmap  # Those that are not quoted.
+
+
 def record_ends(
     buffer: bytearray, masked: bytes | bytearray, filled: int, dialect: Dialect
-) -> tuple[Bitmap, Bitmap] | None:
-    """Mark the last byte of each record, and of each line, in the first `filled` bytes.
+) -> Marks | None:
+    """Mark where records, lines and cells end in the first `filled` bytes, which begin a record.
 
-    Those bytes begin a record. If they hold no quote, the two bitmaps are one object. The answer is
-    None for a block that is not regular: one with a stray quote, a bare CR or a line that may be
-    blank.
+    The answer is None for a block that is not regular: one with a stray quote, a bare CR or a line
+    that may be blank.
     """
     data = array_of(masked)[:filled]
     ends = line_ends = breaks = bitmap(data, LF)
@@ -48,7 +56,8 @@ def record_ends(
         if (_following(returns, 0) & ~line_ends).any():
             return None
         breaks = line_ends | returns
-    separators = breaks | bitmap(data, ord(dialect.delimiter)) if dialect.delimiter else breaks
+    delimiters = bitmap(data, ord(dialect.delimiter)) if dialect.delimiter else np.zeros_like(ends)
+    separators = breaks | delimiters
     if dialect.quotes and masked.find(b'"', 0, filled) >= 0:
         marks = bitmap(data, QUOTE)
         quoted, beside = _parity(marks), separators | marks
@@ -59,22 +68,23 @@ def record_ends(
             closers, escaped = marks & ~quoted, _following(bitmap(data, BACKSLASH), 0)
             if (_following(closers, 0) & ~beside | _following(closers & escaped, 0) & breaks).any():
                 return None
-        ends = line_ends & ~quoted
+        ends, delimiters = line_ends & ~quoted, delimiters & ~quoted
     if dialect.blank:
         blanks = separators | bitmap(data, SPACE, np.less_equal)
         if (_following(ends, 1) & blanks).any():
             return None
-    return ends, line_ends
+    return Marks(ends, line_ends, delimiters)
 
 
 class CellSpans:
     """This finds where the cells of delimited records lie, as they were typed.
 
     Every record must have its line end. `starts` is where the records begin, `stops` is where their
-    line ends do, and `widths` is how many cells each has.
+    line ends do, and `widths` is how many cells each has. Give `delimiters` if a scan has marked
+    them already.
     """
 
-    def __init__(self, records: Packed, dialect: Dialect) -> None:
+    def __init__(self, records: Packed, dialect: Dialect, delimiters: Bitmap | None = None) -> None:
         masked = records.data
         if dialect.escape or dialect.spaced:
             shown = dialect.masked(masked.tobytes())
@@ -84,7 +94,8 @@ class CellSpans:
         self.starts, ends = records.edges[:-1], records.edges[1:]
         last, before = masked[ends - 1], masked[np.maximum(ends - 2, self.starts)]
         self.stops: Ints = ends - 1 - ((last == LF) & (before == CR))
-        delimiters = _delimiters(masked, dialect)
+        if delimiters is None:
+            delimiters = _delimiters(masked, dialect)
         if dialect.spaced:  # The mask shows some spaces as delimiters.
             delimiters &= bitmap(records.data, ord(dialect.delimiter))
         self._delimiters = Ranks(delimiters)

@@ -2,7 +2,9 @@
 
 Each format has a quick parser, and the standard library behind it, which gives the same values for
 the records that the quick one refuses. Arrow parses CSV, but not ragged rows. msgspec builds only
-the named fields of JSON, but not from a line with a NaN.
+the named fields of JSON, but not from a line with a NaN. A few columns of a regular block of
+CSV need no parser: they are cut out where the scan found their delimiters, which makes a sample by
+group a third faster.
 """
 
 import codecs
@@ -22,9 +24,13 @@ from shardsample.files.columns.spelling import label
 from shardsample.files.errors import RecordError
 from shardsample.files.formats.query import Query
 from shardsample.files.formats.text import decoding
-from shardsample.files.formats.text.scan_records import Block
+from shardsample.files.formats.text.dialects import QUOTE, array_of
+from shardsample.files.formats.text.packed import Packed, spans
+from shardsample.files.formats.text.scan_bitmaps import CellSpans
+from shardsample.files.formats.text.scan_records import Block, CountedBlock
 from shardsample.files.formats.text.schema import TextSchema
 
+_FEW_COLUMNS = 3  # To cut out more takes longer than to parse the whole block.
 # This is the Arrow type for each mixture of Python's types that one can hold.
 _SCALARS: dict[frozenset[type], pa.DataType] = {
     frozenset(): pa.string(),
@@ -52,8 +58,42 @@ class CsvColumns:
     def parse(self, block: Block) -> dict[str, pa.Array]:
         """Give the named columns that the file stores, for the records of this block."""
         positions = self.fields.positions
-        found = csv_columns(block.packed(), len(block), self._schema, [*positions.values()])
+        found = block_columns(block, self._schema, [*positions.values()])
         return dict(zip(positions, found, strict=True))
+
+
+def block_columns(block: Block, schema: TextSchema, wanted: Sequence[int]) -> list[pa.Array]:
+    """Give what `csv_columns` gives for a block's records, by the quickest way that they allow."""
+    dialect = schema.dialect
+    is_plain = not (dialect.spaced or dialect.free_escape)
+    if isinstance(block, CountedBlock) and is_plain and len(wanted) <= _FEW_COLUMNS:
+        records = Packed(array_of(block.data), block.edges)
+        cells = CellSpans(records, dialect, block.delimiters)
+        found = [_cut_out(records, cells, position, schema) for position in wanted]
+        if all(column is not None for column in found):
+            return found
+    return csv_columns(block.packed(), len(block), schema, wanted)
+
+
+def _cut_out(
+    records: Packed, cells: CellSpans, position: int, schema: TextSchema
+) -> pa.Array | None:
+    """Copy one column's cells. Give None if one has an escape, or text after its last quote."""
+    starts, ends = cells.start(position), cells.end(position)
+    is_quoted = records.data[starts] == QUOTE
+    if has_quotes := schema.quotes and is_quoted.any():
+        if (is_quoted & (records.data[ends - 1] != QUOTE)).any():
+            return None
+        starts, ends = starts + is_quoted, ends - is_quoted
+    values = Packed.of_array(spans(records.data, starts, ends))
+    if schema.escape and (values.data == ord(schema.escape)).any():
+        return None
+    is_filled = np.packbits(starts < ends, bitorder="little")
+    buffers = map(pa.py_buffer, (is_filled, values.edges.astype(np.int32), values.data))
+    column = pa.Array.from_buffers(pa.binary(), len(values), list(buffers))
+    if has_quotes and (values.data == QUOTE).any():
+        column = pc.replace_substring(column, '""', '"')
+    return _decoded(pa.chunked_array([column]), schema.held_encoding)
 
 
 def csv_columns(

@@ -23,7 +23,7 @@ from shardsample.files.formats.text.dialects import (
     count_lines,
 )
 from shardsample.files.formats.text.packed import Packed, spans
-from shardsample.files.formats.text.scan_bitmaps import Bitmap, Ranks, count_bits
+from shardsample.files.formats.text.scan_bitmaps import Marks, Ranks, count_bits
 
 BLOCK_SIZE = 2 << 20
 _REST = 8  # After an irregular block, so many are not tried on the fast path.
@@ -74,26 +74,25 @@ class Block(ABC):
 class CountedBlock(Block):
     """A regular block knows its records by a bitmap of their last bytes. It has `lines` lines."""
 
-    def __init__(
-        self, buffer: bytearray, filled: int, line: int, ends: Bitmap, line_ends: Bitmap
-    ) -> None:
-        self._ends, self.line = Ranks(ends), line
+    def __init__(self, buffer: bytearray, filled: int, line: int, marks: Marks) -> None:
+        self._ends, self.delimiters, self.line = Ranks(marks.ends), marks.delimiters, line
         self.data, self.lines = memoryview(buffer)[: self._ends.bit_length()], len(self)
-        if line_ends is not ends:
+        if marks.line_ends is not marks.ends:
             unfinished = buffer.count(b"\n", len(self.data), filled)
-            self.lines = int(count_bits(line_ends).sum()) - unfinished
+            self.lines = int(count_bits(marks.line_ends).sum()) - unfinished
 
     def __len__(self) -> int:
         return len(self._ends)
 
     def bounds(self, index: Ints) -> tuple[Ints, Ints]:
         if len(index) > len(self) // 16:
-            return self._edges[index], self._edges[index + 1]
+            return self.edges[index], self.edges[index + 1]
         edges = self._ends.places(np.concatenate([np.maximum(index - 1, 0), index])) + 1
         return np.where(index, edges[: len(index)], 0), edges[len(index) :]
 
     @cached_property
-    def _edges(self) -> Ints:
+    def edges(self) -> Ints:
+        """List where every record starts, and then where the last one ends."""
         return np.append(0, self._ends.places(np.arange(len(self))) + 1)
 
 
@@ -196,7 +195,7 @@ class Scanner:
         if self._rest >= 0 or (left is not None and filled > left):
             return None
         found = scan_bitmaps.record_ends(buffer, masked, filled, self._dialect)
-        block = CountedBlock(buffer, filled, line, *found) if found else None
+        block = CountedBlock(buffer, filled, line, found) if found else None
         self._rest = 0 if block else _REST
         return block
 
