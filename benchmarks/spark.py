@@ -51,6 +51,19 @@ def _on_table(query, memory: str = "4g", folder=data.PARQUET):
     return lambda: size(query(table, F))
 
 
+def _to_the_driver(work):
+    spark = _session("4g")
+    table = spark.read.parquet(str(data.PARQUET))
+    work(spark.read.parquet(str(data.EIGHTH)))
+    return lambda: work(table)
+
+
+def _collected(table) -> int:
+    from shardsample.spark import sample
+
+    return len(sample(table, 1000).collect())
+
+
 def _ours(table, F, k: int, **options):
     from shardsample.spark import sample
 
@@ -129,6 +142,11 @@ CONTESTS = [
         _entry("sample", 1000, _ours, k=1000),
         [_entry("orderBy(rand()).limit(k)", 1000, _sorted, k=1000)],
         [_entry("a filtered scan", 1000, _scan)],
+    ),
+    Contest(
+        "aggregate, a DataFrame of 30M rows",
+        Entry("aggregate", 1000, partial(_to_the_driver, _aggregate)),
+        [Entry("sample(df, k).collect()", 1000, partial(_to_the_driver, _collected))],
     ),
     Contest(
         "DataFrame, k = 1,000,000",

@@ -71,6 +71,25 @@ def test_examples(page, here, request, monkeypatch, capsys):
                 assert capsys.readouterr().out == shown
 
 
+def test_the_readmes_swaps(spark):
+    """They leave out their input, so they are `py` blocks, which `test_examples` does not run."""
+    import apache_beam as beam
+
+    from tests.beam.pipelines import run
+
+    def value(code, events):
+        *steps, last = code.strip().splitlines()
+        exec("\n".join(steps), names := {"beam": beam, "events": events})
+        return eval(last, names)
+
+    on_beam, on_spark = blocks(ROOT / "README.md", "py")
+    [sample] = run(lambda p: {"out": value(on_beam, p | beam.Create(range(1500)))})["out"]
+    assert len(set(sample)) == 1000
+    for events in (spark.range(1500), spark.sparkContext.range(1500)):
+        sample, seen = value(on_spark, events)
+        assert (len(set(sample)), seen) == (1000, 1500)
+
+
 def test_the_true_values_that_the_guides_give():
     import pandas as pd
 
@@ -81,7 +100,7 @@ def test_the_true_values_that_the_guides_give():
 
 @pytest.mark.deployment
 def test_the_daily_guides_spark_submit(here, monkeypatch):
-    [command] = blocks(ROOT / "docs/guides/daily.md", "sh")
+    command = blocks(ROOT / "docs/guides/daily.md", "sh")[-1]  # The others have tests in jobs/.
     (here / "jobs").symlink_to(ROOT / "jobs")
     write("events/a.json", "".join(json.dumps({"event_id": f"e{n}"}) + "\n" for n in range(1500)))
     write("conf/spark-defaults.conf", "spark.ui.enabled false\nspark.sql.shuffle.partitions 2\n")

@@ -42,6 +42,7 @@ Reservoir(k, *, seed=None, shard=0)
     shrink(k)
     to_bytes(codec=None)
 choice(items, seed=None)
+from_bytes(data, codec=None)
 sample(items, k, seed=None)
 sample_files(inputs, k, *, seed=None, by=None, weight=None, row_id=None, replace=False, unit=None,
         workers=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
@@ -58,6 +59,7 @@ split_files(inputs, sizes, output, *, rest='rest', seed=None, by=None, row_id=No
         skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, date_format=None)
 split_frame(data, sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None, where=None,
         columns=None, add=None, rounding='largest', stable=False, date_format=None)
+beam.MergeReservoirsFn()
 beam.ReservoirCombineFn(k, *, seed=None, weight=None, row_id=None, replace=False,
         as_reservoir=False)
 beam.SampleElements(k, seed=None, *, by=None, weight=None, row_id=None, unit=None,
@@ -66,17 +68,20 @@ beam.SampleFiles(pattern, k, seed=None, *, format=None, delimiter=None, encoding
         skip_rows=None, quotes=True, split_size=134217728, escape=None, snapshot=None, catalog=None,
         by=None, weight=None, row_id=None, as_dicts=False, replace=False, unit=None, where=None,
         columns=None, add=None, cost=None, rounding='largest', stable=False, date_format=None)
-beam.SampleGlobally(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False)
+beam.SampleGlobally(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False,
+        shard=None)
     with_defaults(has_defaults=True)
     with_fanout(fanout)
     without_defaults()
 beam.SamplePerKey(k, *, seed=None, weight=None, row_id=None, replace=False, as_reservoir=False,
-        rounding='largest')
+        rounding='largest', shard=None)
     with_hot_key_fanout(fanout)
 beam.SplitElements(sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None,
         rounding='largest', stable=False)
-spark.aggregate(rdd, k, seed=None, weight=None, row_id=None)
-spark.aggregate_by_key(pairs, k, seed=None, weight=None, row_id=None, *, rounding='largest')
+spark.aggregate(rdd, k, seed=None, weight=None, row_id=None, *, shard=None)
+spark.aggregate_by_key(pairs, k, seed=None, weight=None, row_id=None, *, rounding='largest',
+        shard=None)
+spark.collect_sample(col, k, *, seed, row_id, weight=None)
 spark.sample(df, k, seed=None, by=None, weight=None, row_id=None, replace=False, *, unit=None,
         store=None, rounding='largest', stable=False, cost=None, add=None)
 spark.split(df, sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None, store=None,

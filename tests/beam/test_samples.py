@@ -139,7 +139,7 @@ def test_a_field_that_is_not_there_is_refused_while_building():
     with pytest.raises(ValueError, match="weight: no field 'cost' among id, price"):
         orders(p) | SampleGlobally(1, weight="cost")
     with pytest.raises(TypeError, match=r"row_id='id' names a field, but .* no schema"):
-        p | "dicts" >> beam.Create([{"id": 1}]) | SampleGlobally(2, row_id="id")
+        p | "lines" >> beam.Create(["a line"]) | SampleGlobally(2, row_id="id")
 
 
 def test_a_bad_fanout_is_refused():

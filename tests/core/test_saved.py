@@ -15,8 +15,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from shardsample import PriorityReservoir, Reservoir
+from shardsample import PriorityReservoir, Reservoir, from_bytes
 from shardsample.core import saved
+from shardsample.design.keys import group_name
 from tests.command import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
@@ -110,7 +111,7 @@ def test_other_data_is_named():
     ],
 )
 def test_a_right_checksum_does_not_excuse_wrong_contents(change):
-    with saved.unpack("Reservoir", Reservoir(1).add(1).to_bytes()) as (body, _):
+    with saved.unpack(["Reservoir"], Reservoir(1).add(1).to_bytes()) as (body, _):
         data = saved.pack("Reservoir", {**body, **change})
     with pytest.raises(ValueError, match="damaged"):
         Reservoir.from_bytes(data)
@@ -127,3 +128,20 @@ def test_version_1_opens_and_goes_on(kind, name, k, seen):
     assert spelt(loaded.sample()) == spelt({"empty": [], "partial": VALUES, "full": full}[name])
     loaded.extend(range(200)).merge(kind(k).extend(range(50)))
     assert (loaded.seen, len(loaded.sample())) == (seen + 250, k)
+
+
+def test_either_kind_loads_without_being_named():
+    for path in FIXTURES.glob("*Reservoir-*.bin"):
+        loaded = from_bytes(data := path.read_bytes())
+        assert (type(loaded).__name__, loaded.to_bytes()) == (path.name.split("-")[0], data)
+    with pytest.raises(ValueError, match="holds a JobState, not a Reservoir or PriorityReservoir"):
+        from_bytes((FIXTURES / "job-csv.state").read_bytes())
+
+
+@pytest.mark.parametrize("scope", ["", group_name("a")])
+def test_a_saved_reservoir_still_knows_the_shards_that_it_counted(scope):
+    """The file has three nights of 5 records, of a whole run and of the key "a"."""
+    kept = from_bytes((FIXTURES / "Reservoir-nights.bin").read_bytes())
+    assert kept.merge(Reservoir(3).add(0)._claim_run(20261222, scope)).seen == 31
+    with pytest.raises(ValueError, match="hold shard 20261224"):
+        kept.merge(Reservoir(3).add(0)._claim_run(20261224, scope))

@@ -18,6 +18,7 @@ from shardsample.core.one_pass import choice, sample, select
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir
 from shardsample.design.intervals import Estimate
+from shardsample.design.reservoirs import from_bytes
 from shardsample.design.sizes import Balanced, Folds, Percent, Proportional
 from shardsample.from_files import sample_files, sample_frame, split_files, split_frame
 
@@ -31,6 +32,7 @@ __all__ = [
     "Proportional",
     "Reservoir",
     "choice",
+    "from_bytes",
     "sample",
     "sample_files",
     "sample_frame",

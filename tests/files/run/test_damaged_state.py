@@ -37,7 +37,7 @@ def damage(kind, trials):
     add_day(2, kind)
     with open("state", "rb") as file:
         whole = file.read()
-    with saved.unpack("JobState", whole) as (body, views):
+    with saved.unpack(["JobState"], whole) as (body, views):
         blobs = list(map(bytes, views))
         del body["blobs"]
     refused = 0

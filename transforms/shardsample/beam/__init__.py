@@ -21,12 +21,13 @@ from importlib.util import find_spec
 if find_spec("apache_beam") is None:
     raise ImportError("shardsample.beam needs Apache Beam: install the extra shardsample[beam]")
 
-from shardsample.beam.combine import ReservoirCombineFn
+from shardsample.beam.combine import MergeReservoirsFn, ReservoirCombineFn
 from shardsample.beam.elements import SampleElements, SplitElements
 from shardsample.beam.files import SampleFiles
 from shardsample.beam.samples import SampleGlobally, SamplePerKey
 
 __all__ = [
+    "MergeReservoirsFn",
     "ReservoirCombineFn",
     "SampleElements",
     "SampleFiles",

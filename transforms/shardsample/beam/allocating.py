@@ -60,7 +60,7 @@ def allocate(census: beam.PCollection, call: Call) -> AsDict:
     once = census | "CountGroups" >> count.with_defaults(windows == GlobalWindows())
     # Row ids and units must give the rows that they give on any engine, which knows no windows.
     coder = windows.get_window_coder() if call.seed_alone else None
-    step = beam.FlatMap(_allocate, AsIter(census), call.design, coder)
+    step = beam.FlatMap(_allocate, AsIter(census), call.design.of_shard(call.shard), coder)
     return AsDict(once | "Allocate" >> step.with_output_types(NAMED))
 
 

@@ -1,11 +1,13 @@
 """What a caller asked for is checked here against the input, while the pipeline is built.
 
-Fields must be in the elements' schema, and the windows and their trigger must allow the design.
+Fields must be in the elements' schema, if they have one, and the windows and their trigger must
+allow the design.
 """
 
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from operator import attrgetter
 from typing import Any, TypeAlias
 
@@ -16,6 +18,7 @@ from apache_beam.transforms.window import (
     BoundedWindow,
     FixedWindows,
     GlobalWindows,
+    IntervalWindow,
     SlidingWindows,
     WindowFn,
 )
@@ -29,14 +32,16 @@ Getter: TypeAlias = Callable[[Any], Any]
 Field: TypeAlias = Getter | str | Sequence[str] | None
 NAMED = typehints.KV[str, Any]  # This is the hint for a value under the name of its group.
 _NUMBERS = ("weight", "cost")  # The options that take one field only.
+_WITHOUT_FIELDS = (int, float, bool, str, bytes)
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A call is a design, and the form in which its sample comes out."""
+    """A call is a design, the form in which its sample comes out, and any shard of its run."""
 
     design: Design
     as_reservoir: bool = False
+    shard: int | None = None
 
     def __post_init__(self) -> None:
         self.design_for(None)  # This checks the fields, as far as it can without their schema.
@@ -52,16 +57,27 @@ class Call:
         return self.design.seed is not None and not self.design.draws.by_id
 
     def design_for(self, record_type: object) -> Design:
-        """Give the design with functions in place of field names."""
-        draws, measure = self.design.draws, self.design.measure
+        """Give the design of this shard, with functions in place of field names."""
+        design, draws, measure = (
+            self.design.of_shard(self.shard),
+            self.design.draws,
+            self.design.measure,
+        )
         amount = getter(measure.option, measure.named, record_type)
-        return self.design.with_named(getter(draws.option, draws.named, record_type), amount)
+        return design.with_named(getter(draws.option, draws.named, record_type), amount)
 
-    def output(self, reservoir: AnyReservoir) -> AnyReservoir | list[Any]:
-        """Give the sample as a list, or the reservoir itself if that was asked for."""
+    def output(
+        self, reservoir: AnyReservoir, group: str = "", window: BoundedWindow | None = None
+    ) -> AnyReservoir | list[Any]:
+        """Give the sample of a group in a window as a list, or its reservoir if that was asked."""
         if self.as_reservoir:
             # A copy, because Beam goes on adding to an accumulator after it has been read.
-            return reservoir.shrink(reservoir.k)
+            span = (
+                f" {window.start.micros} {window.end.micros}"
+                if isinstance(window, IntervalWindow)
+                else ""
+            )
+            return reservoir.shrink(reservoir.k)._claim_run(self.shard, group + span)
         return reservoir.sample(self.design.replace)
 
     def output_type(self, record_type: object) -> object:
@@ -85,6 +101,7 @@ class Labelled:
         shown = {
             "k": f"{len(k)} sizes" if isinstance(k, Mapping) else size,
             "seed": design.seed,
+            "shard": self._call.shard,
             "replace": design.replace or None,
             "as_reservoir": self._call.as_reservoir or None,
             "rounding": None if design.rounding == "largest" else design.rounding,
@@ -125,23 +142,51 @@ class Sampler(Labelled, beam.PTransform):
 
 
 def getter(option: str, field: object, record_type: object) -> Getter | None:
-    """Give a field as a function. Names are checked against `record_type`, unless that is None."""
+    """Give a field as a function. Names are checked now if `record_type` has a schema."""
     if field is None or callable(field):
         return field
     names = list(field) if isinstance(field, list | tuple) and option not in _NUMBERS else [field]
     if not names or not all(isinstance(name, str) for name in names):
         raise TypeError(f"{option} must be a function of the record or a field name, not {field!r}")
-    if record_type is not None:
-        try:
-            known = [name for name, _ in named_fields_from_element_type(record_type)]
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"{option}={field!r} names a field, but elements of type {record_type} have no "
-                "schema; give a function of the record, or make the elements beam.Rows"
-            ) from None
-        if missing := [name for name in names if str(name).split(".")[0] not in known]:
-            raise ValueError(f"{option}: no field {missing[0]!r} among {', '.join(known)}")
+    if record_type in _WITHOUT_FIELDS:
+        raise TypeError(
+            f"{option}={field!r} names a field, but elements of type {record_type} have no "
+            "schema; give a function of the record, or make the elements dicts or beam.Rows"
+        )
+    try:
+        known = [name for name, _ in named_fields_from_element_type(record_type)]
+    except (TypeError, ValueError):
+        return partial(_fields, option, names)
+    if missing := [name for name in names if str(name).split(".")[0] not in known]:
+        raise ValueError(f"{option}: no field {missing[0]!r} among {', '.join(known)}")
     return attrgetter(*map(str, names))
+
+
+def _fields(option: str, names: Sequence[Any], record: Any) -> Any:
+    """Give a record's field, or a tuple of several, when its type was not known beforehand."""
+    if names[1:]:
+        return tuple(_field(option, name, record) for name in names)
+    return _field(option, names[0], record)
+
+
+def _field(option: str, name: str, record: Any) -> Any:
+    """Give a dict's value or an object's attribute. A dot leads inside, unless a key has it."""
+    is_dict = isinstance(record, dict | Mapping)
+    if is_dict and name in record:
+        return record[name]
+    outer, _, inner = name.partition(".")
+    try:
+        value = record[outer] if is_dict else attrgetter(outer)(record)
+    except (KeyError, AttributeError):
+        # Were a missing field taken as null, a mistyped name would put all records in one group.
+        where = (
+            f"among {', '.join(map(str, record))}" if is_dict else f"in a {type(record).__name__}"
+        )
+        raise ValueError(
+            f"{option}: no field {outer!r} {where}; if some records lack it, give a function of "
+            "the record instead"
+        ) from None
+    return _field(option, inner, value) if inner else value
 
 
 def require_one_firing(pcoll: beam.PCollection, what: str, way_out: str) -> None:

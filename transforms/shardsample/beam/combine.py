@@ -1,12 +1,15 @@
 """A reservoir is a CombineFn: it is filled in any number of places, and those are merged."""
 
 from collections.abc import Iterable
+from copy import copy
+from functools import reduce
 from typing import Any
 
 import apache_beam as beam
 from apache_beam import typehints
 
 from shardsample.beam.call import Call, Field, Labelled
+from shardsample.core.base import BaseReservoir
 from shardsample.design.design import Design
 from shardsample.design.reservoirs import Filler, Intake
 
@@ -72,3 +75,40 @@ class ReservoirCombineFn(Labelled, beam.CombineFn):
 
     def extract_output(self, intake: Intake) -> Any:
         return self._call.output(intake.read())
+
+
+class MergeReservoirsFn(beam.CombineFn):
+    """One reservoir that stands for the records of many, such as last night's and tonight's.
+
+    The inputs must be of one kind and one k, and none of them is changed. A shard that comes twice
+    fails the pipeline. If they have a seed, and come from Beam or have row ids, the sample is the
+    same under any bundling. With no input at all, the output is None.
+
+    >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+    >>> from shardsample import Reservoir
+    >>> nights = [Reservoir(3).extend(range(n)) for n in (10, 90)]
+    >>> with beam.Pipeline(FnApiRunner()) as p:
+    ...     merged = p | beam.Create(nights) | beam.CombineGlobally(MergeReservoirsFn())
+    ...     _ = merged | beam.Map(print)
+    Reservoir(k=3, seen=100)
+    """
+
+    def __init__(self) -> None:
+        super().__init__()  # Beam's own takes any arguments, and would ignore a k or a seed.
+
+    def create_accumulator(self) -> Any:
+        return None  # The first input tells the kind and the k.
+
+    def add_input(self, merged: Any, reservoir: Any) -> Any:
+        if not isinstance(reservoir, BaseReservoir):
+            raise TypeError(
+                f"MergeReservoirsFn merges reservoirs, not a {type(reservoir).__name__}; give the "
+                "sampler as_reservoir=True, and load saved ones with shardsample.from_bytes"
+            )
+        return copy(reservoir) if merged is None else merged.merge(reservoir)
+
+    def merge_accumulators(self, accumulators: Iterable[Any]) -> Any:
+        return reduce(self.add_input, filter(None, accumulators), None)
+
+    def extract_output(self, merged: Any) -> Any:
+        return copy(merged)  # Beam may go on adding to an accumulator after it has been read.

@@ -119,7 +119,7 @@ coders.registry.register_coder(Pairs, _PairCoder)
 class NumberedFiller(Filler):
     """This filler takes records that come as (row id, record)."""
 
-    def reservoir(self, shard: int = 0, group: str | None = None) -> AnyReservoir:
+    def reservoir(self, stream: int = 0, group: str | None = None) -> AnyReservoir:
         return PriorityReservoir(self.design.size.capacity(group or ""), seed=self.design.seed)
 
     def add(self, reservoir: Any, item: Any) -> Any:

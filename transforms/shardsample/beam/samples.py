@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import apache_beam as beam
 from apache_beam import typehints
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.typehints.trivial_inference import key_value_types
 
 from shardsample.beam.allocating import allocate, warn_if_unlisted, warn_of_unmatched_keys
@@ -19,6 +20,7 @@ from shardsample.beam.call import (
     with_own_side_inputs,
 )
 from shardsample.beam.keys import KeyCoder, NumberedFiller, Pairs, number
+from shardsample.core.checks import check_shard
 from shardsample.design.design import Design
 from shardsample.design.reservoirs import Filler, population
 from shardsample.design.sizes import Sizes
@@ -29,8 +31,9 @@ _K, _T = typehints.TypeVariable("K"), typehints.TypeVariable("T")
 class _Sample(Sampler):
     """Both transforms fill reservoirs in each bundle, and merge them with any fanout."""
 
-    def __init__(self, design: Design, as_reservoir: bool) -> None:
-        super().__init__(Call(design.require_no_count(type(self).__name__), as_reservoir))
+    def __init__(self, design: Design, as_reservoir: bool, shard: int | None) -> None:
+        design.require_no_count(type(self).__name__)
+        super().__init__(Call(design, as_reservoir, check_shard(shard)))
         self._fanout: Fanout = None
 
     def _with(self, **attributes: object) -> Self:
@@ -58,6 +61,10 @@ class SampleGlobally(_Sample):
     gives k independent draws. `as_reservoir` gives the reservoir, with the count. A `seed`
     repeats the sample under any bundling; without `row_id` that costs a shuffle of the input.
 
+    Give each run whose reservoir will be merged with others a `shard`: a number below 2^31, such
+    as its date. Runs with different shards draw independently under one seed, and a merge that
+    would count a shard twice is refused.
+
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
     >>> with beam.Pipeline(FnApiRunner()) as p:
     ...     reservoir = p | beam.Create(range(100)) | SampleGlobally(3, as_reservoir=True)
@@ -74,8 +81,9 @@ class SampleGlobally(_Sample):
         row_id: Field = None,
         replace: bool = False,
         as_reservoir: bool = False,
+        shard: int | None = None,
     ) -> None:
-        super().__init__(Design.of(k, seed, weight, row_id, replace), as_reservoir)
+        super().__init__(Design.of(k, seed, weight, row_id, replace), as_reservoir, shard)
         self.has_defaults = True
         self.with_input_types(_T).with_output_types(self._call.output_type(_T))
 
@@ -110,9 +118,11 @@ class SampleGlobally(_Sample):
         return whole | "Draw" >> draw.with_output_types(self._call.output_type(record_type))
 
 
-def _draw(partial: Any, call: Call, filler: Filler) -> Any:
+def _draw(
+    partial: Any, call: Call, filler: Filler, window: BoundedWindow = beam.DoFn.WindowParam
+) -> Any:
     """Give the output for a window's merged partial sample, which is None for an empty input."""
-    return call.output(filler.reservoir() if partial is None else partial[2])
+    return call.output(filler.reservoir() if partial is None else partial[2], "", window)
 
 
 class SamplePerKey(_Sample):
@@ -141,9 +151,10 @@ class SamplePerKey(_Sample):
         replace: bool = False,
         as_reservoir: bool = False,
         rounding: str = "largest",
+        shard: int | None = None,
     ) -> None:
         design = Design.of(k, seed, weight, row_id, replace, grouped=True, rounding=rounding)
-        super().__init__(design, as_reservoir)
+        super().__init__(design, as_reservoir, shard)
         self.with_input_types(typehints.KV[_K, _T])
         self.with_output_types(typehints.KV[_K, self._call.output_type(_T)])
 
@@ -192,7 +203,9 @@ class _DrawPerKey(beam.DoFn):
         self._call, self._keys = call, keys
         self._may_warn = call.design.size.listed is not None
 
-    def process(self, group: tuple[str, Any]) -> Iterator[Any]:
+    def process(
+        self, group: tuple[str, Any], window: BoundedWindow = beam.DoFn.WindowParam
+    ) -> Iterator[Any]:
         name, merged = group
         if merged is None:  # An empty pane has no key to give.
             return
@@ -200,4 +213,4 @@ class _DrawPerKey(beam.DoFn):
         key = self._keys.decode(encoded)
         if self._may_warn:
             self._may_warn = not warn_if_unlisted(self._call.design, name, key)
-        yield key, self._call.output(reservoir)
+        yield key, self._call.output(reservoir, name, window)

@@ -2,13 +2,16 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Self, TypeGuard
+from typing import Any, ClassVar, Self, TypeGuard, TypeVar
 
 from shardsample.core.checks import Codec, check_count, check_seed
 from shardsample.core.draws import UNSEEDED, Generator, derive
 
 # (seed, first shard, last shard). Neighbours are joined, so 100,000 partitions make one span.
 Span = tuple[int, int, int]
+# A span's first number is at least this, which no seed is, if its shards are whole runs that were
+# counted. Saved reservoirs hold such spans, so the way in which it is derived must never change.
+_COUNTED = 2**64
 
 
 class BaseReservoir:
@@ -66,15 +69,7 @@ class BaseReservoir:
     @classmethod
     def from_bytes(cls, data: bytes, codec: Codec | None = None) -> Self:
         """Load what `to_bytes` saved. Damaged data, or a newer format, raises `ValueError`."""
-        from shardsample.core import saved
-
-        with saved.unpack(cls._KIND, data) as (body, _):
-            loaded = cls(body["k"], seed=body["seed"], shard=body["shard"])
-            loaded._seen = check_count(body["seen"], "seen")
-            loaded._state = None if body["seed"] is None else int(body["state"])
-            loaded._spans = [(int(seed), int(a), int(b)) for seed, a, b in body["spans"]]
-            loaded._load(body, lambda item: saved.decode(item, codec))
-        return loaded
+        return load([cls], data, codec)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(k={self._k}, seen={self._seen})"
@@ -107,6 +102,15 @@ class BaseReservoir:
             if _shared_shard(self._spans, span) is None:
                 self._add_span(span)
 
+    def _claim_run(self, shard: int | None, scope: str = "") -> Self:
+        """Record that these are the records of a run's shard, so that no merge counts them twice.
+
+        `scope` names the group and the window, since those of one run do not overlap and may merge.
+        """
+        if shard is not None and self._seen:
+            self._add_span((_COUNTED + (derive("run", scope) >> 64), shard, shard))
+        return self
+
     def _check_merge(self, other: "BaseReservoir") -> None:
         """Raise if merging `other` would give a sample that is not uniform."""
         if not isinstance(other, BaseReservoir) or other._KIND != self._KIND:
@@ -118,13 +122,20 @@ class BaseReservoir:
             )
         if other is self and self._seen:
             raise ValueError("cannot merge a reservoir into itself: it would count records twice")
-        for span in other._spans:
-            if (shard := _shared_shard(self._spans, span)) is not None:
+        for span in reversed(other._spans):  # Runs come first, since that error says more.
+            if (shard := _shared_shard(self._spans, span)) is None:
+                continue
+            if span[0] >= _COUNTED:
                 raise ValueError(
-                    f"both reservoirs drew from seed {span[0]}, shard {shard}, so their picks are "
-                    "not independent; give each its own shard=, or leave the seed out "
-                    "(on an RDD, shardsample.spark.aggregate takes a seed)"
+                    f"both reservoirs hold shard {shard}, so its records would be counted twice; "
+                    "a run that was retried is merged already, and new data needs its own shard="
                 )
+            raise ValueError(
+                f"both reservoirs drew from seed {span[0]}, shard {shard}, so their picks are not "
+                "independent; give each reservoir, or each run on Spark, its own shard=, such as "
+                "its date, or leave the seed out (on an RDD, shardsample.spark.aggregate does so "
+                "for each partition)"
+            )
 
     def _inherit_streams(self, other: "BaseReservoir") -> None:
         """Record that this sample now also depends on all that `other` drew from."""
@@ -156,6 +167,23 @@ class BaseReservoir:
             high += 1
         spans[low:high] = [(seed, first, last)]
         self._spans = spans
+
+
+R = TypeVar("R", bound=BaseReservoir)
+
+
+def load(kinds: Iterable[type[R]], data: bytes, codec: Codec | None) -> R:
+    """Load a saved reservoir, which must be of one of these kinds."""
+    from shardsample.core import saved
+
+    by_name = {kind._KIND: kind for kind in kinds}
+    with saved.unpack(by_name, data) as (body, _):
+        loaded = by_name[body["kind"]](body["k"], seed=body["seed"], shard=body["shard"])
+        loaded._seen = check_count(body["seen"], "seen")
+        loaded._state = None if body["seed"] is None else int(body["state"])
+        loaded._spans = [(int(seed), int(a), int(b)) for seed, a, b in body["spans"]]
+        loaded._load(body, lambda item: saved.decode(item, codec))
+    return loaded
 
 
 def _shared_shard(spans: Sequence[Span], span: Span) -> int | None:

@@ -39,6 +39,13 @@ def check_count(value: object, name: str = "k") -> int:
     return count
 
 
+def check_shard(value: object) -> int | None:
+    """Return the number of a run's shard as a plain int, or None if it has none."""
+    if value is not None and check_count(value, "shard") >= 2**31:
+        raise ValueError(f"shard must be below 2**31, as a date like 20261225 is, not {value}")
+    return None if value is None else _whole(value, "shard")
+
+
 def check_seed(value: object) -> int | None:
     """Return a seed as None or a signed 64-bit integer, which is what Spark can hash."""
     if value is None:

@@ -18,6 +18,10 @@ T = TypeVar("T")
 _RANK = itemgetter(0, 1)
 _ARRAY_CHUNK = 16_000  # Larger scratch arrays would each be mapped afresh by the allocator.
 _STREAM_CHUNK = 1024  # Smaller, because these records are held here while they are judged.
+_OR_MERGED_WRONGLY = (
+    "; this also comes of merging one run twice, or runs on Beam that share a seed, "
+    "which a shard= for each run prevents"
+)
 
 
 class PriorityReservoir(BaseReservoir, Generic[T]):
@@ -97,8 +101,9 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
     def merge(self, other: "PriorityReservoir[T]") -> Self:
         """Take in the population of `other`. Returns this reservoir; `other` is unchanged.
 
-        Raises `ValueError` if the two have different k, or drew from the same seed and shard.
-        Records with row ids draw from no shard, so those reservoirs need no shard numbers.
+        Raises `ValueError` if the two have different k, drew from the same seed and shard, or
+        hold the same shard of a run on Beam or Spark. Records with row ids draw from no shard, so
+        those reservoirs need no shard numbers.
         """
         self._check_merge(other)
         if other._seen:
@@ -120,7 +125,7 @@ class PriorityReservoir(BaseReservoir, Generic[T]):
         best = self._best()
         draws = [entry[1] for entry in best]
         if len(set(draws)) < len(draws):
-            warnings.warn(priorities.REPEATED_ID, stacklevel=2)
+            warnings.warn(priorities.REPEATED_ID + _OR_MERGED_WRONGLY, stacklevel=2)
         generator = UNSEEDED if self._seed is None else priorities.order_generator(draws)
         items = [entry[2] for entry in best]
         if replace:

@@ -82,8 +82,8 @@ class Reservoir(BaseReservoir, Generic[T]):
     def merge(self, other: "Reservoir[T]") -> Self:
         """Take in the population of `other`, in O(k). Returns this reservoir; `other` is unchanged.
 
-        The two populations must not overlap. Raises `ValueError` if the two have different k, or
-        drew from the same seed and shard.
+        The two populations must not overlap. Raises `ValueError` if the two have different k,
+        drew from the same seed and shard, or hold the same shard of a run on Beam or Spark.
         """
         self._check_merge(other)
         if other._seen:

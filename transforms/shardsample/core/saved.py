@@ -15,7 +15,7 @@ import struct
 import sys
 import uuid
 import zoneinfo
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from fractions import Fraction
@@ -44,8 +44,13 @@ def pack(
 
 
 @contextmanager
-def unpack(kind: str, data: bytes) -> Iterator[tuple[dict[str, Any], list[memoryview]]]:
-    """Give the body and blobs. A body of the wrong shape, found in the block, is a `ValueError`."""
+def unpack(
+    kinds: Collection[str], data: bytes
+) -> Iterator[tuple[dict[str, Any], list[memoryview]]]:
+    """Give the body and blobs, which must be of one of these kinds.
+
+    A body of the wrong shape, found in the block, is a `ValueError`.
+    """
     view = memoryview(data)
     if view[: len(MAGIC)] != MAGIC:
         raise ValueError("not data that shardsample saved: it does not begin with SHRDSMPL")
@@ -61,8 +66,8 @@ def unpack(kind: str, data: bytes) -> Iterator[tuple[dict[str, Any], list[memory
         raise ValueError("saved data is damaged: its checksum does not match")
     try:
         body = json.loads(bytes(view[_HEAD.size : _HEAD.size + length]))
-        if body["kind"] != kind:
-            raise ValueError(f"saved data holds a {body['kind']}, not a {kind}")
+        if body["kind"] not in kinds:
+            raise ValueError(f"saved data holds a {body['kind']}, not a {' or '.join(kinds)}")
         edges = list(accumulate(body["blobs"], initial=_HEAD.size + length))
         if edges[-1] != len(view) - _DIGEST_SIZE:
             raise ValueError("saved data is damaged: its parts do not add up to its length")

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, Self
 
 from shardsample.core import priorities
 from shardsample.core.checks import check_seed
-from shardsample.core.draws import derive, new_seed
+from shardsample.core.draws import derive, derive_seed, new_seed
 from shardsample.design import budgets, shares
 from shardsample.design.allocations import (
     Allocation,
@@ -233,6 +233,12 @@ class Design:
         if self.stable:
             return self
         return dataclasses.replace(self, size=self.size.counted(n, self.grouped))
+
+    def of_shard(self, shard: int | None) -> Self:
+        """Give the design for one of many runs, with a seed of its own unless it draws by ids."""
+        if shard is None or self.seed is None or self.draws.by_id:
+            return self
+        return dataclasses.replace(self, seed=derive_seed("shard", self.seed, shard))
 
     def seeded(self) -> Self:
         """Pick a fresh seed, if there is none."""

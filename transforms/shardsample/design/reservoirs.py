@@ -1,14 +1,17 @@
 """A design fills reservoirs here, for the adapters that have records and not columns.
 
 An RDD's partition and a Beam bundle each get a reservoir from a `Filler`, and offer it their
-records. Beam pushes records one at a time, so it skips most of them with an `Intake`.
+records. Beam pushes records one at a time, so it skips most of them with an `Intake`. A
+DataFrame's winners are chosen in the JVM, and `from_winners` makes the reservoir that holds them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import tee
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from shardsample.core import priorities
+from shardsample.core.base import load
+from shardsample.core.checks import Codec
 from shardsample.core.draws import UNSEEDED, derive, derive_seed
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir, gap, threshold
@@ -19,6 +22,18 @@ AnyReservoir: TypeAlias = Reservoir[Any] | PriorityReservoir[Any]
 
 # Drawing a gap costs as much as about this many steps of Algorithm R.
 _WORTH_SKIPPING = 8
+
+
+def from_bytes(data: bytes, codec: Codec | None = None) -> Any:
+    """Load what `to_bytes` saved, from either kind of reservoir.
+
+    Damaged data, or a newer format, raises `ValueError`. Give the `codec` that it was saved with.
+
+    >>> from_bytes(PriorityReservoir(2).extend("abc").to_bytes())
+    PriorityReservoir(k=2, seen=3)
+    """
+    kinds: list[type[AnyReservoir]] = [Reservoir, PriorityReservoir]
+    return load(kinds, data, codec)
 
 
 class Filler:
@@ -32,13 +47,13 @@ class Filler:
         self.weight = design.measure.function if design.measure.is_weight else None
         self.row_id = design.draws.function if design.draws.by_row_id else None
 
-    def reservoir(self, shard: int = 0, group: str | None = None) -> AnyReservoir:
-        """Make an empty reservoir. Under one seed, each shard of each group has its own stream."""
+    def reservoir(self, stream: int = 0, group: str | None = None) -> AnyReservoir:
+        """Make an empty reservoir. Under one seed, each stream of each group draws by itself."""
         seed = self.design.seed
         if seed is not None and group is not None and self.row_id is None:
             seed = derive_seed("group", seed, group)
         kind = Reservoir if self.weight is None and self.row_id is None else PriorityReservoir
-        return kind(self.design.size.capacity(group or ""), seed=seed, shard=shard)
+        return kind(self.design.size.capacity(group or ""), seed=seed, shard=stream)
 
     def add(self, reservoir: AnyReservoir, item: Any) -> AnyReservoir:
         """Offer one record, with its weight and its row id."""
@@ -62,6 +77,33 @@ class Filler:
             items, copy = tee(items)
             row_ids = map(self.row_id, copy)
         return reservoir.extend(items, weights, row_ids)
+
+
+class Offered(NamedTuple):
+    """An engine that chooses the winners itself counts this much of all the records."""
+
+    seen: int
+    drawable: int  # How many have a weight above 0.
+    weighted: bool  # Whether any has a weight other than 1.
+
+
+def from_winners(
+    design: Design, winners: Sequence[tuple[int, float, Any]], offered: Offered
+) -> AnyReservoir:
+    """Make the reservoir that holds these (draw, weight, record), the best of all that came."""
+    k = design.size.capacity()
+    reservoir: AnyReservoir
+    if design.measure.is_weight or design.draws.by_id:
+        reservoir = PriorityReservoir(k, seed=design.seed)
+        reservoir._admit((priorities.priority(d, w), d, record) for d, w, record in winners)
+        reservoir._drawable, reservoir._weighted = offered.drawable, offered.weighted
+    else:
+        reservoir = Reservoir(k, seed=design.seed)
+        reservoir._items = [record for _, _, record in winners]
+    reservoir._seen = offered.seen
+    if offered.seen and not design.draws.by_id:
+        reservoir._claim_stream()
+    return reservoir
 
 
 def population(design: Design, group: str, reservoir: AnyReservoir) -> Population:

@@ -4,6 +4,7 @@
 modules import this one as `c`.
 """
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import and_
@@ -27,6 +28,7 @@ INVALID = PREFIX + "invalid"  # whether its weight, its cost or its id must be r
 PRIORITY = PREFIX + "priority"  # from its draw and its weight; the smallest win
 RANK = PREFIX + "rank"  # in its group, from 1
 TIMES = PREFIX + "times"  # how many rows it stands for, as a unit or as a repeated draw
+ROW = PREFIX + "row"  # all the user's columns, as one
 FILE = PREFIX + "file"  # the path that it was read from
 INDEX = PREFIX + "index"  # tells it from the other rows of that file
 
@@ -75,14 +77,20 @@ def seeded_hash(seed: int, *values: Column | str) -> Column:
     return F.xxhash64(F.lit(bytearray(seed.to_bytes(8, "little", signed=True))), *values)
 
 
-def uniform() -> Column:
+def uniform(draw: Column | str = DRAW) -> Column:
     """Give the row's draw as a number between 0 and 1."""
-    return (F.shiftright(DRAW, 12) + (2**51 + 0.5)) * 2.0**-52
+    return (F.shiftright(draw, 12) + (2**51 + 0.5)) * 2.0**-52
 
 
 def priority(u: Column, weight: Column) -> Column:
     """Give the priority of a row with this uniform draw and this weight. The smallest win."""
     return F.log(-F.log1p(-u)) - F.log(weight)
+
+
+def is_amount(amount: Column) -> Column:
+    """Tell whether a weight or a cost is a finite number, 0 or more."""
+    # NaN is above infinity in Spark's order.
+    return F.coalesce((amount >= 0) & (amount < math.inf), F.lit(False))
 
 
 def place() -> Column:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from functools import reduce
 from operator import or_
-from typing import Any
+from typing import Any, cast
 
 from pyspark.errors import AnalysisException
 from pyspark.sql import Column, DataFrame, Row
@@ -85,9 +85,7 @@ class Dataset:
         if not self.key_fields:
             # All rows are one group. With a literal key, Spark would see a cross join later.
             rows = rows.withColumn(self.keys[0], F.col(c.POSITION) < 0)
-        amount = F.col(self.amount)
-        # NaN is above infinity in Spark's order.
-        is_bad_amount = ~F.coalesce((amount >= 0) & (amount < math.inf), F.lit(False))
+        is_bad_amount = ~c.is_amount(F.col(self.amount))
         invalid, seed = reduce(or_, map(F.isnull, self.ids), is_bad_amount), self.design.seed or 0
         if self.ids:
             draw = c.seeded_hash(seed, *self.ids)
@@ -184,15 +182,20 @@ def _find(df: DataFrame, option: str, given: Any) -> tuple[Column, T.StructField
             column = F.array(df.colRegex(f"`(?-i){re.escape(given)}`"))[0]
         else:
             column = F.col("`" + given.replace("`", "``") + "`" if alike else given)
-    elif not hasattr(type(given), "eqNullSafe"):
-        raise TypeError(f"{option} takes column names or Column expressions, not {given!r}")
     try:
-        (field,) = df.select(column).schema
+        (field,) = df.select(require_column(option, column)).schema
     except (AnalysisException, ValueError) as error:
         raise ValueError(
             f"{option}: there is no column {given!r}; the columns are {names}"
         ) from error
     return column, T.StructField(given if isinstance(given, str) else field.name, field.dataType)
+
+
+def require_column(option: str, given: Any) -> Column:
+    """Refuse anything but a `Column`, of classic Spark or of Spark Connect."""
+    if not hasattr(type(given), "eqNullSafe"):
+        raise TypeError(f"{option} takes column names or Column expressions, not {given!r}")
+    return cast("Column", given)
 
 
 def _as_bytes(column: Column, field: T.StructField, is_unit: bool) -> Column:

@@ -1,4 +1,7 @@
-"""An RDD is sampled with a reservoir for each partition, merged by executors in a fixed order."""
+"""An RDD is sampled with a reservoir for each partition, merged by executors in a fixed order.
+
+Each of those reservoirs draws from a random stream of its own, which has its partition's number.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +11,23 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial, reduce
 from itertools import groupby, islice
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 from zlib import crc32
 
+from shardsample.core.checks import check_shard
 from shardsample.design.allocations import Population, unlisted_warning
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.design.reservoirs import AnyReservoir, Filler, population
 from shardsample.design.shares import Quota
 from shardsample.design.sizes import Sizes
+from shardsample.spark.aggregates import reservoir_of
 
 if TYPE_CHECKING:
     from pyspark import RDD
+    from pyspark.sql import Column, DataFrame
+
+    from shardsample.spark.dataset import Columns
 
 # One task merges at most this many reservoirs, and fewer if they would hold too many records.
 _FAN_IN = 32
@@ -34,35 +42,47 @@ Keyed = tuple[Any, AnyReservoir]
 
 
 def aggregate(
-    rdd: RDD[Any],
+    rdd: RDD[Any] | DataFrame,
     k: int,
     seed: int | None = None,
-    weight: Callable[[Any], float] | None = None,
-    row_id: Callable[[Any], object] | None = None,
+    weight: Callable[[Any], float] | str | Column | None = None,
+    row_id: Callable[[Any], object] | Columns | None = None,
+    *,
+    shard: int | None = None,
 ) -> AnyReservoir:
-    """Fill a reservoir from the RDD: `.sample()` gives min(k, n) records and `.seen` gives n.
+    """Fill a reservoir from an RDD or a DataFrame: `.sample()` has min(k, n) records, `.seen` is n.
 
-    Runs at once and reads the RDD once. The driver receives k records, however many partitions
-    there are. With a seed, the same partitions give the same sample; with `row_id` too, any
-    partitions do. `weight` and `row_id` are functions of a record.
+    Runs at once. The driver receives k records, however many partitions there are. With a seed,
+    the same partitions give the same sample; with `row_id` too, any partitions do. For an RDD,
+    `weight` and `row_id` are functions of a record. For a DataFrame they are columns, and the
+    records are `Row`s.
+
+    Give each run whose reservoir will be merged with others a `shard`: a number below 2^31, such
+    as its date. Runs with different shards draw independently under one seed, and a merge that
+    would count a shard twice is refused.
 
     >>> from pyspark import SparkContext
     >>> aggregate(SparkContext.getOrCreate().range(1000), 10, seed=7)
     Reservoir(k=10, seen=1000)
     """
-    design = Design.of(k, seed, weight, row_id)
-    filler = Filler(design if row_id is None else design.seeded())
-    design.require_no_count("aggregate")
-    _require_rdd(rdd, "aggregate", "sample(df, k)")
+    shard = check_shard(shard)
+    design = Design.of(k, seed, weight, row_id).require_no_count("aggregate").of_shard(shard)
+    design = design if row_id is None else design.seeded()
+    reservoir = _reservoir_of(rdd, Filler(design)) if _is_rdd(rdd) else reservoir_of(rdd, design)
+    return reservoir._claim_run(shard)
+
+
+def _reservoir_of(rdd: RDD[Any], filler: Filler) -> AnyReservoir:
+    """Fill a reservoir in each partition, and merge those in a tree."""
     count = rdd.getNumPartitions()
     if not count:
         return filler.reservoir()
-    fan_in = max(2, min(_FAN_IN, _MAX_HELD_RECORDS // max(1, design.size.capacity())))
+    fan_in = max(2, min(_FAN_IN, _MAX_HELD_RECORDS // max(1, filler.design.size.capacity())))
     level = rdd.mapPartitionsWithIndex(partial(_fill, filler))
     while count > 1:
         count = -(-count // fan_in)
-        level = level.partitionBy(count, lambda shard: shard // fan_in)
-        level = level.mapPartitionsWithIndex(_merge_shards)
+        level = level.partitionBy(count, lambda stream: stream // fan_in)
+        level = level.mapPartitionsWithIndex(_merge_streams)
     return level.collect()[0][1]
 
 
@@ -74,6 +94,7 @@ def aggregate_by_key(
     row_id: Callable[[Any], object] | None = None,
     *,
     rounding: str = "largest",
+    shard: int | None = None,
 ) -> RDD[Keyed]:
     """Give an RDD of (key, reservoir), with a reservoir over the values of each key.
 
@@ -81,24 +102,29 @@ def aggregate_by_key(
     and `row_id` are functions of a value. Reads the pairs once, and shuffles at most k values per
     key and partition. Under `Proportional`, `rounding="random"` gives every value the same chance.
     It is lazy, unless there is something to check first: a mapping's keys, `at_least`, or whether
-    the default rounding distorts.
+    the default rounding distorts. `shard` is as for `aggregate`.
 
     >>> from pyspark import SparkContext
     >>> pairs = SparkContext.getOrCreate().parallelize([("a", 1), ("a", 2), ("a", 3)])
     >>> aggregate_by_key(pairs, 2).collect()
     [('a', Reservoir(k=2, seen=3))]
     """
+    shard = check_shard(shard)
+    design = Design.of(k, seed, weight, row_id, grouped=True, rounding=rounding).of_shard(shard)
     # Every action merges again, and only a seed makes it come to the same result.
-    design = Design.of(k, seed, weight, row_id, grouped=True, rounding=rounding).seeded()
+    design = design.require_no_count("aggregate_by_key").seeded()
+    if not _is_rdd(pairs):
+        raise TypeError(
+            f"aggregate_by_key takes an RDD, not a {type(pairs).__name__}; for a DataFrame, and on "
+            "Spark Connect, which has no RDDs, use shardsample.spark.sample(df, k, by=...)"
+        )
     filler = Filler(design)
-    design.require_no_count("aggregate_by_key")
-    _require_rdd(pairs, "aggregate_by_key", "sample(df, k, by=...)")
     count = max(1, pairs.getNumPartitions())
     groups = (
         pairs.mapPartitionsWithIndex(partial(_fill_groups, filler, count))
         # This sort spills to disk, so a task need not hold all the reservoirs that it merges.
         .repartitionAndSortWithinPartitions(count, _hash_group)
-        .mapPartitions(_merge_groups)
+        .mapPartitions(partial(_merge_groups, shard))
     )
     # What follows goes over `groups` again, which reads the shuffle and not the input.
     census = groups.map(partial(_population, design))
@@ -133,26 +159,22 @@ def _notes(groups: RDD[tuple[str, Keyed]], census: RDD[Population], design: Desi
     return quota.distortion().notes() if may_distort else []
 
 
-def _require_rdd(rdd: object, name: str, instead: str) -> None:
-    """Refuse anything but an RDD, and name the call to make `instead` on a DataFrame."""
-    if not hasattr(type(rdd), "mapPartitionsWithIndex"):
-        raise TypeError(
-            f"{name} takes an RDD, not a {type(rdd).__name__}; for a DataFrame, and on Spark "
-            f"Connect, which has no RDDs, use shardsample.spark.{instead}"
-        )
+def _is_rdd(data: object) -> TypeGuard[RDD[Any]]:
+    """Tell an RDD by its methods, since a client of Spark Connect may not have its class."""
+    return hasattr(type(data), "mapPartitionsWithIndex")
 
 
-def _fill(filler: Filler, shard: int, records: Iterable[Any]) -> list[tuple[int, AnyReservoir]]:
+def _fill(filler: Filler, stream: int, records: Iterable[Any]) -> list[tuple[int, AnyReservoir]]:
     """Offer a partition's records to a reservoir, which decides each one's chance."""
-    return [(shard, filler.extend(filler.reservoir(shard), records))]
+    return [(stream, filler.extend(filler.reservoir(stream), records))]
 
 
-def _merge_shards(
-    shard: int, parts: Iterable[tuple[int, AnyReservoir]]
+def _merge_streams(
+    stream: int, parts: Iterable[tuple[int, AnyReservoir]]
 ) -> list[tuple[int, AnyReservoir]]:
     """Merge some partitions' reservoirs into one."""
     # A shuffle delivers in any order, and a seeded merge depends on the order.
-    return [(shard, reduce(_merge, (part for _, part in sorted(parts, key=itemgetter(0)))))]
+    return [(stream, reduce(_merge, (part for _, part in sorted(parts, key=itemgetter(0)))))]
 
 
 def _merge(left: AnyReservoir, right: AnyReservoir) -> AnyReservoir:
@@ -161,9 +183,9 @@ def _merge(left: AnyReservoir, right: AnyReservoir) -> AnyReservoir:
 
 
 def _fill_groups(
-    filler: Filler, partitions: int, shard: int, pairs: Iterable[tuple[Any, Any]]
+    filler: Filler, partitions: int, stream: int, pairs: Iterable[tuple[Any, Any]]
 ) -> Iterator[tuple[tuple[str, int], Keyed]]:
-    """Fill a reservoir for each key of a partition. Yield each under its name and its shard."""
+    """Fill a reservoir for each key of a partition. Yield each under its name and its stream."""
     groups: dict[str, Keyed] = {}
     held = 0
     records = iter(pairs)
@@ -172,7 +194,7 @@ def _fill_groups(
         for key, value in batch:
             name = group_name(key)
             if name not in groups:
-                groups[name] = key, filler.reservoir(shard, name)
+                groups[name] = key, filler.reservoir(stream, name)
             runs[name].append(value)
         for name, values in runs.items():
             reservoir = groups[name][1]
@@ -182,22 +204,25 @@ def _fill_groups(
             else:
                 reduce(filler.add, values, reservoir)
         if len(groups) >= _MAX_HELD_KEYS or held >= _MAX_HELD_RECORDS:
-            yield from (((name, shard), group) for name, group in groups.items())
+            yield from (((name, stream), group) for name, group in groups.items())
             # A key may come again, and then needs a stream that no partition has used.
-            groups, held, shard = {}, 0, shard + partitions
-    yield from (((name, shard), group) for name, group in groups.items())
+            groups, held, stream = {}, 0, stream + partitions
+    yield from (((name, stream), group) for name, group in groups.items())
 
 
-def _hash_group(name_and_shard: tuple[str, int]) -> int:
-    """Hash a group's name alone, so that all its shards meet in one task."""
-    return crc32(name_and_shard[0].encode(errors="surrogatepass"))
+def _hash_group(name_and_stream: tuple[str, int]) -> int:
+    """Hash a group's name alone, so that all its streams meet in one task."""
+    return crc32(name_and_stream[0].encode(errors="surrogatepass"))
 
 
-def _merge_groups(parts: Iterable[tuple[tuple[str, int], Keyed]]) -> Iterator[tuple[str, Keyed]]:
-    """Merge each group's reservoirs, which come sorted by name and shard."""
+def _merge_groups(
+    shard: int | None, parts: Iterable[tuple[tuple[str, int], Keyed]]
+) -> Iterator[tuple[str, Keyed]]:
+    """Merge each group's reservoirs, which come sorted by name and stream."""
     for name, run in groupby(parts, lambda part: part[0][0]):
         _, (key, first) = next(run)
-        yield name, (key, reduce(_merge, (other for _, (_, other) in run), first))  # noqa: B031
+        merged = reduce(_merge, (other for _, (_, other) in run), first)  # noqa: B031
+        yield name, (key, merged._claim_run(shard, name))
 
 
 def _shrink(group_and_size: tuple[Keyed, list[int]]) -> Keyed:

@@ -51,7 +51,7 @@ class _Totals(NamedTuple):
 def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Drawn:
     """Draw the design's sample from `rows`, which have the working columns of `Dataset.rows`."""
     design, keys, k = dataset.design, dataset.keys, dataset.design.size.number
-    if k is not None and is_plain(dataset) and _fits_one_task(k, dataset):
+    if k is not None and takes_one_pass(k, dataset):
         return Drawn(storage.materialize(c.strip(_in_one_pass(rows, k))), None)
 
     census = take_census(rows, dataset, sizes.listed_table(dataset))
@@ -100,9 +100,10 @@ def is_plain(dataset: Dataset) -> bool:
     return not (has_columns or design.replace or dataset.adds_weight)
 
 
-def _fits_one_task(k: int, dataset: Dataset) -> bool:
-    """Tell whether one task can take the k best rows of every partition."""
-    return k <= ranks.MODEST and k * dataset.lineage.partitions() <= ranks.ROWS_PER_TASK
+def takes_one_pass(k: int, dataset: Dataset) -> bool:
+    """Tell whether the sample is plain, and one task can take every partition's k best rows."""
+    is_small = is_plain(dataset) and k <= ranks.MODEST
+    return is_small and k * dataset.lineage.partitions() <= ranks.ROWS_PER_TASK
 
 
 def _in_one_pass(rows: DataFrame, k: int) -> DataFrame:
@@ -162,18 +163,27 @@ def rounds(
 ) -> Iterator[tuple[DataFrame, DataFrame]]:
     """Yield thresholds and the candidates under them, ever wider, until the caller has enough.
 
-    `wanted` is the census, with each group's size. A second round is needed only if ids repeat or
-    the input has shrunk. In a few rounds no group has a threshold any more.
+    `wanted` is the census, with each group's size.
+    """
+    for slack in slacks():
+        thresholds = storage.materialize(set_thresholds(wanted, dataset, slack), lazily=True)
+        candidates = storage.settle(_under(rows, thresholds, dataset))
+        yield thresholds, storage.materialize(candidates, lazily=True)
+
+
+def slacks() -> Iterator[float]:
+    """Yield by how much each round widens the thresholds.
+
+    A second round is needed only if ids repeat or the input has shrunk. In a few rounds no group
+    has a threshold any more.
     """
     slack = 1.0
     while True:
-        thresholds = storage.materialize(_thresholds(wanted, dataset, slack), lazily=True)
-        candidates = storage.settle(_under(rows, thresholds, dataset))
-        yield thresholds, storage.materialize(candidates, lazily=True)
+        yield slack
         slack = 8 * slack**2
 
 
-def _thresholds(wanted: DataFrame, dataset: Dataset, slack: float) -> DataFrame:
+def set_thresholds(wanted: DataFrame, dataset: Dataset, slack: float) -> DataFrame:
     """Set the thresholds of the largest groups. Any other group is kept whole.
 
     Each level of weight gives a threshold that its rows would fill even if all had its least
@@ -199,21 +209,28 @@ def _thresholds(wanted: DataFrame, dataset: Dataset, slack: float) -> DataFrame:
 def _under(rows: DataFrame, thresholds: DataFrame, dataset: Dataset) -> DataFrame:
     """Keep the candidates, with their priorities, and any invalid rows, which get none."""
     weight, threshold, invalid = F.col(c.WEIGHT), F.col(c.THRESHOLD), F.col(c.INVALID)
-    # exp(threshold) can be beyond the range of a double, so it is applied in two halves.
-    keys, half = dataset.keys, F.col(c.HALF)
+    keys = dataset.keys
     table = thresholds.select(*keys, c.LISTED, threshold, F.exp(threshold / 2).alias(c.HALF))
     if dataset.design.size.listed is None:
         rows = c.join(rows, table, keys, small=True, how="left")
     else:
         rows = c.join(rows, table.filter(F.col(c.LISTED).isNotNull()), keys, small=True)
-    # A priority is at least log(u / weight), so this test drops most rows without a logarithm.
-    is_near = F.coalesce(c.uniform() * 0.998 <= weight * half * half, weight > 0)
     return (
-        rows.filter(invalid | is_near)
+        rows.filter(invalid | is_near(F.col(c.HALF)))
         .withColumn(c.PRIORITY, F.when(~invalid, c.priority(c.uniform(), weight)))
         .filter(F.coalesce(F.col(c.PRIORITY) <= threshold, F.lit(True)))
         .drop(c.THRESHOLD, c.HALF)
     )
+
+
+def is_near(half: Column) -> Column:
+    """Tell whether a row may be under a threshold, given exp(threshold / 2), or null for none.
+
+    A priority is at least log(u / weight), so this drops most rows without a logarithm.
+    exp(threshold) can be beyond the range of a double, so it is applied in two halves.
+    """
+    weight = F.col(c.WEIGHT)
+    return F.coalesce(c.uniform() * 0.998 <= weight * half * half, weight > 0)
 
 
 def _tally(candidates: DataFrame, thresholds: DataFrame, keys: list[str]) -> DataFrame:

@@ -142,7 +142,7 @@ def load(path: str | None, request: Request) -> State:
     _check_size(storage.size_in(version), path)
     data = storage.read_all(path)
     try:
-        with saved.unpack(_KIND, data) as (body, blobs):
+        with saved.unpack([_KIND], data) as (body, blobs):
             scan = _empty(_same_request(request, body["settings"]))
             try:
                 state = _fill(scan, cast(_Body, body), blobs)._replace(version=version)
