@@ -48,17 +48,19 @@ sample_files(inputs, k, *, seed=None, by=None, weight=None, row_id=None, replace
         workers=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
         skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, where=None,
         columns=None, add=None, cost=None, rounding='largest', stable=False, state=None,
-        date_format=None, require_k=False)
+        date_format=None, require_k=False, types=None, shuffle=False)
 sample_frame(data, k, *, seed=None, by=None, weight=None, row_id=None, replace=False, unit=None,
         where=None, columns=None, add=None, cost=None, rounding='largest', stable=False,
-        date_format=None, require_k=False)
+        date_format=None, require_k=False, shuffle=False)
 select(items, k, n, seed=None)
 split_files(inputs, sizes, output, *, rest='rest', seed=None, by=None, row_id=None, unit=None,
         where=None, columns=None, add=None, rounding='largest', stable=False, workers=None,
         output_format=None, format=None, delimiter=None, escape=None, encoding=None, header=True,
-        skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, date_format=None)
+        skip_rows=None, quotes=True, split_size=None, snapshot=None, catalog=None, date_format=None,
+        count='units', types=None)
 split_frame(data, sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None, where=None,
-        columns=None, add=None, rounding='largest', stable=False, date_format=None)
+        columns=None, add=None, rounding='largest', stable=False, date_format=None, count='units',
+        shuffle=False, native=None)
 beam.MergeReservoirsFn()
 beam.ReservoirCombineFn(k, *, seed=None, weight=None, row_id=None, replace=False,
         as_reservoir=False)
@@ -77,7 +79,7 @@ beam.SamplePerKey(k, *, seed=None, weight=None, row_id=None, replace=False, as_r
         rounding='largest', shard=None)
     with_hot_key_fanout(fanout)
 beam.SplitElements(sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None,
-        rounding='largest', stable=False)
+        rounding='largest', stable=False, count='units')
 spark.aggregate(rdd, k, seed=None, weight=None, row_id=None, *, shard=None)
 spark.aggregate_by_key(pairs, k, seed=None, weight=None, row_id=None, *, rounding='largest',
         shard=None)
@@ -85,7 +87,7 @@ spark.collect_sample(col, k, *, seed, row_id, weight=None)
 spark.sample(df, k, seed=None, by=None, weight=None, row_id=None, replace=False, *, unit=None,
         store=None, rounding='largest', stable=False, cost=None, add=None)
 spark.split(df, sizes, *, rest='rest', seed=None, by=None, row_id=None, unit=None, store=None,
-        rounding='largest', stable=False)
+        rounding='largest', stable=False, count='units')
 """
 FLAGS = """
 -h --help --input -k --k -o --output --seed --config --summary --state --version --by --allocate
@@ -95,7 +97,7 @@ FLAGS = """
 --unit
 --add --at-least --columns --cost --estimate --folds --output-format --require-k --rest --rounding
 --split --stable --where
---date-format
+--date-format --count --shuffle --types
 """
 
 
@@ -143,6 +145,7 @@ def test_results():
         "snapshot",
         "summary",
         "to_arrow()",
+        "to_native()",
         "to_pandas()",
         "total(column, confidence=0.95)",
         "write(path)",

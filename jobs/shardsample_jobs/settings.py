@@ -169,6 +169,11 @@ def _check_output(settings: Settings) -> None:
     if settings.is_written and (settings.state or settings.estimate):
         what = "--state" if settings.state else "--estimate"
         raise UsageError(f"{what} needs the sample in one file, not a folder or a split")
+    if settings.is_written and settings.request.shuffle:
+        raise UsageError(
+            "--shuffle needs the sample in one file, not a folder or a split, which workers write "
+            "in input order; shuffle those as you load them"
+        )
     kept = [*(settings.request.columns or ()), *settings.request.add]
     for name in settings.estimate if settings.request.columns else ():
         spellings = (name, name.split(".")[0])  # A nested field is kept with its column.
@@ -196,6 +201,8 @@ def _keywords(values: Mapping[str, Any]) -> dict[str, Any]:
                 value = _names(values, key) or None
             elif key in ("weight", "cost", "where"):
                 value = _as_typed(value)
+            elif key == "types" and isinstance(value, str):
+                value = _pairs(value, "types must name each column once, as in zip=string,n=int64")
             elif key == "split_size":
                 value = _byte_count(value)
             elif key == "delimiter" and value in ("\\t", "tab"):
@@ -253,12 +260,7 @@ def _sizes(values: Mapping[str, Any]) -> Sizes | Parts:
 def _parts(given: str | Mapping[str, Any], at_least: int | Mapping[str, int]) -> dict[str, Any]:
     """Give each part's size, from a table or from text such as `test=10%,valid=500`."""
     if isinstance(given, str):
-        pairs = [[word.strip() for word in part.split("=")] for part in _as_typed(given).split(",")]
-        if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
-            raise UsageError(
-                f"split must name each part once, as in test=10%,valid=500, not {given!r}"
-            )
-        given = {name: int(size) if size.isdecimal() else size for name, size in pairs}
+        given = _named_sizes(given, "split must name each part once, as in test=10%,valid=500")
     if isinstance(at_least, Mapping) and (unknown := {*at_least} - {*given}):
         raise UsageError(f"at_least lists {min(unknown)!r}, but the split has no such part")
     parts: dict[str, int | Percent | Proportional] = {}
@@ -269,6 +271,20 @@ def _parts(given: str | Mapping[str, Any], at_least: int | Mapping[str, int]) ->
         else:
             parts[name] = Proportional(size, floor) if floor else size
     return parts
+
+
+def _pairs(given: str, rule: str) -> dict[str, str]:
+    """Read text such as `a=1,b=2`. A comma inside brackets, as in `decimal(9,2)`, divides nothing."""
+    entries = re.split(r",(?![^(\[]*[\])])", _as_typed(given))
+    pairs = [[word.strip() for word in entry.split("=", 1)] for entry in entries]
+    if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):
+        raise UsageError(f"{rule}, not {given!r}")
+    return dict(pairs)
+
+
+def _named_sizes(given: str, rule: str) -> dict[str, int | str]:
+    """Read sizes under their names, and leave any that is not a whole number as text."""
+    return {name: int(n) if n.isdecimal() else n for name, n in _pairs(given, rule).items()}
 
 
 def _percent(given: str, what: str, at_least: int) -> Percent:

@@ -191,7 +191,7 @@ A_SPLIT = ["gs://bucket/in", "--output=gs://bucket/{part}/", "--split=a=1"]
 PARAMETERS = {
     "input": (["gs://bucket/x", "s3://bucket/x", "https://example.com/x"], []),
     **{name: (["gs://bucket/x", "s3://bucket/x"], []) for name in ("output", "summary", "state")},
-    "k": (["7", "10%", "0.5%"], []),
+    "k": (["7", "10%", "0.5%", "a=7,b=0.5%"], ["--by=a"]),
     "seed": (["-1"], []),
     "by": (["a,b"], []),
     "allocate": (["proportional", "balanced"], ["--by=a"]),
@@ -224,6 +224,9 @@ PARAMETERS = {
     "split": (["test=10%,valid=5"], [*A_SPLIT[:2], "--config=job.toml"]),
     "rest": (["train"], A_SPLIT),
     "folds": (["5"], [*A_SPLIT[:2], "--folds=2"]),
+    "count": (["rows"], [*A_SPLIT[:2], "--folds=2", "--unit=user"]),
+    "types": (["zip=string"], ["--output_format=parquet"]),
+    "shuffle": (["true"], []),
     "config": (["gs://bucket/job.toml"], []),
 }
 

@@ -9,7 +9,7 @@ to `Design` with its `of` and `keywords`, and pass it on in the calls that take 
 from collections.abc import Collection
 from typing import NamedTuple
 
-from shardsample.design.shares import ROUNDINGS
+from shardsample.design.shares import COUNTS, ROUNDINGS
 
 
 class Flag(NamedTuple):
@@ -37,6 +37,8 @@ SECTIONS = {
         Flag("input", _NAMES, "INPUT", "the same as a flag, for templates"),
         Flag("output", _TEXT, "OUTPUT", "a file, or a folder/ of any size (default: stdout)"),
         Flag("output_format", _TEXT, _FORMATS, "if the output's name does not tell"),
+        Flag("types", (str, dict), "TYPES", "of text that becomes Parquet: zip=string", "types"),
+        Flag("shuffle", _SWITCH, None, "a sample in one file comes in random order", "shuffle"),
         Flag("where", _TEXT, "SQL", "only the rows for which this is true", "where", True),
         Flag("date_format", _TEXT, "PATTERN", "how --where reads dates in text: %%d/%%m/%%Y",
              "date_format", True),
@@ -47,7 +49,8 @@ SECTIONS = {
         Flag("state", _TEXT, "FILE", "keep a sample of all files so far; read only new ones"),
     ),
     "what to draw (COLS is comma-separated)": (
-        Flag("k", (int, str, dict), "K", "how many (per group, with --by), or 10%%", None, True),
+        Flag("k", (int, str, dict), "K", "how many (per group, with --by), 10%%, or a=9,b=5%%",
+             None, True),
         Flag("seed", _NUMBER, "N", "repeat a sample (default: pick and print one)", "seed", True),
         Flag("by", _NAMES, "COLS", "sample each group of these columns", "by", True),
         Flag("allocate", _TEXT, ("each", "proportional", "balanced"),
@@ -66,6 +69,7 @@ SECTIONS = {
         Flag("split", (str, dict), "SIZES", "named parts, as in test=10%%,valid=500"),
         Flag("rest", _TEXT, "NAME", "the part that takes the other rows (default: rest)"),
         Flag("folds", _NUMBER, "N", "N equal parts, named fold0, fold1 and so on"),
+        Flag("count", _TEXT, COUNTS, "what the sizes count, with --unit (default: units)", "count"),
     ),
     "how to read (default: tell from the files)": (
         Flag("format", _TEXT, _FORMATS, "the format of the input", "format", True),

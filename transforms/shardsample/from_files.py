@@ -51,6 +51,8 @@ def sample_files(
     state: str | os.PathLike[str] | None = None,
     date_format: str | None = None,
     require_k: bool = False,
+    types: Mapping[str, str] | None = None,
+    shuffle: bool = False,
 ) -> FileSample:
     """Exactly min(k, n) records of files or tables, with every subset equally likely.
 
@@ -104,6 +106,8 @@ def sample_files(
         stable=stable,
         date_format=date_format,
         require_k=require_k,
+        types=types,
+        shuffle=shuffle,
     )
     plan = files.Plan(paths, request, path, check)
     sample = files.run_locally(plan, workers)
@@ -145,6 +149,8 @@ def split_files(
     snapshot: int | None = None,
     catalog: str | None = None,
     date_format: str | None = None,
+    count: str = "units",
+    types: Mapping[str, str] | None = None,
 ) -> SplitCounts:
     """Write each record to exactly one part, with every assignment of these sizes equally likely.
 
@@ -186,6 +192,8 @@ def split_files(
         snapshot=snapshot,
         catalog=catalog,
         date_format=date_format,
+        count=count,
+        types=types,
     )
     plan = files.Plan(_paths(inputs, workers), request, check=partial(to.check, others={}))
     with to.abandoned_on_failure():
@@ -217,6 +225,7 @@ def sample_frame(
     stable: bool = False,
     date_format: str | None = None,
     require_k: bool = False,
+    shuffle: bool = False,
 ) -> FileSample:
     """`sample_files` for anything that has `__arrow_c_stream__`: pandas, Polars, a DuckDB query.
 
@@ -246,6 +255,7 @@ def sample_frame(
         stable=stable,
         date_format=date_format,
         require_k=require_k,
+        shuffle=shuffle,
     )
     sample = files.run_locally(_frame_plan(data, request), 1)
     assert isinstance(sample, files.Sample)
@@ -270,6 +280,9 @@ def split_frame(
     rounding: str = "largest",
     stable: bool = False,
     date_format: str | None = None,
+    count: str = "units",
+    shuffle: bool = False,
+    native: bool | None = None,
 ) -> dict[str, pa.Table]:
     """`split_files` for anything that has `__arrow_c_stream__`. Each part is a `pyarrow.Table`.
 
@@ -295,6 +308,8 @@ def split_frame(
         rounding=rounding,
         stable=stable,
         date_format=date_format,
+        count=count,
+        shuffle=shuffle,
     )
     to = files.Tables(parts.names)
     warn(files.run_locally(_frame_plan(data, request), 1, to).notes)

@@ -128,6 +128,7 @@ class Design:
     replace: bool
     rounding: str
     stable: bool
+    counts_rows: bool  # Whether a split keeps units whole, but shares out their rows.
 
     @classmethod
     def of(
@@ -142,6 +143,7 @@ class Design:
         rounding: str = "largest",
         stable: bool = False,
         cost: object = None,
+        count: str = "units",
     ) -> Self:
         """Parse a caller's arguments. Raises `TypeError` or `ValueError` if they do not fit.
 
@@ -161,7 +163,7 @@ class Design:
                     raise ValueError(f"{name} cannot be combined with {other}: {reason}")
         draws = ByUnit(unit) if given["unit"] else ByRowId(row_id) if given["row_id"] else Draws()
         measure = Cost(cost) if given["cost"] else Weight(weight) if given["weight"] else Measure()
-        return cls(size, seed, draws, measure, grouped, replace, rounding, stable)
+        return cls(size, seed, draws, measure, grouped, replace, rounding, stable, count == "rows")
 
     def __post_init__(self) -> None:
         size = self.size
@@ -192,7 +194,8 @@ class Design:
     def keywords(self) -> dict[str, object]:
         """Give the keywords that would make this design again, but for its size and `grouped`."""
         others = {"replace": self.replace, "rounding": self.rounding, "stable": self.stable}
-        return {"seed": self.seed, **self.named(), **others}
+        count = "rows" if self.counts_rows else None
+        return {"seed": self.seed, **self.named(), **others, "count": count}
 
     def with_named(self, ids: object, amount: object) -> Self:
         """Give the same design, with the ids and the weights or costs named in another way."""

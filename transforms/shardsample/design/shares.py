@@ -22,6 +22,7 @@ from typing import NamedTuple
 from shardsample.core.draws import UNSEEDED, derive
 
 ROUNDINGS = ("largest", "random")
+COUNTS = ("units", "rows")  # What the sizes of a split by unit can be shares of.
 TOLERATED = 0.02  # There is a warning if rounding misplaces more of a sample than this.
 
 

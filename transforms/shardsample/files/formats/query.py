@@ -4,6 +4,7 @@ Nothing here speaks of sampling. This module imports no NumPy, since `--help` ne
 """
 
 import codecs
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -30,6 +31,7 @@ class Reading:
     escape: str | None = None  # A quote means that quotes are only doubled, as in standard CSV.
     snapshot: int | None = None  # Of a table: a Delta version or an Iceberg snapshot id.
     catalog: str | None = None  # If given, the inputs are names of tables in this Iceberg catalog.
+    types: Mapping[str, str] | None = None  # For text that becomes Arrow, by Arrow's names.
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):

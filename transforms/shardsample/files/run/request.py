@@ -41,6 +41,7 @@ class Request:
     where: Condition | None = None
     columns: tuple[str, ...] | None = None  # Those of the output, if not all.
     add: tuple[str, ...] = ()
+    shuffle: bool = False  # Whether the rows come in random order, and not in input order.
     is_filtered: bool = False  # Whether the plan has left only files that match `where` whole.
     # A unit that an earlier pass found in two groups. A scan fails at its first row, and names it.
     torn: TornUnit | None = None
@@ -186,8 +187,11 @@ def request_of(k: Sizes | Parts, *, require_k: bool = False, **keywords: Any) ->
     if by and isinstance(k, Mapping):
         k = {spelled: size for key, size in k.items() for spelled in _as_text(key, by)}
     reading = {own.name: given.pop(own.name) for own in fields(Reading) if own.name in given}
+    shuffle = bool(given.pop("shuffle", False))
     design = Design.of(k, grouped=bool(by), **given)  # All the other keywords are the design's.
-    return Request(design, by, Reading(**reading), where=condition, columns=columns, add=add)
+    return Request(
+        design, by, Reading(**reading), where=condition, columns=columns, add=add, shuffle=shuffle
+    )
 
 
 def settings_of(request: Request) -> dict[str, object]:
@@ -200,6 +204,7 @@ def settings_of(request: Request) -> dict[str, object]:
         "by": request.by,
         "columns": request.columns,
         "add": request.add,
+        "shuffle": request.shuffle,
         "where": request.where and request.where.text,
         "date_format": request.date_format,
     }
