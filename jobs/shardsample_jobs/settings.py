@@ -228,12 +228,16 @@ def _sizes(values: Mapping[str, Any]) -> Sizes | Parts:
     if given[1:]:
         raise UsageError(f"give only one of {' and '.join(given)}")
     by, allocate, at_least = _names(values, "by"), values.get("allocate"), values.get("at_least", 0)
-    if not by and (allocate or at_least or isinstance(values.get("k"), dict)):
+    k = values.get("k")
+    if isinstance(k, str) and "=" in k:
+        if by[1:]:
+            raise UsageError("-k lists sizes for one --by column; for more, give a config file")
+        k = _named_sizes(k, "k must name each group once, as in web=2000,code=50%")
+    if not by and (allocate or at_least or isinstance(k, dict)):
         what = "--allocate" if allocate else "--at-least" if at_least else "a table of sizes for k"
         raise UsageError(f"{what} is about groups, so it needs --by")
     if "rest" in values and "split" not in values:
         raise UsageError("--rest names a part of a --split")
-    k = values.get("k")
     is_shared = (
         isinstance(k, str) or "split" in values or (k is not None and allocate == "proportional")
     )
@@ -274,7 +278,7 @@ def _parts(given: str | Mapping[str, Any], at_least: int | Mapping[str, int]) ->
 
 
 def _pairs(given: str, rule: str) -> dict[str, str]:
-    """Read text such as `a=1,b=2`. A comma inside brackets, as in `decimal(9,2)`, divides nothing."""
+    """Read text such as `a=1,b=2`. A comma in brackets, as in `decimal(9,2)`, divides nothing."""
     entries = re.split(r",(?![^(\[]*[\])])", _as_typed(given))
     pairs = [[word.strip() for word in entry.split("=", 1)] for entry in entries]
     if any(len(pair) != 2 for pair in pairs) or len(dict(pairs)) < len(pairs):

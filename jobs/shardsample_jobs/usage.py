@@ -60,7 +60,7 @@ class _Export(argparse.Action):
 
 
 _ACTIONS = {"input": "append"} | dict.fromkeys(
-    ("where", "split", "columns", "add", "estimate"), _Once
+    ("where", "types", "split", "columns", "add", "estimate"), _Once
 )
 
 

@@ -90,7 +90,7 @@ class Promise:
     def assert_weights_of_parts(self, parts):
         """Each table of a split stands for the whole population, by its `sample_weight`."""
         assert list(parts) == list(self.chances)
-        is_by_lots = "by" in self.options and "rounding" not in self.options
+        is_by_lots = "by" in self.options and not {"rounding", "count"} & self.options.keys()
         for part, rows in parts.items():
             slots = rows["id"].to_numpy() % SLOTS
             chances = np.resize(self.chances[part], SLOTS)[slots]
@@ -165,6 +165,8 @@ LARGEST = by_group(0, 0.6 / 2, 1 / 3, 2 / 6)
 PARTS = {"test": Percent(20), "valid": Percent(10)}
 IN_PARTS = {"test": 0.2, "valid": 0.1, "rest": 0.7}
 THIRDS = dict.fromkeys(["fold0", "fold1", "fold2"], 1 / 3)
+ROWS = {"unit": "unit", "count": "rows"}
+SHARES = {"a": Percent(100), "b": Percent(30), "c": Percent(0), "d": 250}
 FLOORED = by_group(0, 1 / 2, 5 / 9, 5 / 9)  # The rest keeps one row of each group.
 
 PROMISES = {
@@ -210,6 +212,10 @@ PROMISES = {
     "stable split": Promise(PARTS, STABLE, IN_PARTS),
     "folds": Promise(Folds(3), BY, THIRDS, [1000] * 3),
     "stable folds": Promise(Folds(3), UNITED | {"stable": True}, THIRDS),
+    # Every unit of three rows lies in both groups of `load`, and those are the largest.
+    "split of rows": Promise(PARTS, ROWS | {"by": "load"}, IN_PARTS),
+    "folds of rows": Promise(Folds(3), ROWS | BY, THIRDS),
+    "percent of each group": Promise(SHARES, KIND, by_group(1, 0.3, 0, 1 / 6), 650),
 }
 # A split with floors and random rounding refuses to give a `sample_weight`.
 WEIGHED_SPLITS = [n for n in PROMISES if PROMISES[n].is_split and n != "split with floors"]

@@ -2,7 +2,7 @@
 
 import json
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from operator import itemgetter
 from pathlib import Path
@@ -18,6 +18,7 @@ from shardsample.design import reservoirs
 from shardsample.design.design import Design
 from shardsample.design.keys import group_name
 from shardsample.design.reservoirs import Filler
+from shardsample.design.sizes import spelled
 from tests.command import job
 from tests.every_design.promises import FILE_SIZES, population
 from tests.uniformity import sizes_in_a_sample
@@ -72,6 +73,8 @@ def flags(promise, scratch):
             return [*words, "--folds", n]
         case Mapping() if promise.is_split:
             return [*words, "--split", ",".join(map("{}={}".format, k, shown))]
+        case Mapping() if any(isinstance(size, Percent) for size in k.values()):
+            return [*words, "-k", ",".join(f"{key}={spelled(size)}" for key, size in k.items())]
         case Mapping():
             config = scratch / "sizes.toml"
             config.write_text("[k]\n" + "".join(f"{json.dumps(g)} = {k[g]}\n" for g in k))
@@ -91,7 +94,9 @@ class Routes:
         """The core, as the adapters use it: fill each shard, merge, share out, and shrink."""
         given = with_functions(promise)
         by, merged = given.pop("by", None), {}
-        options = Design.of(promise.k, seed, grouped=bool(by), **given).counted(len(population()))
+        options = Design.of(promise.k, seed, grouped=bool(by), **given)
+        each = Counter(group_name(by(row)) for row in population().to_pylist()) if by else {}
+        options = options.counted(len(population()), each.items())
         for number, shard in enumerate(shards()):
             groups = defaultdict(list)
             for row in shard.to_pylist():

@@ -26,7 +26,8 @@ def without(*refused):
     """The designs that use none of these options, nor these kinds of size."""
 
     def uses(promise):
-        kinds = {"split": promise.is_split, "percent": isinstance(promise.k, Percent)}
+        sizes = promise.k.values() if isinstance(promise.k, dict) else [promise.k]
+        kinds = {"split": promise.is_split, "percent": any(isinstance(s, Percent) for s in sizes)}
         kinds["unit by"] = {"unit", "by"} <= promise.options.keys()
         return {*promise.options, *(kind for kind in kinds if kinds[kind])}
 
@@ -96,7 +97,7 @@ def test_a_route_picks_the_stored_rows(run, name):
 def test_two_rows_that_change_parts_are_noticed(routes):
     parts = routes.files(PROMISES["stable split"], picks.SEED)
     parts["valid"][0], parts["rest"][0] = parts["rest"][0], parts["valid"][0]
-    with pytest.raises(AssertionError, match=r"but 1\.2\.0 picks"):
+    with pytest.raises(AssertionError, match=r"but its release picks"):
         picks.assert_unchanged("stable split", parts)
 
 

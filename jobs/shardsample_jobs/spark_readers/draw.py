@@ -69,7 +69,7 @@ class Draw:
             spent=[g["spent"] for g in groups] if design.measure.is_cost else None,
             merged=[g["groups"] for g in groups],
         )
-        if design.parts and not design.stable:
+        if design.parts and not (design.stable or design.counts_rows):
             # A part by id is a filter on the input, which has just been read again.
             sizes = [*map(sum, found.units or found.rows)]
             is_even = max(sizes) - min(sizes) <= 1

@@ -1,4 +1,4 @@
-"""Some sizes need all the groups at once, to share a total or to miss a listed key.
+"""Some sizes need all the groups at once, to share a total, pack units or miss a listed key.
 
 Runners limit the size of one element, so the counts come and the sizes go as one for each group.
 """
@@ -11,11 +11,13 @@ from itertools import accumulate
 from typing import Any, TypeAlias
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.pvalue import AsDict, AsIter
 from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 
 from shardsample.beam.call import NAMED, Call
 from shardsample.core.draws import derive_seed
+from shardsample.design import packing
 from shardsample.design.allocations import unlisted_warning
 from shardsample.design.design import Design
 
@@ -76,13 +78,40 @@ def _allocate(
         seed = derive_seed("window", design.seed, window_coder.encode(window))
         design = dataclasses.replace(design, seed=seed)
     groups = list(census)
-    allocation = design.counted(sum(rows for _, (_, _, rows) in groups)).allocation(
+    each = {name: rows for name, (_, _, rows) in groups}
+    allocation = design.counted(sum(each.values()), each.items()).allocation(
         (lot, name, population) for name, (lot, population, _) in groups
     )
     for note in allocation.notes:
         warnings.warn(note, stacklevel=1)
     for name, sizes in allocation.sizes().items():
         yield name, [*accumulate(sizes[:-1] if design.parts else sizes)]
+
+
+def pack_units(rows: beam.PCollection, design: Design) -> beam.PCollection:
+    """Give (part's number, element) for the ranked rows of a split that counts rows."""
+    keyed = beam.Map(lambda row: ((row[2], row[0]), 1))  # ((the unit's draw, group name), 1)
+    counts = (
+        rows
+        | "KeyByUnit" >> keyed.with_output_types(beam.typehints.KV[tuple[int, str], int])
+        | "CountRows" >> beam.CombinePerKey(sum)
+    )
+    once = counts | "CountUnits" >> beam.combiners.Count.Globally().without_defaults()
+    step = beam.FlatMap(_pack, AsIter(counts), design).with_output_types(tuple[int, int])
+    follow = beam.Map(lambda row, parts: (parts[row[2]], row[3]), AsDict(once | "Pack" >> step))
+    placed = beam.typehints.Tuple[int, rows.element_type.tuple_types[3]]
+    return rows | "FollowUnits" >> follow.with_output_types(placed)
+
+
+def _pack(count: int, counts: Iterable[Any], design: Design) -> Iterator[tuple[int, int]]:
+    """Give (draw, part's number) for each of a window's units, on one worker."""
+    packing.check_limits(count, 0)
+    numbers: dict[str, int] = {}
+    entries = [(draw, numbers.setdefault(name, len(numbers)), n) for (draw, name), n in counts]
+    packed = packing.pack(design, packing.UnitCounts(*np.array(entries, np.int64).reshape(-1, 3).T))
+    for note in packed.notes:
+        warnings.warn(note, stacklevel=1)
+    return zip(packed.draws.tolist(), packed.parts.tolist(), strict=True)
 
 
 def warn_if_unlisted(design: Design, name: str, key: object) -> bool:

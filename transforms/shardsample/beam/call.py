@@ -106,6 +106,7 @@ class Labelled:
             "as_reservoir": self._call.as_reservoir or None,
             "rounding": None if design.rounding == "largest" else design.rounding,
             "stable": design.stable or None,
+            "count": design.keywords()["count"],
         }
         for name, field in design.named().items():
             unnamed = type(field).__name__ if callable(field) else str(field)

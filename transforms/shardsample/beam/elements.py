@@ -15,7 +15,7 @@ from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.windowed_value import WindowedValue
 
 from shardsample.beam import placing, ranking
-from shardsample.beam.allocating import allocate, take_census, warn_of_unmatched_keys
+from shardsample.beam.allocating import allocate, pack_units, take_census, warn_of_unmatched_keys
 from shardsample.beam.call import (
     Call,
     Field,
@@ -141,6 +141,9 @@ class SplitElements(_Elements):
     With a `seed` and `row_id` or `unit`, every engine gives the same parts, and a bounded input
     needs no shuffle. `rounding` and `stable` are as for `SampleElements`.
 
+    With `unit` and `count="rows"`, the percentages are shares of the elements, in all and in each
+    group, and a unit may lie in several groups.
+
     >>> from apache_beam.runners.portability.fn_api_runner import FnApiRunner
     >>> with beam.Pipeline(FnApiRunner()) as p:
     ...     parts = p | beam.Create(range(100)) | SplitElements({"test": 20}, rest="train")
@@ -159,6 +162,7 @@ class SplitElements(_Elements):
         unit: Field = None,
         rounding: str = "largest",
         stable: bool = False,
+        count: str = "units",
     ) -> None:
         self._sizes = Parts(sizes, rest)
         design = Design.of(
@@ -169,6 +173,7 @@ class SplitElements(_Elements):
             unit=unit,
             rounding=rounding,
             stable=stable,
+            count=count,
         )
         super().__init__(design, by)
 
@@ -204,6 +209,8 @@ def _place(pcoll: beam.PCollection, call: Call, by: Getter | None, count: int) -
     rows = ranking.rank(pcoll, design, by, prunes and not prunes_later)
     if shuffles and not shuffles_later:
         rows = ranking.materialize(rows)
+    if design.counts_rows:
+        return pack_units(rows, design)
     warn_of_unmatched_keys(rows, design)
     units = ranking.units(rows, design.draws.function) if design.draws.by_unit else None
     ends = allocate(take_census(units or rows), call) if counts_first else None

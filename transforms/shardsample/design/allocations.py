@@ -3,7 +3,7 @@
 | The caller gives | It becomes |
 |---|---|
 | a number | `EachSize` |
-| a mapping of keys to numbers | `ListedSize` |
+| a mapping of keys to numbers or percentages | `ListedSize` |
 | `Percent` | `PercentSize`, until the rows are counted |
 | `Proportional` | `ProportionalSize` |
 | `Balanced` | `BalancedSize` |
@@ -15,11 +15,11 @@ Groups are known by their `group_name` throughout. A sample without groups has o
 from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from shardsample.core.checks import MAX_COUNT, check_count
+from shardsample.core.checks import MAX_COUNT
 from shardsample.design import shares
 from shardsample.design.keys import group_name
 from shardsample.design.shares import Shares
-from shardsample.design.sizes import Balanced, Percent, Proportional, listed
+from shardsample.design.sizes import Balanced, Percent, Proportional, check_size, listed, spelled
 
 if TYPE_CHECKING:
     from fractions import Fraction
@@ -55,8 +55,8 @@ class Size:
     is_shared = False  # Whether any groups share a total.
     can_be_stable = False
     number: int | None = None  # The size, if it is one number for every group.
-    by_key: Mapping[Any, int] | None = None  # The sizes, if they are listed under the user's keys.
-    listed: Mapping[str, int] | None = None  # The same under the groups' names.
+    by_key: Mapping[Any, int | Percent] | None = None  # The sizes, if the user's keys list them.
+    listed: Mapping[str, int] | None = None  # The capacities of those groups, under their names.
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other) == vars(self)
@@ -71,8 +71,8 @@ class Size:
         """
         return MAX_COUNT
 
-    def counted(self, n: int, grouped: bool) -> "Size":
-        """Give the size that this comes to among n rows or units."""
+    def counted(self, n: int, grouped: bool, each: Iterable[tuple[str, int]]) -> "Size":
+        """Give the size that this comes to among n rows or units. `each` has each group's."""
         return self
 
     def ends(self) -> Sequence[End]:
@@ -117,23 +117,39 @@ class EachSize(Size):
 
 
 class ListedSize(Size):
-    """Each listed group gets a number of its own, and any other gets none."""
+    """Each listed group gets a number or a percentage of its own, and any other gets none."""
 
-    by_key: Mapping[Any, int]
+    by_key: Mapping[Any, int | Percent]
     listed: Mapping[str, int]
 
-    def __init__(self, sizes: Mapping[Any, int]) -> None:
+    def __init__(self, sizes: Mapping[Any, int | str | Percent]) -> None:
         if len({group_name(key) for key in sizes}) < len(sizes):
             raise ValueError("the sizes list one group twice")
-        self.given = self.by_key = {key: check_count(size) for key, size in sizes.items()}
-        self.listed = {group_name(key): size for key, size in self.by_key.items()}
+        self.given = self.by_key = {key: check_size(size) for key, size in sizes.items()}
+        percents = [size for size in self.by_key.values() if isinstance(size, Percent)]
+        if any(percent.at_least for percent in percents):
+            raise ValueError("at_least is for groups that share a total, not for one group's size")
+        self.is_percent = self.needs_populations = bool(percents)
+        self.listed = {
+            group_name(key): MAX_COUNT if isinstance(size, Percent) else size
+            for key, size in self.by_key.items()
+        }
+
+    def counted(self, n: int, grouped: bool, each: Iterable[tuple[str, int]]) -> Size:
+        counts = dict(each)
+        return ListedSize(
+            {
+                key: size.of(counts.get(group_name(key), 0)) if isinstance(size, Percent) else size
+                for key, size in self.by_key.items()
+            }
+        )
 
     def capacity(self, group: str = "") -> int:
         return self.listed.get(group, 0)
 
     def settings(self) -> dict[str, object]:
         # The sizes are spelled as pairs, since a key may be null.
-        pairs = sorted(([list(key), size] for key, size in self.by_key.items()), key=repr)
+        pairs = sorted(([list(key), spelled(size)] for key, size in self.by_key.items()), key=repr)
         return super().settings() | {"k": pairs}
 
 
@@ -186,7 +202,7 @@ class PercentSize(Size):
     def __init__(self, given: Percent) -> None:
         self.given, self.at_least = given, given.at_least
 
-    def counted(self, n: int, grouped: bool) -> Size:
+    def counted(self, n: int, grouped: bool, each: Iterable[tuple[str, int]]) -> Size:
         total = self.given.of(n)
         return ProportionalSize(Proportional(total, self.at_least)) if grouped else EachSize(total)
 
@@ -194,7 +210,7 @@ class PercentSize(Size):
         return [(self.given._share, 0)]
 
     def settings(self) -> dict[str, object]:
-        return super().settings() | {"k": f"{self.given.p}%"}
+        return super().settings() | {"k": spelled(self.given)}
 
 
 class KeyNote(str):

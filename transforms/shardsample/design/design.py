@@ -49,6 +49,10 @@ _CONFLICTS = {
         "replace": "a budget takes each row once",
     },
     "stable": dict.fromkeys(("by", "weight", "cost", "replace", "at_least"), _EXACT),
+    'count="rows"': {
+        "stable": "a unit's part depends on the other units",
+        "at_least": "a unit's chance of a part must be that part's share",
+    },
     "split": dict.fromkeys(("weight", "cost", "replace"), _ALL_ROWS),
 }
 
@@ -153,9 +157,16 @@ class Design:
         """
         size, seed = _size_of(k, grouped), check_seed(seed)
         shares.check_rounding(rounding)
+        if count not in shares.COUNTS:
+            raise ValueError(f"count must be 'units' or 'rows', not {count!r}")
         named = {"weight": weight, "row_id": row_id, "unit": unit, "cost": cost}
         given = {name: value is not None for name, value in named.items()}
-        given |= {"replace": replace, "stable": stable, "by": grouped}
+        given |= {
+            "replace": replace,
+            "stable": stable,
+            "by": grouped,
+            'count="rows"': count == "rows",
+        }
         given |= {"split": isinstance(size, Parts), "at_least": size.at_least > 0}
         for name, others in _CONFLICTS.items():
             for other, reason in others.items():
@@ -172,8 +183,12 @@ class Design:
         if self.measure.is_cost and size.needs_populations:
             raise ValueError(
                 "cost needs a budget that is a number, or a mapping of them, "
-                f"not {type(size.given).__name__}"
+                f"not {'Percent' if size.is_percent else type(size.given).__name__}"
             )
+        if self.counts_rows:
+            if not (self.parts and size.can_be_stable and self.draws.by_unit):
+                raise ValueError('count="rows" is for a split by unit, into percentages or folds')
+            self.parts.bins()  # This refuses shares that are too fine.
         if self.stable and not size.can_be_stable:
             raise ValueError("stable needs percentages or folds: an exact count must move rows")
         if self.stable and self.seed is None:
@@ -218,8 +233,11 @@ class Design:
         """
         return [int(share * 2**64) - 2**63 for share, _ in self.size.ends()]
 
-    def stable_weights(self) -> list[float]:
-        """Give the sample weight in each part of a stable design, and then in the rest."""
+    def share_weights(self) -> list[float]:
+        """Give the sample weight in each part and the rest, if a row's chance is the part's share.
+
+        That is so in a stable design, and in one that counts rows.
+        """
         edges = [-(2**63), *self.stable_cuts(), 2**63]
         return [2**64 / (end - start) if end > start else 0.0 for start, end in pairwise(edges)]
 
@@ -231,11 +249,14 @@ class Design:
             )
         return self
 
-    def counted(self, n: int) -> Self:
-        """Work out a `Percent`, now that there are known to be n rows, or else n units."""
+    def counted(self, n: int, each: Iterable[tuple[str, int]] = ()) -> Self:
+        """Work out any `Percent`, now that there are known to be n rows, or else n units.
+
+        `each` has the groups' names and their counts. Only a mapping of sizes reads it.
+        """
         if self.stable:
             return self
-        return dataclasses.replace(self, size=self.size.counted(n, self.grouped))
+        return dataclasses.replace(self, size=self.size.counted(n, self.grouped, each))
 
     def of_shard(self, shard: int | None) -> Self:
         """Give the design for one of many runs, with a seed of its own unless it draws by ids."""

@@ -4,6 +4,8 @@ An engine ranks the rows of each group by their draws. The first part takes the 
 part the next smallest, and the rest takes what is left. So every assignment is equally likely.
 """
 
+import math
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeAlias
@@ -12,13 +14,23 @@ from shardsample.core.checks import MAX_PARTS
 from shardsample.design import shares
 from shardsample.design.allocations import Allocation, End, Population, Size
 from shardsample.design.shares import Shares
-from shardsample.design.sizes import Folds, Percent, Proportional, check_size, listed, nearest
+from shardsample.design.sizes import (
+    Folds,
+    Percent,
+    Proportional,
+    check_size,
+    listed,
+    nearest,
+    spelled,
+)
 
 PartSizes: TypeAlias = Mapping[str, int | str | Percent | Proportional] | Folds
 
+_MOST_BINS = 1000
 UNIT_IN_TWO_GROUPS = (
     "a unit lies in more than one group, so it could end up in two parts; "
-    "group only by columns that are the same in all the rows of a unit"
+    'give a split count="rows" (--count rows), which allows that, or group only by columns that '
+    "are the same in all the rows of a unit"
 )
 
 
@@ -81,6 +93,20 @@ class Parts(Size):
         fractions = accumulate(s._share if isinstance(s, Percent) else 0 for s in sizes)
         counts = accumulate(0 if isinstance(s, Percent) else s for s in sizes)
         return list(zip(fractions, counts, strict=True))
+
+    def bins(self) -> list[int]:
+        """List the part of each of the fewest equal bins that make up these percentages.
+
+        >>> Parts({"test": Percent(20), "valid": Percent(40)}).bins()
+        [0, 1, 1, 2, 2]
+        """
+        ends = [share for share, _ in self.ends()]
+        if (count := math.lcm(*(end.denominator for end in ends))) > _MOST_BINS:
+            raise ValueError(
+                f'count="rows" needs shares that are multiples of one fraction, no finer than '
+                f"1/{_MOST_BINS}, but these need 1/{count}; give rounder percentages or fewer folds"
+            )
+        return [bisect_right(ends, number, key=lambda end: end * count) for number in range(count)]
 
     def totals(self, n: int) -> list[int]:
         """Give the size of each part of n rows or units, in the order of `names`.
@@ -159,7 +185,7 @@ class Parts(Size):
     def settings(self) -> dict[str, object]:
         if self.folds:
             return {"folds": self.folds}
-        split = {n: f"{s.p}%" if isinstance(s, Percent) else s for n, s in self.sizes.items()}
+        split = {name: spelled(size) for name, size in self.sizes.items()}
         floors = dict(zip(split, self.floors, strict=True))
         at_least = floors if len({*self.floors}) > 1 else self.at_least or None
         return {"split": split, "rest": self.names[-1], "at_least": at_least}

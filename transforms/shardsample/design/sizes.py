@@ -24,6 +24,8 @@ K = TypeVar("K")
 class Percent:
     """`p` in every hundred records, from 0 to 100. With groups, it is shared as `Proportional`.
 
+    In a mapping of sizes, it is that share of one group's own records.
+
     The records must be counted first, so whatever samples in one pass refuses it.
     """
 
@@ -135,7 +137,7 @@ class Folds:
 
 
 # Text stands for a `Percent`, as in "10%".
-Sizes: TypeAlias = int | str | Mapping[Any, int] | Percent | Proportional | Balanced
+Sizes: TypeAlias = int | str | Mapping[Any, int | str | Percent] | Percent | Proportional | Balanced
 
 
 def check_size(given: object, name: str = "k") -> int | Percent:
@@ -155,6 +157,11 @@ def check_size(given: object, name: str = "k") -> int | Percent:
             f"{name} must be a whole number, or a percentage such as 10%, not {given!r}"
         )
     return Percent((Fraction if "/" in given else Decimal)(given[:-1]))
+
+
+def spelled(size: int | Percent) -> int | str:
+    """Write a size as `check_size` reads it, in a value that JSON holds."""
+    return f"{size.p}%" if isinstance(size, Percent) else size
 
 
 def nearest(value: "Fraction | int") -> int:

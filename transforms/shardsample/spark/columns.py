@@ -28,6 +28,7 @@ INVALID = PREFIX + "invalid"  # whether its weight, its cost or its id must be r
 PRIORITY = PREFIX + "priority"  # from its draw and its weight; the smallest win
 RANK = PREFIX + "rank"  # in its group, from 1
 TIMES = PREFIX + "times"  # how many rows it stands for, as a unit or as a repeated draw
+PART = PREFIX + "part"  # the number of its part in a split
 ROW = PREFIX + "row"  # all the user's columns, as one
 FILE = PREFIX + "file"  # the path that it was read from
 INDEX = PREFIX + "index"  # tells it from the other rows of that file

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import NamedTuple, TypeVar
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from shardsample.core.priorities import REPEATED_ID
@@ -23,8 +23,7 @@ from shardsample.spark.storage import Folder, Storage, retried
 
 T = TypeVar("T")
 
-_PART = c.PREFIX + "part"  # the number of the part that a row is counted for
-_INPUT = -1  # This number stands for the whole input.
+_INPUT = -1  # As the number of a part, this stands for the whole input.
 
 
 class CountedParts(NamedTuple):
@@ -36,7 +35,8 @@ class CountedParts(NamedTuple):
     - `seen`, all its rows;
     - `population`, what had a chance: its units, or else its rows;
     - `spent`, what its sample costs under a budget;
-    - `rows0`, `units0`, `rows1` and so on, what it gave to each part.
+    - `rows0`, `units0`, `rows1` and so on, what it gave to each part. A unit that lies in several
+      groups counts in only one of them.
     """
 
     parts: list[DataFrame]
@@ -101,6 +101,7 @@ def split(
     store: Folder | None = None,
     rounding: str = "largest",
     stable: bool = False,
+    count: str = "units",
 ) -> dict[str, DataFrame]:
     """Put each row in exactly one part, with every assignment of these sizes equally likely.
 
@@ -108,6 +109,8 @@ def split(
     With `unit`, the sizes count units, and no unit is in two parts. `Folds` can stand for the
     sizes. `rounding="random"` gives the rows of small groups their fair chance of each part. With
     `stable`, the sizes are only near, but no row ever changes part, and `df` may be a stream.
+    With `unit` and `count="rows"`, the percentages are shares of the rows, in all and in each
+    group, and a unit may lie in several groups.
 
     Runs at once. With `row_id` or `unit`, each part is a filter on the input, and one seed gives
     the same parts on any engine. Without, the rows are kept on the executors, or under `store`.
@@ -121,7 +124,14 @@ def split(
     """
     parts, grouped = Parts(sizes, rest), by is not None
     design = Design.of(
-        parts, seed, row_id=row_id, grouped=grouped, unit=unit, rounding=rounding, stable=stable
+        parts,
+        seed,
+        row_id=row_id,
+        grouped=grouped,
+        unit=unit,
+        rounding=rounding,
+        stable=stable,
+        count=count,
     )
     dataset = Dataset(df, design, by)
     found = splitting.of_stream(dataset, store) if df.isStreaming else _run(_split, dataset, store)
@@ -191,15 +201,17 @@ def _counts(
     dataset: Dataset, by: list[str], parts: list[DataFrame], census: DataFrame | None
 ) -> DataFrame:
     """Make `CountedParts.counts`. The input is read only if a sample's route took no census."""
-    design, keys, part = dataset.design, dataset.keys if by else [], F.col(_PART)
+    design, keys, part = dataset.design, dataset.keys if by else [], F.col(c.PART)
     frames = dict(enumerate(parts))
     if census is None and not design.parts:
         frames[_INPUT] = dataset.df
     alike = [*keys, *dataset.ids, dataset.amount]
-    tagged = (dataset.rows(df).select(*alike, F.lit(n).alias(_PART)) for n, df in frames.items())
+    tagged = (dataset.rows(df).select(*alike, F.lit(n).alias(c.PART)) for n, df in frames.items())
     rows = reduce(lambda a, b: a.union(b), tagged).withColumn(c.TIMES, F.lit(1))
     if design.draws.by_unit:
-        rows = rows.groupBy(*alike, _PART).agg(F.count("*").alias(c.TIMES))
+        rows = rows.groupBy(*alike, c.PART).agg(F.count("*").alias(c.TIMES))
+    turn = F.row_number().over(Window.partitionBy(*dataset.ids).orderBy(c.TIMES))
+    rows = rows.withColumn(c.RANK, turn if design.counts_rows else F.lit(1))
     # The parts of a split make up the input.
     is_input = F.lit(True) if design.parts else part == _INPUT
     has_chance = (is_input & (F.col(dataset.amount) > 0)).cast("long")
@@ -215,7 +227,7 @@ def _counts(
     }
     for number in range(len(parts)):
         amounts[f"rows{number}"] = F.when(part == number, F.col(c.TIMES))
-        amounts[f"units{number}"] = F.when(part == number, 1)
+        amounts[f"units{number}"] = F.when((part == number) & (F.col(c.RANK) == 1), 1)
     totals = (F.coalesce(F.sum(amount), F.lit(0)) for amount in amounts.values())
     return rows.groupBy(*keys).agg(F.lit(1), *totals).toDF(*by, "groups", *amounts)
 
@@ -224,8 +236,8 @@ def _weighted(
     part: DataFrame, number: int, design: Design, counts: DataFrame, by: list[str]
 ) -> DataFrame:
     """Add the sample weight to a split's part: its group's population over its expected size."""
-    if design.stable:
-        return part.withColumn(c.SAMPLE_WEIGHT, F.lit(design.stable_weights()[number]))
+    if design.stable or design.counts_rows:
+        return part.withColumn(c.SAMPLE_WEIGHT, F.lit(design.share_weights()[number]))
     if design.parts and design.parts.folds:
         return part.withColumn(c.SAMPLE_WEIGHT, F.lit(float(design.parts.folds)))
     shared_by = by if design.rounding == "largest" else []

@@ -58,7 +58,7 @@ def draw(dataset: Dataset, rows: DataFrame, storage: Storage) -> Drawn:
     if design.size.is_percent or dataset.keeps_census:
         census = storage.materialize(census, lazily=True)
     if design.size.is_percent:
-        design = design.counted(census.agg(F.sum(c.SEEN)).collect()[0][0] or 0)
+        design, census = sizes.counted(design, census)
 
     # A weight that comes from the best row that was not drawn needs that row too.
     spare = int(dataset.adds_weight and by_threshold(dataset.design))

@@ -25,6 +25,17 @@ from shardsample.spark.dataset import Dataset
 from shardsample.spark.storage import Storage
 
 
+def counted(design: Design, census: DataFrame) -> tuple[Design, DataFrame]:
+    """Work out any `Percent`, in the design and in the census's listed sizes."""
+    if design.size.listed is None:
+        return design.counted(census.agg(F.sum(c.SEEN)).collect()[0][0] or 0), census
+    names, seen = [*design.size.listed], census.select(c.ENTRY, c.SEEN).dropna().collect()
+    design = design.counted(0, ((names[entry], count) for entry, count in seen))
+    listed = [*enumerate(map(design.size.capacity, names))]
+    table = census.sparkSession.createDataFrame(listed, f"{c.ENTRY} long, {c.LISTED} long")
+    return design, census.drop(c.LISTED).join(F.broadcast(table), c.ENTRY, "left")
+
+
 def asked(design: Design) -> Column:
     """Give the most rows that a group can get, or null if a mapping does not list it."""
     return (
@@ -149,7 +160,7 @@ def listed_table(dataset: Dataset) -> DataFrame | None:
     kinds = zip(dataset.keys, fields, strict=True)
     schema = T.StructType([T.StructField(name, field.dataType) for name, field in kinds])
     rows = []
-    for entry, (key, size) in enumerate(sizes.items()):
+    for entry, key in enumerate(sizes):
         is_bare = not isinstance(key, tuple) or isinstance(fields[0].dataType, T.StructType)
         parts = (key,) if len(fields) == 1 and is_bare else key
         if not isinstance(parts, tuple) or len(parts) != len(fields):
@@ -160,7 +171,7 @@ def listed_table(dataset: Dataset) -> DataFrame | None:
         except (ArithmeticError, TypeError, ValueError):
             continue
         if group_name(converted) == group_name(parts):
-            rows.append((*converted, size, entry))
+            rows.append((*converted, dataset.design.size.capacity(group_name(key)), entry))
     schema = schema.add(c.LISTED, T.LongType()).add(c.ENTRY, T.LongType())
     return dataset.df.sparkSession.createDataFrame(rows, schema)
 

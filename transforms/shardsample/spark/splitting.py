@@ -8,11 +8,13 @@
 
 Ids give the same draws every time, so the filters can run on the input itself. Where there are
 none, or they do not hold still, the rows are materialized first. The cuts of a stable design are
-constants, so it needs only step 4, and its sample is the first part.
+constants, so it needs only step 4, and its sample is the first part. A split that counts rows has
+no cuts: the driver packs the units, and each row is joined to its unit's part.
 """
 
 import warnings
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -31,16 +33,75 @@ from shardsample.spark.storage import Folder, Storage
 _PORTABLE_TYPES = (T.StringType, T.BinaryType, T.IntegralType, T.BooleanType, T.DateType)
 
 
+def _checksum() -> Column:
+    """Add up the checksums. Two reads have the same sum if they found the same ids and keys."""
+    return F.sum(c.CHECKSUM).alias(c.CHECKSUM)
+
+
+class _Divided(NamedTuple):
+    """The parts are right if the input still has this `checksum`, and no cut divides a draw."""
+
+    parts: list[DataFrame]
+    notes: list[str]
+    checksum: int | None
+    is_tied: bool = False
+
+
 def split(dataset: Dataset, storage: Storage, must_hold: bool = False) -> list[DataFrame]:
     """Make the parts. This begins again with `must_hold` if the ids repeat or change."""
-    keys, parts, has_units = dataset.keys, dataset.design.parts, dataset.design.draws.by_unit
-    assert parts is not None
     is_held = must_hold or not (dataset.ids and dataset.is_deterministic())
     rows = storage.hold(dataset.rows()) if is_held else dataset.rows()
     # The shift keeps the sum from overflowing.
-    members = rows.withColumn(c.CHECKSUM, F.shiftright(F.xxhash64(c.DRAW, *keys), 40))
-    checksum = F.sum(c.CHECKSUM).alias(c.CHECKSUM)
-    reread = members.agg(checksum)
+    members = rows.withColumn(c.CHECKSUM, F.shiftright(F.xxhash64(c.DRAW, *dataset.keys), 40))
+    divide = _by_packing if dataset.design.counts_rows else _by_cuts
+    parts, notes, checksum, is_tied = divide(dataset, rows, members, storage)
+    if not is_held and (is_tied or members.agg(_checksum()).collect()[0][0] != checksum):
+        return split(dataset, storage, must_hold=True)
+    dataset.notes += [*notes, REPEATED_ID] if is_tied else notes
+    return [c.strip(part) for part in parts]
+
+
+def _by_packing(
+    dataset: Dataset, rows: DataFrame, members: DataFrame, storage: Storage
+) -> _Divided:
+    """Count each unit's rows in each group, and have the driver give it a part."""
+    import numpy as np
+
+    from shardsample.design import packing
+
+    alike = members.groupBy(*dataset.keys, c.DRAW, c.INVALID)
+    counts = storage.materialize(alike.agg(F.count("*").alias(c.TIMES), _checksum()))
+    groups = F.count_distinct(F.struct(*dataset.keys))
+    [(is_invalid, checksum, *numbers)] = counts.agg(
+        F.max(c.INVALID), _checksum(), F.count("*"), groups
+    ).collect()
+    if is_invalid:
+        dataset.refuse_invalid(rows)
+    packing.check_limits(*numbers)
+
+    # Lists of numbers cross to Python, and back, far faster than a row for each unit would.
+    lists = counts.groupBy(*dataset.keys).agg(F.collect_list(c.DRAW), F.collect_list(c.TIMES))
+    found = [
+        [draws, [n] * len(draws), times]
+        for n, (draws, times) in enumerate(lists.drop(*dataset.keys).collect())
+    ]
+    entries = np.hstack([np.zeros((3, 0), np.int64), *found])
+    packed = packing.pack(dataset.design, packing.UnitCounts(*entries))
+    each = range(len(dataset.design.share_weights()))
+    listed = [(part, packed.draws[packed.parts == part].tolist()) for part in each]
+    table = rows.sparkSession.createDataFrame(listed, f"{c.PART} int, draws array<long>")
+    table = table.select(c.PART, F.explode("draws").alias(c.DRAW))
+    rows = c.join(rows, table, [c.DRAW], len(packed.draws) <= c.MAX_BROADCAST, "left")
+    # A unit that comes into the input later is in the last part, and so never in none.
+    part = F.coalesce(c.PART, F.lit(each[-1]))
+    return _Divided([rows.filter(part == number) for number in each], packed.notes, checksum)
+
+
+def _by_cuts(dataset: Dataset, rows: DataFrame, members: DataFrame, storage: Storage) -> _Divided:
+    """Find the cuts between the parts. `members` are the rows, with their checksums."""
+    keys, parts, has_units = dataset.keys, dataset.design.parts, dataset.design.draws.by_unit
+    assert parts is not None
+    checksum = _checksum()
     if has_units:
         members = stand_ins.distinct_units(dataset, members, storage, checksum)
     members = members.withColumn(c.PRIORITY, c.priority(c.uniform(), F.lit(1.0)))
@@ -59,14 +120,12 @@ def split(dataset: Dataset, storage: Storage, must_hold: bool = False) -> list[D
     ends, notes = _ends(groups, dataset, parts, everyone or 0, storage)
     cuts = storage.materialize(ranks.cuts(members, slices, ends, keys, count, are_few))
     is_tied = not has_units and not cuts.filter(c.TIED).isEmpty()
-    if not is_held and (is_tied or reread.collect()[0][0] != counted_checksum):
-        return split(dataset, storage, must_hold=True)
-    dataset.notes += [*notes, REPEATED_ID] if is_tied else notes
 
     rows = _with_cuts(dataset, rows, cuts, are_few)
     order = [c.DRAW, c.POSITION] if is_tied else [c.DRAW]
     within = [F.lit(False), *(ranks.is_within(n, order) for n in range(count)), F.lit(True)]
-    return [c.strip(rows.filter(within[n + 1] & ~within[n])) for n in range(count + 1)]
+    found = [rows.filter(within[n + 1] & ~within[n]) for n in range(count + 1)]
+    return _Divided(found, notes, counted_checksum, is_tied)
 
 
 def _with_cuts(dataset: Dataset, rows: DataFrame, cuts: DataFrame, are_few: bool) -> DataFrame:

@@ -61,7 +61,7 @@ class Brackets(Groups):
         """Give the cuts or, if one was missed, brackets for another pass. A third cannot miss."""
         held = self._narrowed()
         held = held[:, np.lexsort(held)]
-        allotment = self.allot(self.design.counted(int(self.seen.sum())), self._lots, self.seen)
+        allotment = self.allot(self.counted(self.seen), self._lots, self.seen)
         ends = np.cumsum(allotment.sizes, axis=0)[: len(self._ends)]
         firsts = starts(held[3], len(self.numbers))
         ranks = ends - self._below  # Among the records that are held, from 1.

@@ -96,6 +96,11 @@ class Groups:
         self.drawable[numbers] += other.drawable
         return numbers
 
+    def counted(self, counts: Ints) -> Design:
+        """Give the design with any `Percent` worked out, from each group's rows or units."""
+        each = zip(map(group_name, self.numbers), counts.tolist(), strict=True)
+        return self.design.counted(int(counts.sum()), each)
+
     def allot(self, design: Design, lots: Ints | Floats, populations: Ints) -> Allotment:
         """Give each group its size in each part, from its lot and its population."""
         names = [group_name(key) for key in self.numbers]

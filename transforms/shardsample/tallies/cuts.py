@@ -54,7 +54,7 @@ class Cuts:
     def weights(self, design: Design) -> Floats:
         """Give the sample weight in each part and group."""
         if self.allotment is None:
-            return np.array(design.stable_weights())[:, None]
+            return np.array(design.share_weights())[:, None]
         every, following = np.arange(len(self.keys)), np.full(len(self.keys), np.inf)
         if self.following is not None:
             following[:] = priorities.priority(self.following, 1)

@@ -1,14 +1,20 @@
-"""Cuts between whole units are found from each distinct unit's draw and group."""
+"""Whole units get their parts here, from each distinct unit's draw.
 
+`Units` finds cuts between the draws. For a split that counts rows, `UnitRows` also counts each
+unit's rows in each group, and has the units packed.
+"""
+
+import dataclasses
 from typing import Self
 
 import numpy as np
 
 from shardsample.core.checks import MAX_COUNT
+from shardsample.design import packing
 from shardsample.design.design import Design
 from shardsample.design.parts import UNIT_IN_TWO_GROUPS, TornUnit
 from shardsample.design.sample_weights import by_threshold
-from shardsample.tallies.counts import Groups, Ints, Offer, TallyError, starts
+from shardsample.tallies.counts import Allotment, Floats, Groups, Ints, Offer, TallyError, starts
 from shardsample.tallies.cuts import AFTER_ALL, BEFORE_ALL, Cuts
 
 
@@ -73,7 +79,7 @@ class Units(Groups):
         order = np.argsort(groups, kind="stable")
         draws, firsts = draws[order], starts(groups, len(self.numbers))
         population = np.diff(firsts, append=len(draws))
-        allotment = self.allot(self.design.counted(len(draws)), draws[firsts], population)
+        allotment = self.allot(self.counted(population), draws[firsts], population)
         ends = np.cumsum(allotment.sizes, axis=0)[: -1 if self.design.parts else None]
         lasts = np.where(ends[..., None] > 0, AFTER_ALL, BEFORE_ALL)
         lasts[ends > 0, 0] = draws[(firsts + ends - 1)[ends > 0]]
@@ -83,3 +89,70 @@ class Units(Groups):
     def __getstate__(self) -> dict[str, object]:
         self.distinct()
         return self.__dict__
+
+
+class UnitRows(Groups):
+    """This tally holds 24 bytes for each unit in each of its groups."""
+
+    def __init__(self, design: Design) -> None:
+        super().__init__(design)
+        self._counts: list[Ints] = [np.zeros((3, 0), np.int64)]  # Draws, groups and rows.
+
+    def add(self, offer: Offer) -> None:
+        super().add(offer)
+        self._hold(_added_up(np.array([offer.draws, offer.groups, np.ones_like(offer.draws)])))
+
+    def merge(self, other: Self) -> Ints:
+        numbers = super().merge(other)
+        draws, groups, rows = np.concatenate(other._counts, axis=1)
+        self._hold(np.array([draws, numbers[groups], rows]))
+        return numbers
+
+    def cuts(self) -> Cuts:
+        """Pack the units, once every record has been counted."""
+        counts = packing.UnitCounts(*self._checked())
+        packed = packing.pack(self.design, counts)
+        # Each unit is counted in only one of its groups, so that a part's units add up.
+        units = np.zeros((len(self.design.share_weights()), len(self.numbers)), np.int64)
+        np.add.at(units, (packed.parts, counts.groups[counts.draws.searchsorted(packed.draws)]), 1)
+        allotment = Allotment(units, units.astype(float), packed.notes)
+        return PackedUnits([*self.numbers], counts.rows[:0], allotment=allotment, packed=packed)
+
+    def _hold(self, counts: Ints) -> None:
+        """Take in more counts, and add up those of one unit whenever their number has doubled."""
+        self._counts.append(counts)
+        if sum(held.shape[1] for held in self._counts) > 2 * self._counts[0].shape[1]:
+            self._counts = [self._checked()]
+
+    def _checked(self) -> Ints:
+        """Add up all the counts, and refuse them if they are too many."""
+        counts = _added_up(np.concatenate(self._counts, axis=1))
+        try:
+            packing.check_limits(counts.shape[1], len(self.numbers))
+        except ValueError as error:
+            raise TallyError(str(error)) from None
+        return counts
+
+
+def _added_up(counts: Ints) -> Ints:
+    """Leave one entry for each unit and group, in the order of the draws."""
+    counts = counts[:, np.lexsort((counts[1], counts[0]))]
+    is_first = np.append(True, np.diff(counts[:2]).any(axis=0))[: counts.shape[1]]
+    firsts = is_first.nonzero()[0]
+    return np.vstack([counts[:2, firsts], np.add.reduceat(counts[2], firsts)])
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class PackedUnits(Cuts):
+    """In place of cuts, these list the part of every unit."""
+
+    packed: packing.Packing
+
+    def parts(self, groups: Ints, offer: Offer) -> Ints:
+        at = self.packed.draws[:-1].searchsorted(offer.draws)
+        if (self.packed.draws[at] != offer.draws).any():
+            raise TallyError("the input gained a unit after it was counted; run again")
+        return self.packed.parts[at]
+
+    def weights(self, design: Design) -> Floats:
+        return np.tile(np.array(design.share_weights())[:, None], len(self.keys))

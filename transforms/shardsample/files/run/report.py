@@ -7,6 +7,7 @@ from typing import Any
 
 from shardsample.core import VERSION
 from shardsample.design.allocations import unlisted_warning, unmatched_warning
+from shardsample.design.keys import group_name
 from shardsample.files import storage
 from shardsample.files.columns.names import loose
 from shardsample.files.errors import InputError
@@ -121,13 +122,15 @@ class Report:
 
         An unspent budget counts as too small only if its group ran out of rows.
         """
-        design, k = self.request.design, self.request.design.size.by_key
+        design = self.request.design
         taken: Sequence[float] = self.spent or (self.units or self.rows)[0]
         got = dict(zip(self.keys, taken, strict=True))
         asked: Mapping[Key, int]
-        if k is not None:
-            unmatched = {*self._unmatched(k)}
-            asked = {g: n for g, n in k.items() if g in got or g in unmatched}
+        if (listed := design.size.by_key) is not None:
+            # A percentage of units is never short, and the units that were taken show as much.
+            counts = zip(map(group_name, self.keys), (self.units or [self.seen])[0], strict=True)
+            k, unmatched = design.counted(0, counts).size, {*self._unmatched(listed)}
+            asked = {g: k.capacity(group_name(g)) for g in listed if g in got or g in unmatched}
         elif design.size.is_shared or not got:
             got, asked = {(): sum(taken)}, {(): self._k() or 0}
         else:
@@ -140,7 +143,7 @@ class Report:
                 return f"{whose} has {got.get(key, 0):,.15g} of the {size:,} {what} asked for"
         return None
 
-    def _unmatched(self, sizes: Mapping[Key, int]) -> list[Key]:
+    def _unmatched(self, sizes: Mapping[Key, object]) -> list[Key]:
         """Find the listed keys that no group has. Of a key's spellings, give only the first."""
         found = {_unspelled(key) for key in self.keys if key in sizes}
         firsts: dict[Key, Key] = {}

@@ -4,7 +4,7 @@
 
     a sample that one process holds    [Count or ChooseUnits]  ->  Hold  ->  Fetch
     a sample that workers write        [Count]  ->  Hold  ->  Write
-    a split, or a large share          FindCuts, ChooseUnits or Open  ->  Write
+    a split, or a large share          FindCuts, ChooseUnits, PackUnits or Open  ->  Write
 
 This is the only driver. An engine maps a pass's tasks, merges their results, and asks the pass what
 comes `after`. Passes can be pickled, so the step between two of them may run anywhere.
@@ -35,7 +35,7 @@ from shardsample.tallies.brackets import MOST_HELD, Brackets, Known
 from shardsample.tallies.counts import Groups, TallyError
 from shardsample.tallies.cuts import Cuts
 from shardsample.tallies.strata import Limits, Strata
-from shardsample.tallies.units import Units
+from shardsample.tallies.units import UnitRows, Units
 
 _LARGE_K = 100_000
 _BYTES_PER_COPY = 5000  # Counting so many bytes costs what it saves for each record of a large k.
@@ -58,6 +58,8 @@ def stages(design: Design, is_written: bool) -> "list[type[Pass]]":
     """
     if design.stable:
         return [Open, Write] if is_written else [Hold, Fetch]
+    if design.counts_rows:
+        return [PackUnits, Write]
     if design.draws.by_unit:
         return [ChooseUnits, Write] if is_written else [ChooseUnits, Hold, Fetch]
     if is_written and _has_cuts(design):
@@ -187,8 +189,9 @@ class Count(Pass):
 
     def learn(self, scan: Scan[Groups]) -> Run:
         groups, seen = scan.tally, int(scan.tally.seen.sum())
-        design, limits = self.run.design.counted(seen), Limits()
-        if design.grouped:  # Without these sizes, every group would hold up to the whole total.
+        design, limits = groups.counted(groups.seen), Limits()
+        if design.grouped and design.size.is_shared:
+            # Without these sizes, every group would hold up to the whole total.
             total, everyone = design.size.capacity(), int(groups.drawable.sum()) or 1
             floor, counts = design.size.at_least, groups.drawable.tolist()
             sizes = [max(floor, total * count // everyone + 1) for count in counts]
@@ -223,6 +226,18 @@ class ChooseUnits(Pass):
             draws = np.append(saved.scan.tally.held().draw, np.array(known, np.int64))
             units.hold(draws, units.number([()]).repeat(len(draws)))
         return self.run._replace(cuts=units.cuts(), seen=int(scan.tally.seen.sum()), found=scan)
+
+
+class PackUnits(Pass):
+    """Count every unit's rows in each group, and from those give each unit its part."""
+
+    title = "counting the rows of units"
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run, partial(Scan, run.plan.request, partial(UnitRows, run.design)))
+
+    def learn(self, scan: Scan[UnitRows]) -> Run:
+        return self.run._replace(cuts=scan.tally.cuts(), found=scan)
 
 
 class NameTornUnit(Count):
