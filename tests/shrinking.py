@@ -20,6 +20,7 @@ SIZES = {
     # files/run
     "most_places_held": "shardsample.files.run.stages.MOST_HELD",
     "large_k": "shardsample.files.run.stages._LARGE_K",
+    "start_bytes": "shardsample.files.run.plan._START_BYTES",
     "most_units_counted": "shardsample.files.run.write._MOST_UNITS",
     "state_bytes": "shardsample.files.run.state.MAX_SIZE",
     # files/storage

@@ -91,9 +91,10 @@ def check_destinations(
     `source` is the format that the input seems to have. `to` is given if workers write the records.
     """
     guard = dataclasses.replace(guard, files=[*guard.files, *filter(None, [settings.config])])
-    paths = settings.other_files
+    paths, types = settings.other_files, settings.request.reading.types
     if to is not None:
         to.check(guard, source, paths)
+        output.check_types(to.pattern, to.format_for(source), types)
     else:
         paths = ({"output": settings.output} if settings.output else {}) | paths
         guard.check(paths)
@@ -104,7 +105,8 @@ def check_destinations(
             storage.check_writable(path)
     if to is None and not settings.spark_reads:
         name = storage.strip_suffix(settings.output or "")
-        formats.for_output(settings.output, name, source, settings.output_format)
+        format = formats.for_output(settings.output, name, source, settings.output_format)
+        output.check_types(settings.output, format, types)
         check_outside_results([settings.output] if settings.output else [])
     if not settings.output or settings.summary == "-":
         guard.check_standard_output()

@@ -150,7 +150,7 @@ MISTAKES = {
     "in/b.csv.gz -k 1 -o in/a.csv/x": "not a writable folder",
     "in -k 1 -o .": "this is a folder",
     "in -k 1 -o sample.xlsx": "does not write this format",
-    "in -k 1 -o sample.orc": "not converted to orc",
+    "in -k 1 -o sample.jsonl": "not converted to jsonl",
 }
 
 

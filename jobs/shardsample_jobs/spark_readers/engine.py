@@ -33,6 +33,8 @@ def run(settings: Settings) -> None:
         raise UsageError(
             "Spark's readers take no --snapshot; give the table's folder as the input, or --catalog"
         )
+    if reading.types:
+        raise UsageError("Spark's readers take no --types; cast the columns in Spark")
     if reading.skip_rows or (settings.table and reading != type(reading)()):
         raise UsageError("Spark's readers take no --skip-rows, and a table no options for reading")
     if request.date_format:

@@ -226,7 +226,7 @@ def test_a_unit_in_two_groups_is_refused_even_if_one_worker_meets_both():
 def test_what_cannot_be_done_leaves_nothing():
     inputs("csv")
     assert "only 600 to split" in refusal("in", "--split", "a=601", "-o", OUT)
-    assert "not converted" in refusal("in", *SPLIT, "-o", "out/{part}.parquet")
+    assert "not converted" in refusal("in", *SPLIT, "-o", "out/{part}.jsonl")
     assert "nope" in refusal("in", *SPLIT, "--columns", "nope", "-o", OUT)
     assert not Path("out").exists()
 

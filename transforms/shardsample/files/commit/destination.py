@@ -76,7 +76,7 @@ class Destination:
     def format_for(self, source: str | None) -> str:
         """Choose the format to write. `source` is the input's, or None while that is not known."""
         name = storage.strip_suffix(self.pattern.rstrip("/"))
-        return formats.for_output(self.pattern, name, source, self.format, is_gathered=False)
+        return formats.for_output(self.pattern, name, source, self.format)
 
     def check(self, guard: output.Guard, source: str | None, others: Mapping[str, str]) -> None:
         """Refuse what could not be written. `others` are as `Guard.check` takes them."""

@@ -80,6 +80,16 @@ def check_format(path: str, given: str | None, format: str, layout: Layout | Non
         )
 
 
+def check_types(path: str | None, format: str, types: Mapping[str, str] | None) -> None:
+    """Refuse `types` for an output that is written as text, where they would do nothing."""
+    if types and not formats.FORMATS[format].is_typed:
+        raise InputError(
+            f"{path or 'standard output'}: --types is for text that becomes Parquet, ORC or Avro, "
+            f"and this output is {formats.FORMATS[format].title}; give --output-format parquet, "
+            "or leave out --types"
+        )
+
+
 def notes_on_names(paths: Sequence[str], format: str, layout: Layout | None) -> list[str]:
     """Warn of names that would mislead. These are not refused, since programs may rely on them.
 

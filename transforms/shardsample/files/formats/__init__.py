@@ -69,17 +69,10 @@ def detect(name: str, magic: bytes, given: str | None) -> Format:
     return FORMATS[given or format_of(name) or "text"]
 
 
-def for_output(
-    output: str | None,
-    name: str,
-    source: str | None,
-    given: str | None = None,
-    is_gathered: bool = True,
-) -> str:
+def for_output(output: str | None, name: str, source: str | None, given: str | None = None) -> str:
     """Choose the format of `output`, whose `name` is given without the suffix of any compression.
 
-    `source` is the format of the input, or None while that is not known. Only a sample that
-    `is_gathered` in one process can go from text to Parquet, since its types come from all of it.
+    `source` is the format of the input, or None while that is not known.
     """
     if given not in (None, *FORMATS):
         raise InputError(f"the output format must be one of {', '.join(FORMATS)}, not {given!r}")
@@ -90,15 +83,11 @@ def for_output(
         if named and named != "text":
             return named
         return source if source and output and not name.lower().endswith(".txt") else "csv"
-    if named == "parquet" and is_gathered:
+    if named and FORMATS[named].is_typed:
         return named
     kinds = {"csv" if kind == "tsv" else kind for kind in (named, source)}
-    if (named and FORMATS[named].is_typed) or kinds == {"csv", "jsonl"}:
+    if kinds == {"csv", "jsonl"}:
         way_out = "leave out --output-format" if given else "give the output another name"
-        if named == "parquet":
-            way_out = (
-                f"only a sample in one file can be, as its types come from all of it; {way_out}"
-            )
         raise InputError(
             f"{place}: {source} records are copied as they are, not converted to {named}; {way_out}"
         )

@@ -30,7 +30,7 @@ from typing import (
 import numpy as np
 from numpy.typing import NDArray
 
-from shardsample.files.errors import InputError, reason
+from shardsample.files.errors import InputError, RecordError, reason
 from shardsample.files.formats import FORMATS, format_of
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
@@ -204,6 +204,15 @@ class Layout(ABC, Generic[R]):
     ) -> Sequence[R]:
         """Turn these records into those of the `shaped` layout. `added` has a value for each."""
 
+    def with_types(
+        self, types: Mapping[str, str] | None, start: Sequence[R] | None = None
+    ) -> "Layout":
+        """Give the layout of an output whose text gets these types. Typed rows keep their own.
+
+        With the records at the `start` of the input, the other columns' types are settled too.
+        """
+        return self
+
     # Giving records out.
 
     @abstractmethod
@@ -257,6 +266,14 @@ class Batch:
     columns: Callable[[], Mapping[str, "pa.Array"]]  # The values of the columns in `Query.named`.
     error: Callable[[int, str], InputError]  # It words a problem with the record at an index.
     chunk: int = 0  # Which of the reader's `bounds` are about it.
+
+    @contextmanager
+    def locating(self, index: Ints) -> Iterator[None]:
+        """Give its place to a `RecordError` about one of the records that were taken at `index`."""
+        try:
+            yield
+        except RecordError as error:
+            raise self.error(int(index[error.index]), error.problem) from None
 
 
 class Origin(NamedTuple):

@@ -4,12 +4,16 @@ Nothing here speaks of sampling. This module imports no NumPy, since `--help` ne
 """
 
 import codecs
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from shardsample.core.checks import check_count
 from shardsample.files.formats import FORMATS, Format
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # Files are cut evenly, so no split of a large file is under half of this. That half is the longest
 # record allowed, which lets a split without quotes prove by itself that it began outside one.
@@ -31,7 +35,8 @@ class Reading:
     escape: str | None = None  # A quote means that quotes are only doubled, as in standard CSV.
     snapshot: int | None = None  # Of a table: a Delta version or an Iceberg snapshot id.
     catalog: str | None = None  # If given, the inputs are names of tables in this Iceberg catalog.
-    types: Mapping[str, str] | None = None  # For text that becomes Arrow, by Arrow's names.
+    # These are for text that becomes Arrow, by Arrow's names. A dict has no hash.
+    types: Mapping[str, str] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         if self.format not in (None, *FORMATS):
@@ -42,6 +47,13 @@ class Reading:
             check_count(self.skip_rows, "the number of rows to skip")
         if self.snapshot is not None:
             object.__setattr__(self, "snapshot", check_count(self.snapshot, "the snapshot"))
+        if self.types is not None:
+            if not isinstance(self.types, Mapping) or {*map(type, self.types)} - {str}:
+                raise TypeError(f"types must map columns' names to types, not {self.types!r}")
+            types = {name: str(kind) for name, kind in self.types.items()}  # Arrow's own will do.
+            for kind in types.values():
+                arrow_type(kind)
+            object.__setattr__(self, "types", types or None)
         mark = self.delimiter
         if mark is not None and (len(mark) != 1 or not mark.isascii() or mark in '"\r\n'):
             raise ValueError(
@@ -72,6 +84,33 @@ class Reading:
                 f"{format.title} takes no --delimiter, --encoding, --skip-rows, --no-header, "
                 "--no-quotes or --escape"
             )
+        if format.is_typed and self.types:
+            raise ValueError(f"--types is for text, and {format.title} has types of its own")
+
+
+def arrow_type(name: str) -> "pa.DataType":
+    """Give the type that Arrow calls so, if it can read text as that.
+
+    >>> [str(arrow_type(name)) for name in ("float64", "decimal(9,2)", "timestamp[ms,UTC]")]
+    ['double', 'decimal128(9, 2)', 'timestamp[ms, tz=UTC]']
+    """
+    import pyarrow as pa
+
+    try:
+        if found := re.fullmatch(r"decimal(?:128)?\((\d\d?), *(\d\d?)\)", name):
+            kind = pa.decimal128(int(found[1]), int(found[2]))
+        elif found := re.fullmatch(r"timestamp\[(\w+), *(?:tz=)?(.+)\]", name):
+            kind = pa.timestamp(*found.groups())
+            pa.array([0], kind).cast(pa.string())  # Only now is the zone looked up.
+        else:
+            kind = pa.type_for_alias(name)
+        pa.nulls(1, pa.string()).cast(kind)
+    except (ValueError, pa.ArrowException):
+        raise ValueError(
+            f"--types cannot read text as {name!r}; give a type such as string, int64, double, "
+            "bool, date32, decimal(9,2), timestamp[ms] or timestamp[ms,UTC]"
+        ) from None
+    return kind
 
 
 class Guess(Protocol):
@@ -95,5 +134,7 @@ class Query:
     numbers: tuple[str, ...] = ()  # those that may be read as numbers,
     optional: tuple[str, ...] = ()  # and those that are null in a file that lacks them.
     columns: tuple[str, ...] | None = None  # The only ones that a record needs to have.
+    added: tuple[str, ...] = ()  # Those that the output gains, which no file has.
     needs_columns: bool = False  # Whether any are named, chosen or added.
     whole: bool = False  # Whether `Batch.take` will be called.
+    is_converted: bool = False  # Whether what it takes is text that must fit settled types.

@@ -6,11 +6,11 @@ It is made once, so that every worker and every retry sees the same files and th
 import copy
 import dataclasses
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from shardsample.files import formats, splits, storage, tables, where
 from shardsample.files.columns.names import match_column
 from shardsample.files.commit.output import Guard
 from shardsample.files.errors import InputError, RecordError
+from shardsample.files.formats.query import Query
 from shardsample.files.readers import Frame, guess_layout, open_reader
 from shardsample.files.run import state
 from shardsample.files.run.request import Request
@@ -31,6 +32,8 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _MOST_CHOSEN = 100_000  # For a larger k, most of a table's files are hit anyway.
+# The start of the input is so many bytes of records, shared evenly among so many first files.
+_START_BYTES, _START_FILES = 4 << 20, 16
 
 
 class Plan:
@@ -100,6 +103,26 @@ class Plan:
         weakref.finalize(self, cleanup.close)
         plan.pipes = [_copied(pipe, cleanup) for pipe in self.pipes]
         return plan
+
+    def start(self, query: Query) -> list[bytes]:
+        """Read the first records of text, whatever the seed, the condition and the split size.
+
+        Any pipes must be `rereadable`.
+        """
+        pieces = sorted(self.splits + self.pipes, key=lambda split: split.key)
+        files = [FileSplit(s.source, s.file) for s in pieces if s.index == 0][:_START_FILES]
+        return [item for file in files for item in _top(file, query, _START_BYTES // len(files))]
+
+
+def _top(file: FileSplit, query: Query, size: int) -> Iterator[bytes]:
+    """Yield the records of a text file until they have so many bytes."""
+    cleanup, reader, _ = open_reader(file, query)
+    with cleanup:
+        for batch in reader.read() if reader and reader.layout else ():
+            for item in cast("Sequence[bytes]", batch.hold(np.arange(batch.size))):
+                yield item
+                if (size := size - len(item)) <= 0:
+                    return
 
 
 def _chooser(request: Request) -> tables.Choose | None:

@@ -125,6 +125,7 @@ class Request:
             numbers=numbers,
             optional=optional,
             columns=self.columns,
+            added=self.add,
             needs_columns=self.uses_columns or bool(tested),
         )
 

@@ -34,7 +34,7 @@ class Sample:
             request, columns = selection.request, selection.request.columns
             self.notes += layout.audit(self._items, selection.keys, request.query)
             self.notes += layout.column_notes(columns, self._items) if columns else []
-            self.layout = layout.shaped(columns, request.added)
+            self.layout = layout.shaped(columns, request.added).with_types(request.reading.types)
             self._items = layout.shape(self._items, columns, selection.added(plan.names))
 
     @cached_property

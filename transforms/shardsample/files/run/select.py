@@ -233,13 +233,18 @@ def fetch(
         if reader is None:
             raise InputError(CHANGED)
         rows = wanted.positions - reader.origin.position
-        runs = _to_write(reader, rows) if query.whole else [(slice(None), reader.fetch(rows))]
-        for at, items in runs:
+
+        def found(at: slice, items: Sequence[Record]) -> None:
             deliver(at, items, reader.file_rows(rows[at]) - rows[at])
 
+        if query.whole:
+            _in_runs(reader, rows, found)
+        else:
+            found(slice(None), reader.fetch(rows))
 
-def _to_write(reader: Reader, rows: Ints) -> Iterator[tuple[slice, Sequence[Record]]]:
-    """Yield the records of these ascending numbers, which may repeat, in runs that fit memory."""
+
+def _in_runs(reader: Reader, rows: Ints, found: Callable[[slice, Sequence[Record]], None]) -> None:
+    """Hand on the records of these ascending numbers, which may repeat, in runs that fit memory."""
 
     def taken(take: Callable[[Ints], Sequence[Record]], some: Ints) -> Sequence[Record]:
         distinct, index = np.unique(some, return_inverse=True)
@@ -250,11 +255,12 @@ def _to_write(reader: Reader, rows: Ints) -> Iterator[tuple[slice, Sequence[Reco
     if reader.counted():
         for done in range(0, len(rows), _WRITTEN_AT_ONCE):
             at = slice(done, done + _WRITTEN_AT_ONCE)
-            yield at, taken(reader.fetch, rows[at])
+            found(at, taken(reader.fetch, rows[at]))
         return
     for batch in reader.read():
         if (stop := int(np.searchsorted(rows, batch.first + batch.size))) > done:
-            yield slice(done, stop), taken(batch.take, rows[done:stop] - batch.first)
+            with batch.locating(index := rows[done:stop] - batch.first):
+                found(slice(done, stop), taken(batch.take, index))
             done = stop
     if done < len(rows):
         raise InputError(CHANGED)

@@ -8,17 +8,18 @@ checked against what the earlier pass found.
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from shardsample.files import splits
+from shardsample.files import formats, splits
 from shardsample.files.commit import output
 from shardsample.files.commit.destination import PART, Destination, Outlet
 from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Batch, Layout, Reader, Record
+from shardsample.files.formats.query import Query
 from shardsample.files.run.plan import Plan
 from shardsample.files.run.report import Report, sort_key
 from shardsample.files.run.request import Request
@@ -51,10 +52,18 @@ class Target(NamedTuple):
     request: Request
     to: Destination
     layout: Layout | None
+    converted: Layout | None = None  # If text becomes typed rows, this has the output's types.
 
     def shaped(self) -> Layout | None:
         """Give the layout of the output, with its chosen and added columns."""
-        return self.layout and self.layout.shaped(self.request.columns, self.request.added)
+        columns, added = self.request.columns, self.request.added
+        return self.converted or (self.layout and self.layout.shaped(columns, added))
+
+    @property
+    def query(self) -> Query:
+        """What a format is asked for, when its records are to be written."""
+        is_converted = self.converted is not None
+        return dataclasses.replace(self.request.query, whole=True, is_converted=is_converted)
 
 
 class Task(NamedTuple):
@@ -69,6 +78,9 @@ class Task(NamedTuple):
 class Outlets:
     """The files of one task, each opened when its first record comes. `cleanup` discards them."""
 
+    # This names the line of a record that does not fit. Whoever takes the records may set it.
+    locating: Callable[[], AbstractContextManager[None]] = nullcontext
+
     def __init__(self, target: Target, task: int) -> None:
         self._target, self._task, self._shaped = target, task, target.shaped()
         self._open: dict[int, Outlet] = {}
@@ -76,9 +88,10 @@ class Outlets:
 
     def write(self, part: int, items: Sequence[Record], added: Added) -> None:
         """Write these records to a part, with their values of the added columns."""
-        request, _, layout = self._target
+        request, layout = self._target.request, self._target.layout
         assert layout is not None
-        self.open(part).write(layout.shape(items, request.columns, added))
+        with self.locating():
+            self.open(part).write(layout.shape(items, request.columns, added))
 
     def open(self, part: int) -> Outlet:
         """Give the part's file, which is opened if need be."""
@@ -111,9 +124,16 @@ class Writing(ABC):
         self.target = Target(plan.request.guided_by(layout), to, layout)
         # Whatever can be refused is refused before a folder is touched.
         self._format = to.format_for(layout.format if layout else None)
+        self._decoding_notes: list[str] = []
         if layout:
             layout.audit([], [], plan.request.query)
+            output.check_types(to.pattern, self._format, plan.request.reading.types)
             output.check_format(to.pattern, to.format, self._format, self.target.shaped())
+            if (
+                formats.FORMATS[self._format].is_typed
+                and not formats.FORMATS[layout.format].is_typed
+            ):
+                self._settle_types(plan, layout)
         to.claim()
 
         files, pipes, self.size = plan.splits, plan.pipes, plan.size
@@ -141,11 +161,21 @@ class Writing(ABC):
     def finish(self, result: Any, /) -> Written:
         """Check the merged result of all the tasks, and report on it."""
 
+    def _settle_types(self, plan: Plan, layout: Layout) -> None:
+        """Decide once, from the start of the input, the types that every task gives its text."""
+        request, start = self.target.request, plan.start(self.target.request.query)
+        blanks = {name: [kind()] * len(start) for name, kind in request.added.items()}
+        converted = layout.shaped(request.columns, request.added).with_types(
+            request.reading.types, layout.shape(start, request.columns, blanks)
+        )
+        self.target = self.target._replace(converted=converted)
+        self._decoding_notes = layout.decoding_notes(start)
+
     def _written(self, report: Report, notes: list[str], files: list[str]) -> Written:
         """Add the notes on the output, and give each part that has no rows a file of columns."""
-        request, (_, to, layout) = report.request, self.target
+        request, to, layout = report.request, self.target.to, self.target.layout
         if layout:
-            notes = [*notes, *layout.audit([], report.keys, request.query)]
+            notes = [*notes, *self._decoding_notes, *layout.audit([], report.keys, request.query)]
             notes += layout.column_notes(request.columns, ()) if request.columns else []
         if to.is_folder:
             outlets = Outlets(self.target, 0)
@@ -186,10 +216,9 @@ class Picked:
 
     def add(self, task: Task, progress: Progress = unheeded) -> Self:
         outlets = Outlets(self._target, task.number)
-        query = dataclasses.replace(self._target.request.query, whole=True)
         with outlets.cleanup:
             for wanted, added in task.picks:
-                fetch(wanted, query, partial(_write_found, outlets, added))
+                fetch(wanted, self._target.query, partial(_write_found, outlets, added))
                 progress(wanted.split.size)
             self.files += outlets.commit()
         return self
@@ -343,7 +372,7 @@ class Routed(Scan[Router]):
         """If one task writes everything, `conclude` checks its result and gives any summary."""
         super().__init__(target.request, partial(Router, target, cuts))
         self._target, self._places, self._conclude = target, places, conclude
-        self.query = dataclasses.replace(self.query, whole=True)
+        self.query = target.query
         self.files: list[str] = []
 
     def add(self, task: Task, progress: Progress = unheeded) -> Self:  # type: ignore[override]
@@ -363,6 +392,8 @@ class Routed(Scan[Router]):
         self, split: FileSplit, reader: Reader, batch: Batch, index: Ints
     ) -> tuple[Sequence[Record], Added]:
         """Give the records to write now, with the added columns that say where they came from."""
+        assert self.tally.outlets is not None
+        self.tally.outlets.locating = partial(batch.locating, index)
         added: Added = {}
         if "source_file" in self.request.add:
             added["source_file"] = [self._names[split.file]] * len(index)

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from shardsample.files.columns import arrays
 from shardsample.files.formats.arrow import rows
-from shardsample.files.formats.interface import Encoder, TableRow
+from shardsample.files.formats.interface import Encoder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,14 +30,14 @@ class RowWriter:
         self,
         sink: BinaryIO,
         encoder: Encoder,
-        gather: Callable[[Sequence[TableRow]], pa.Table],
+        gather: Callable[[Sequence[Any]], pa.Table],
         convert: Callable[[pa.Table], pa.Table] = lambda table: table,
     ) -> None:
         self._sink, self._encoder, self._gather, self._convert = sink, encoder, gather, convert
         self._waiting: list[pa.Table] = []
         self._size, self._has_begun = 0, False
 
-    def write(self, items: Sequence[TableRow]) -> None:
+    def write(self, items: Sequence[Any]) -> None:
         if not len(items):
             return
         table = self._gather(items)

@@ -25,7 +25,9 @@ def audit(
             raise InputError(f"{schema.name}: no record has a value for {name!r}")
     tested = [name for name in query.optional if name not in query.by]
     sampled = (f"the sampled {finding}" for finding in findings(schema, items))
-    return [*column_notes(schema, tested, items, "--where"), *sampled]
+    typed = [name for name in query.reading.types or () if name not in query.added]
+    unknown = column_notes(schema, typed, items, "--types")
+    return [*column_notes(schema, tested, items, "--where"), *unknown, *sampled]
 
 
 def column_notes(

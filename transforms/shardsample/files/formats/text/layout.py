@@ -1,7 +1,9 @@
 """What a run can do with the text records that it holds: audit, shape, write and save them."""
 
 import codecs
-from collections.abc import Iterable, Sequence
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -9,11 +11,11 @@ import numpy as np
 
 from shardsample.files.errors import InputError
 from shardsample.files.formats import FORMATS
-from shardsample.files.formats.interface import Writer, typed_file
+from shardsample.files.formats.interface import Layout, Writer, implementation_of, typed_file
 from shardsample.files.formats.text import guess_audit, shape_records
 from shardsample.files.formats.text.dialects import CR, LF
 from shardsample.files.formats.text.packed import Packed
-from shardsample.files.formats.text.schema import TextSchema
+from shardsample.files.formats.text.schema import Conversion, TextSchema
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -31,14 +33,23 @@ class TextLayout(TextSchema):
     shape = shape_records.shape
 
     def dicts(self, items: Sequence[bytes]) -> list[Any]:
-        from shardsample.files.formats.text import shape_tables
+        from shardsample.files.formats.text.shape_tables import inferred
 
-        return shape_tables.dicts(self, items)
+        return inferred.dicts(self, items)
 
     def table(self, items: Sequence[bytes]) -> "pa.Table":
-        from shardsample.files.formats.text import shape_tables
+        from shardsample.files.formats.text.shape_tables import inferred
 
-        return shape_tables.table(self, items)
+        return inferred.table(self, items)
+
+    def with_types(
+        self, types: Mapping[str, str] | None, start: Sequence[bytes] | None = None
+    ) -> Layout:
+        if not types and start is None:
+            return self
+        from shardsample.files.formats.text.shape_tables import fixed
+
+        return _ConvertedLayout(**vars(self), how=fixed.conversion(self, types or {}, start))
 
     def writer(self, sink: BinaryIO, format: str) -> Writer:
         is_typed = FORMATS[format].is_typed
@@ -50,6 +61,28 @@ class TextLayout(TextSchema):
     def unpack(self, blobs: Sequence[memoryview]) -> Iterable[bytes]:
         edges = accumulate(np.frombuffer(blobs[0], "<i8").tolist(), initial=0)
         return (bytes(blobs[1][start:stop]) for start, stop in pairwise(edges))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _ConvertedLayout(TextLayout):
+    """This is the layout of an output in which some columns, or all, have fixed types."""
+
+    how: Conversion
+
+    def table(self, items: Sequence[bytes]) -> "pa.Table":
+        from shardsample.files.formats.text.shape_tables import fixed
+
+        return fixed.sample_table(self, self.how, items)
+
+    def writer(self, sink: BinaryIO, format: str) -> Writer:
+        """With settled types, records are converted as they come, and may raise `RecordError`."""
+        if self.how.settled is None:
+            return super().writer(sink, format)
+        from shardsample.files.formats.arrow.writer import RowWriter
+        from shardsample.files.formats.text.shape_tables import fixed
+
+        encoder = implementation_of(format).ENCODER(format)
+        return RowWriter(sink, encoder, partial(fixed.table, self, self.how), _named_apart)
 
 
 class _CopyingWriter:
@@ -95,19 +128,17 @@ class _ConvertingWriter:
         self._items += items
 
     def close(self) -> None:
-        table = self._schema.table(self._items)
-        table = table.rename_columns(_distinct(table.column_names))
-        self._sink.write(typed_file(table, self._format))
+        self._sink.write(typed_file(_named_apart(self._schema.table(self._items)), self._format))
 
 
-def _distinct(names: Sequence[str]) -> list[str]:
+def _named_apart(table: "pa.Table") -> "pa.Table":
     """Give its number to each column without a name of its own, as typed files are read by name."""
     found: dict[str, None] = {}  # This is a set that keeps its order.
-    given = set(names)
-    for number, name in enumerate(names, 1):
+    given = set(table.column_names)
+    for number, name in enumerate(table.column_names, 1):
         if not name or name in found:
             name = f"{name}_{number}" if name else str(number)
             while name in given or name in found:
                 name += "_"
         found[name] = None
-    return list(found)
+    return table.rename_columns(list(found))

@@ -19,6 +19,7 @@ from shardsample.files.formats.query import Query
 from shardsample.files.formats.text import decoding, dialects, guess_audit, scan_records
 from shardsample.files.formats.text.dialects import count_lines
 from shardsample.files.formats.text.guess_schema import TextFile
+from shardsample.files.formats.text.scan_bitmaps import CellSpans
 from shardsample.files.formats.text.scan_records import Block, ListedBlock, ScanError, Scanner
 from shardsample.files.formats.text.shape_records import extend_records
 from shardsample.files.splits import FileSplit
@@ -86,6 +87,8 @@ class TextReader(Reader):
             for block in self._scanner:
                 hold, take = (partial(self._items, how) for how in (block.copy, block.take))
                 columns, error = partial(self._named, block), partial(self._error, block)
+                if self._query.is_converted and self._schema.format == "csv":
+                    take = partial(self._items, partial(self._even_rows, block))
                 yield Batch(first, len(block), hold, take, columns, error)
                 if is_audited and not (first or split.index):
                     top = hold(np.arange(0, len(block), len(block) // _AUDITED + 1))
@@ -137,6 +140,18 @@ class TextReader(Reader):
     def _items(self, copy: Callable[[Ints], Sequence[bytes]], index: Ints) -> Sequence[bytes]:
         """Copy some records out of a block, and add the values of the file's folders to them."""
         return extend_records(copy(index), self._schema, self._folders)
+
+    def _even_rows(self, block: Block, index: Ints) -> Sequence[bytes]:
+        """Take some rows out of a block, and refuse one that is not as wide as the header."""
+        records, width = block.take(index), len(self._schema.columns)
+        widths = CellSpans(self._schema.ended(records), self._schema.dialect).widths
+        if len(ragged := np.flatnonzero(widths != width)):
+            problem = (
+                f"this row's width is {widths[ragged[0]]}, not {width}, so it does not fit the "
+                "columns under any --types; mend it, or write the output as CSV"
+            )
+            raise self._error(block, int(index[ragged[0]]), problem)
+        return records
 
     def _named(self, block: Block) -> "dict[str, pa.Array]":
         """Give the values of the columns that the query names."""

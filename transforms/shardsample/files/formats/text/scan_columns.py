@@ -10,7 +10,7 @@ group a third faster.
 import codecs
 import io
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 
@@ -206,17 +206,8 @@ class JsonColumns:
                     records.extend(map(self._parse_quickly, lines))
             if len(records) < len(block):
                 line = block.data[starts[len(records)] : ends[len(records)]].tobytes()
-                records.append(self._parse_slowly(line, len(records)))
+                records.append(json_object(line, len(records), self._encoding))
         return {name: self._column(name, _values(records, p)) for name, p in self._paths.items()}
-
-    def _parse_slowly(self, line: bytes, index: int) -> dict[str, object] | None:
-        try:
-            record = decoding.parse_json(line, self._encoding)
-        except ValueError as error:
-            raise RecordError(index, f"this line {error}") from None
-        if record is None or isinstance(record, dict):
-            return record
-        raise RecordError(index, "this line is not a JSON object, so it has no columns")
 
     def _column(self, name: str, values: Sequence[object]) -> pa.Array:
         """Make an array of a field's values, and refuse any that its use does not allow."""
@@ -235,6 +226,19 @@ class JsonColumns:
         if bool not in kinds and (column := of_one_type(values, kinds)) is not None:
             return column
         return text_array([v if v is None else label(v) for v in values])
+
+
+def json_object(
+    line: bytes, index: int, encoding: str | None, loads: Callable[[str], object] = json.loads
+) -> dict[str, object] | None:
+    """Parse the record at this index, which must be an object or `null`."""
+    try:
+        record = decoding.parse_json(line, encoding, loads)
+    except ValueError as error:
+        raise RecordError(index, f"this line {error}") from None
+    if record is None or isinstance(record, dict):
+        return record
+    raise RecordError(index, "this line is not a JSON object, so it has no columns")
 
 
 def _values(records: Sequence[object], paths: Sequence[Path]) -> Sequence[object]:

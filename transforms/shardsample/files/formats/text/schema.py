@@ -6,8 +6,8 @@ is written so that it opens as its input did.
 
 import dataclasses
 import re
-from collections.abc import Iterable, Sequence
-from typing import ClassVar, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 from shardsample.files.columns.names import Path, all_paths, match_paths
 from shardsample.files.errors import InputError
@@ -15,6 +15,9 @@ from shardsample.files.formats.interface import Layout
 from shardsample.files.formats.text import decoding
 from shardsample.files.formats.text.dialects import Dialect, array_of, delimited
 from shardsample.files.formats.text.packed import Packed
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 MOST_PATHS = 1000
 # Excel declares the delimiter in such a first line.
@@ -26,6 +29,17 @@ _ADVICE = {
     "delimiter": "if they have the same, give --delimiter",
     "escape": "if they have the same, give --escape",
 }
+
+
+class Conversion(NamedTuple):
+    """The types that an output of text must have. It belongs to one run, and is never saved."""
+
+    given: "Mapping[str, pa.DataType]"  # The user's, under the columns' own names.
+    # These are all the columns as the start of the input has them, with the given ones as text.
+    settled: "pa.Schema | None" = None
+    mixed: frozenset[str] = (
+        frozenset()
+    )  # The fields of JSON that had values of several types there.
 
 
 @dataclasses.dataclass(frozen=True)
