@@ -10,30 +10,22 @@ from benchmarks.contest import Contest, Entry
 K, GROUPS, BY = 1000, 7, "l_shipmode"
 
 
-def _table():
-    """With floats for decimals, which pandas would hold as Python objects."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    table = pq.read_table(data.EIGHTH)
-    fields = [f.with_type(pa.float64()) if pa.types.is_decimal(f.type) else f for f in table.schema]
-    return table.cast(pa.schema(fields))
-
-
 def _on_pandas(sample: Callable):
-    frame = _table().to_pandas(date_as_object=False)
+    import pandas as pd
+
+    frame = pd.read_parquet(data.EIGHTH)  # Its decimals and dates are Python objects.
     return lambda: len(sample(frame))
 
 
 def _on_polars(sample: Callable):
     import polars as pl
 
-    frame = pl.from_arrow(_table())
+    frame = pl.read_parquet(data.EIGHTH)
     return lambda: len(sample(frame, pl))
 
 
 def _ours(frame):
-    return shardsample.sample_frame(frame, K, by=BY)
+    return shardsample.sample_frame(frame, K, by=BY).to_native()
 
 
 def _by_shuffle(frame, pl):
@@ -52,14 +44,12 @@ def _entry(name: str, on: Callable, sample: Callable) -> Entry:
 CONTESTS = [
     Contest(
         "sample_frame, 3.75M pandas rows by 7 groups",
-        _entry("sample_frame", _on_pandas, lambda frame: _ours(frame).to_pandas()),
+        _entry("sample_frame", _on_pandas, _ours),
         [_entry("groupby().sample", _on_pandas, lambda frame: frame.groupby(BY).sample(K))],
     ),
     Contest(
         "sample_frame, 3.75M Polars rows by 7 groups",
-        _entry(
-            "sample_frame", _on_polars, lambda frame, pl: pl.from_arrow(_ours(frame).to_arrow())
-        ),
+        _entry("sample_frame", _on_polars, lambda frame, pl: _ours(frame)),
         [
             _entry("shuffle().over()", _on_polars, _by_shuffle),
             _entry("group_by().agg(sample)", _on_polars, _by_row_numbers),

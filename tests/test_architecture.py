@@ -36,6 +36,7 @@ ALLOWED = {
     "files.tables": f"{BELOW_FORMATS} files.storage files.formats",
     "files.commit": "files.errors files.storage files.formats",
     "files.readers": f"{BELOW_FORMATS} files.storage files.formats files.tables",
+    "files.frames": f"{BELOW_FORMATS} files.formats files.readers",
     "files": f"{PROBABILITY} flags files",
     "beam": f"{PROBABILITY} files",
     "spark": "core design",

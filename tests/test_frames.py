@@ -210,9 +210,14 @@ def test_a_pandas_column_that_arrow_cannot_hold_is_named(value):
 
     frame = pandas.DataFrame({"id": [1], "odd": pandas.Series([value], dtype=object)})
     with pytest.raises(ValueError, match=r"^the DataFrame: Arrow cannot hold the column 'odd' .*$"):
-        sample_frame(frame, 1)
+        sample_frame(frame, 1).to_arrow()
+    with pytest.raises(ValueError, match="Arrow cannot hold the column 'odd'"):
+        sample_frame(frame, 1, by="odd")
+    result = sample_frame(frame, 1)
+    assert (result.to_native()["odd"][0], result.total("id").value) == (value, 1)
+    assert sample_frame(frame, 1, columns="id").to_arrow().to_pylist() == [{"id": 1}]
     with pytest.raises(ValueError, match="Arrow cannot hold the index"):
-        split_frame(frame.set_index(pandas.Index([value], dtype=object)), Folds(2))
+        split_frame(frame[["id"]].set_index(pandas.Index([value], dtype=object)), Folds(2))
 
 
 @pytest.mark.newest
@@ -221,6 +226,6 @@ def test_a_polars_column_that_arrow_cannot_hold_is_named():
 
     frame = polars.DataFrame({"id": [1], "odd": polars.Series([2**70], dtype=polars.Int128)})
     with pytest.raises(ValueError, match=r"cannot hold the column 'odd'.*cast it to text"):
-        sample_frame(frame, 1)
+        sample_frame(frame, 1).to_arrow()
     as_text = frame.cast({"odd": polars.String})
     assert sample_frame(as_text, 1).to_arrow()["odd"].to_pylist() == [str(2**70)]

@@ -11,14 +11,13 @@ from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from shardsample.results import FileSample, SplitCounts, warn
+from shardsample.results import LOST_INDEX, FileSample, SplitCounts, warn
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
     from shardsample.design.parts import PartSizes
     from shardsample.design.sizes import Sizes
     from shardsample.files import Inputs, Names, Plan, Request
+    from shardsample.files.frames import InMemory
 
 
 def sample_files(
@@ -60,6 +59,7 @@ def sample_files(
     name of a table there. The keywords are the command's flags, and a seed gives the records that
     it gives there. Bad input raises `ValueError`, and the command's notes are warnings. With
     `require_k`, a sample or a group that is smaller than was asked for raises `ValueError` too.
+    With `shuffle`, the same rows come in random order.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -230,7 +230,8 @@ def sample_frame(
     """`sample_files` for anything that has `__arrow_c_stream__`: pandas, Polars, a DuckDB query.
 
     A stream is read once, in memory that follows k. For a `Percent` or for units, which need two
-    passes, it is first copied to a temporary file.
+    passes, it is first copied to a temporary file. Of a frame of pandas or Polars, only the columns
+    that the keywords name are converted, and `to_native()` gives the frame's own rows.
 
     >>> import pyarrow as pa
     >>> table = pa.table({"id": range(100), "kind": ["a", "b"] * 50})
@@ -238,6 +239,7 @@ def sample_frame(
     {'a': (50, 3), 'b': (50, 3)}
     """
     from shardsample import files
+    from shardsample.files.frames import in_memory
 
     request = files.request_of(
         k,
@@ -257,12 +259,14 @@ def sample_frame(
         require_k=require_k,
         shuffle=shuffle,
     )
-    sample = files.run_locally(_frame_plan(data, request), 1)
+    frame = in_memory(data)
+    sample = files.run_locally(_frame_plan(data, frame, request, by_places=True), 1)
     assert isinstance(sample, files.Sample)
     if require_k:
         sample.report.require_k()
     warn(sample.notes)
-    return FileSample(sample, {"require_k": bool(require_k) or None})
+    rows = frame.taken(sample.table(), request.columns).typed_as(frame) if frame else None
+    return FileSample(sample, {"require_k": bool(require_k) or None}, rows)
 
 
 def split_frame(
@@ -283,8 +287,12 @@ def split_frame(
     count: str = "units",
     shuffle: bool = False,
     native: bool | None = None,
-) -> dict[str, pa.Table]:
-    """`split_files` for anything that has `__arrow_c_stream__`. Each part is a `pyarrow.Table`.
+) -> dict[str, Any]:
+    """`split_files` for anything that has `__arrow_c_stream__`. It gives the parts by name.
+
+    With `native=True`, the parts of a frame of pandas or Polars are such frames too, with their own
+    index, labels and types. Otherwise each is a `pyarrow.Table`. That loses pandas' default index,
+    which raises a warning unless `native` is False. With `shuffle`, each part is in random order.
 
     >>> import pyarrow as pa
     >>> from shardsample import Percent
@@ -294,6 +302,7 @@ def split_frame(
     """
     from shardsample import files
     from shardsample.design.parts import Parts
+    from shardsample.files.frames import in_memory
 
     parts = Parts(sizes, rest)
     request = files.request_of(
@@ -311,9 +320,15 @@ def split_frame(
         count=count,
         shuffle=shuffle,
     )
-    to = files.Tables(parts.names)
-    warn(files.run_locally(_frame_plan(data, request), 1, to).notes)
-    return dict(zip(parts.names, to.tables(), strict=True))
+    frame, to = in_memory(data), files.Tables(parts.names)
+    plan = _frame_plan(data, frame, request, by_places=bool(native))
+    warn(files.run_locally(plan, 1, to).notes)
+    found = to.tables(plan.request)
+    if frame and native:
+        found = [frame.taken(places, request.columns).native() for places in found]
+    elif frame and frame.loses_index and native is None:
+        warn([LOST_INDEX.format("native=True keeps the index, and native=False gives Arrow")])
+    return dict(zip(parts.names, found, strict=True))
 
 
 def _paths(inputs: Inputs, workers: int | None) -> list[str]:
@@ -328,14 +343,18 @@ def _paths(inputs: Inputs, workers: int | None) -> list[str]:
     return paths
 
 
-def _frame_plan(data: Any, request: Request) -> Plan:
-    """Plan a run whose one input is this frame."""
+def _frame_plan(data: Any, frame: InMemory | None, request: Request, by_places: bool) -> Plan:
+    """Plan a run whose one input is `data`. `frame` is what `in_memory` made of that.
+
+    With `by_places`, a run on such a frame gives the places of its rows, and not the rows.
+    """
     from shardsample import files
-    from shardsample.files import readers
+    from shardsample.files.frames import stream_source
 
     if "source_file" in request.add:
         raise ValueError("a frame has no source_file to add; source_row gives a row's number")
-    return files.Plan(readers.frame_source(data), request)
+    named = request.named if by_places else None
+    return files.Plan(frame.source(named) if frame else stream_source(data), request)
 
 
 def _settings(plan: Plan, **others: object) -> Mapping[str, object]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,6 +12,13 @@ if TYPE_CHECKING:
 
     from shardsample.design.intervals import Estimate
     from shardsample.files import Report, Sample
+    from shardsample.files.frames import InMemory
+
+# The warning for rows that lose pandas' default index. It is completed with the way to keep it.
+LOST_INDEX = (
+    "the rows are numbered afresh from 0, so their index does not match the frame's, and "
+    "df.drop(rows.index) would drop the wrong rows; {}"
+)
 
 
 class _Result:
@@ -46,9 +53,12 @@ class SplitCounts(_Result):
 class FileSample(_Result):
     """`sample_files` and `sample_frame` return this. Polars and DuckDB can read it as a table."""
 
-    def __init__(self, sample: Sample, settings: Mapping[str, object]) -> None:
+    def __init__(
+        self, sample: Sample, settings: Mapping[str, object], rows: InMemory | None = None
+    ) -> None:
+        """Of a frame in memory, `sample` has only the places, and `rows` has what lay there."""
         super().__init__(sample.report, settings)
-        self._sample = sample
+        self._sample, self._rows = sample, rows
 
     @property
     def seen(self) -> int:
@@ -71,33 +81,44 @@ class FileSample(_Result):
 
     def total(self, column: str, confidence: float = 0.95) -> Estimate:
         """Estimate the column's total in all that was seen. A null adds nothing."""
-        estimate, notes = self._sample.estimate("total", column, confidence)
+        estimate, notes = self._with_records([column]).estimate("total", column, confidence)
         warn(notes)
         return estimate
 
     def mean(self, column: str, confidence: float = 0.95) -> Estimate:
         """Estimate the column's mean in all that was seen. Nulls are left out."""
-        estimate, notes = self._sample.estimate("mean", column, confidence)
+        estimate, notes = self._with_records([column]).estimate("mean", column, confidence)
         warn(notes)
         return estimate
 
+    def to_native(self) -> Any:
+        """The rows as what was put in: a frame of pandas or Polars, or else `to_arrow`.
+
+        A frame's rows keep their index, their labels and their types, even those that Arrow lacks.
+        """
+        warn(self._sample.decoding_notes)
+        return self._rows.native() if self._rows else self._sample.table()
+
     def to_arrow(self) -> pa.Table:
-        """A `pyarrow.Table`, in input order.
+        """A `pyarrow.Table`, in input order unless `shuffle` was given.
 
         For text formats, types are inferred, but a column stays text if that would change a value.
         """
         warn(self._sample.decoding_notes)
-        return self._sample.table()
+        return self._with_records().table()
 
     def to_pandas(self) -> Any:
         """`to_arrow` as a `pandas.DataFrame`.
 
         Integers with a null among them are floats, or nullable integers if one is beyond 2^53.
+        The default index of a pandas frame is numbered afresh, with a warning: see `to_native`.
         """
         from shardsample.files.formats.arrow.writer import frame_of
 
         warn(self._sample.decoding_notes)
-        return frame_of(self._sample.table())
+        if self._rows and self._rows.loses_index:
+            warn([LOST_INDEX.format("to_native() keeps the index")])
+        return frame_of(self._with_records().table())
 
     def write(self, path: str | os.PathLike[str]) -> None:
         """Write the bytes that the command would write to this file or URL, whole or not at all."""
@@ -106,8 +127,17 @@ class FileSample(_Result):
         path, plan = storage.as_path(os.fspath(path)), self._sample.plan
         plan.guard.check({"output": path} | ({"state": plan.state_path} if plan.state_path else {}))
         check_outside_results([path])
-        storage.publish({path: self._sample.write(path)})
+        storage.publish({path: self._with_records().write(path)})
         warn(self._sample.notes_on_writing(path))
+
+    def _with_records(self, named: Sequence[str] | None = None) -> Sample:
+        """Give the sample with a frame's rows converted to Arrow: these columns, or else all."""
+        from shardsample.files import Sample
+
+        if self._rows is None:
+            return self._sample
+        records = self._rows.records(self._report.request.columns, named)
+        return Sample(self._sample.plan, self._sample.selection, (), records)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self.to_arrow().__arrow_c_stream__(requested_schema)

@@ -21,6 +21,7 @@ from shardsample_jobs import job
 from shardsample_jobs.console import write_standard_output
 from shardsample_jobs.settings import Settings
 from shardsample_jobs.spark_readers.staging import Hadoop, Staging
+from shardsample_jobs.usage import UsageError
 
 _CODECS = {".gz": "gzip", ".bz2": "bzip2"}
 _WAY_OUT = "write to a URL or a shared folder, or use -o - to get the rows on standard output"
@@ -40,7 +41,12 @@ def csv_options(kind: str, reading: Reading) -> dict[str, str]:
 
 
 def check(settings: Settings, guard: output.Guard) -> None:
-    """Refuse the paths that can be seen to be wrong without Spark."""
+    """Refuse the outputs that can be seen to be wrong without Spark."""
+    if settings.request.shuffle:  # Spark's rows have no order for a seed to start from.
+        raise UsageError(
+            "Spark's readers take no --shuffle; write the sample, and then shuffle that file "
+            "with -k 100% --shuffle"
+        )
     to = settings.destination()
     if to is None:
         job.check_destinations(settings, guard)

@@ -4,9 +4,10 @@
 
 Start reading at `run`, which follows those steps. Imports go one way, from right to left:
 
-    errors, storage, splits and columns, where, formats, tables and commit, readers, run
+    errors, storage, splits and columns, where, formats, tables and commit, readers, frames and run
 
-It may import `core`, `design`, `tallies` and `flags`. Other packages use only the names below.
+It may import `core`, `design`, `tallies` and `flags`. Other packages use only the names below,
+and `frames`, which is left for its callers to import because it needs pyarrow.
 pyarrow, fsspec and the libraries of the extras are imported only by a run that needs them.
 """
 

@@ -5,15 +5,13 @@ at `open_reader`. pyarrow is imported only for a source that needs it.
 """
 
 import dataclasses
-import sys
 from collections.abc import Callable, Generator, Iterable
-from contextlib import ExitStack, closing, suppress
-from functools import partial
+from contextlib import ExitStack, closing
 from itertools import islice
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from shardsample.files import formats, storage
-from shardsample.files.errors import InputError, reason
+from shardsample.files.errors import InputError
 from shardsample.files.formats.interface import Layout, Reader, implementation_of
 from shardsample.files.formats.query import Query
 from shardsample.files.splits import FileSplit
@@ -106,9 +104,10 @@ class Frame(Source):
 
     # Once the rows are `spilled`, this is the path of a temporary file in Arrow's stream format.
     data: "pa.RecordBatchReader | pa.Table | str"
+    read_by: "Callable[[pa.RecordBatchReader, FileSplit, Query], Reader] | None" = None
 
     def reader(self, split: FileSplit, query: Query, cleanup: ExitStack) -> Reader:
-        """Read the rows as a pipe of typed rows is read."""
+        """Read the rows as a pipe of typed rows is read, unless `read_by` has another way."""
         import pyarrow as pa
 
         from shardsample.files.formats.parquet.reader import StreamReader
@@ -116,7 +115,8 @@ class Frame(Source):
         data = self.data
         if isinstance(data, str):
             data = pa.ipc.open_stream(cleanup.enter_context(pa.OSFile(data)))
-        return StreamReader(data.to_reader() if isinstance(data, pa.Table) else data, split, query)
+        stream = data.to_reader() if isinstance(data, pa.Table) else data
+        return (self.read_by or StreamReader)(stream, split, query)
 
     def spilled(self, cleanup: ExitStack) -> "Frame":
         """Give the same rows in a form that can be read again, until `cleanup` ends."""
@@ -136,68 +136,3 @@ class Frame(Source):
                 for batch in batches_of(data, self.name):
                     writer.write_batch(batch)
         return dataclasses.replace(self, data=path)
-
-
-def frame_source(data: Any) -> Frame:
-    """Make a source of a user's data frame, table, query or cursor, from any library."""
-    import pyarrow as pa
-
-    from shardsample.files.formats.parquet.reader import reading
-
-    name = f"the {type(data).__name__}"
-    library = type(data).__module__.partition(".")[0]
-    is_frame = library in ("pandas", "polars") and isinstance(data, sys.modules[library].DataFrame)
-    if is_frame and library == "pandas":
-        # Its own stream would leave out an index that is a range, even one of ids or years.
-        is_usual = data.index.name is None and data.index.equals(
-            data[[]].reset_index(drop=True).index
-        )
-        convert = partial(pa.Table.from_pandas, preserve_index=not is_usual)
-        data = _converted(data, name, convert, has_index=True)
-    elif is_frame and hasattr(sys.modules["polars"], "CompatLevel"):
-        # Its own stream would first copy all of the frame into one piece.
-        levels = sys.modules["polars"].CompatLevel
-        level = levels.newest() if hasattr(pa, "string_view") else None
-        data = _converted(data, name, lambda frame: frame.to_arrow(compat_level=level))
-    elif not hasattr(data, "__arrow_c_stream__"):  # It may be a cursor of ADBC or DuckDB.
-        fetch = getattr(data, "fetch_record_batch", None) or getattr(data, "to_arrow_reader", None)
-        data = fetch() if fetch else data
-    if not isinstance(data, pa.Table | pa.RecordBatchReader):
-        if not hasattr(data, "__arrow_c_stream__"):
-            advice = "for paths, use sample_files or split_files"
-            if type(data).__name__ == "LazyFrame":
-                advice = "pass its collect_batches(), or its collect()"
-            raise TypeError(
-                f"{name} has no __arrow_c_stream__, as a table of Polars, pyarrow or "
-                f"DuckDB has; {advice}"
-            )
-        with reading(name):
-            # `from_stream` is the same, but pyarrow 14 lacks it.
-            data = pa.RecordBatchReader._import_from_c_capsule(data.__arrow_c_stream__())
-    return Frame(name, name, None, data=data)
-
-
-def _converted(
-    frame: Any, name: str, convert: "Callable[[Any], pa.Table]", has_index: bool = False
-) -> "pa.Table":
-    """Convert a frame of pandas or Polars. Their own errors often do not name the column."""
-    import pyarrow as pa
-
-    from shardsample.files.formats.parquet.reader import reading
-
-    # A conversion raises these for a type that Arrow lacks, a long integer, and broken Unicode.
-    unfit = (pa.ArrowException, OverflowError, UnicodeError)
-    with suppress(*unfit):
-        return convert(frame)
-    # pandas keeps its index in every choice of columns, so the index is tried first, with none.
-    index: list[list[Any]] = [[]] if has_index else []
-    for columns in [*index, *([column] for column in frame.columns)]:
-        try:
-            convert(frame[columns])
-        except unfit as error:
-            what = f"the column {columns[0]!r}" if columns else "the index"
-            raise InputError(
-                f"{name}: Arrow cannot hold {what} ({reason(error)}); cast it to text, or drop it"
-            ) from error
-    with reading(name):
-        return convert(frame)

@@ -11,13 +11,14 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from itertools import product
 from typing import Any, TypeAlias, cast
 
+from shardsample.core.priorities import DrawStream
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts, TornUnit
 from shardsample.design.sizes import Sizes
 from shardsample.files import where
 from shardsample.files.columns.spelling import label
 from shardsample.files.formats import FORMATS
-from shardsample.files.formats.interface import Layout
+from shardsample.files.formats.interface import Ints, Layout
 from shardsample.files.formats.query import Query, Reading
 from shardsample.files.where import Condition
 from shardsample.flags import FLAGS
@@ -134,6 +135,14 @@ class Request:
         if self.guess or layout is None or FORMATS[layout.format].is_typed:
             return self
         return replace(self, guess=layout)
+
+    def random_order(self, count: int, part: int = 0) -> Ints:
+        """Give the order in which `shuffle` puts the rows of a sample, or of this part of a split.
+
+        It has a stream of its own. The draws that chose the rows would not do: a unit's rows share
+        one, and those of a small group or a light row tend to be larger or smaller than the rest.
+        """
+        return DrawStream(self.design.stream("shuffle", part)).take(count).argsort(kind="stable")
 
     def seeded(self) -> "Request":
         """Pick a fresh seed, if there is none."""

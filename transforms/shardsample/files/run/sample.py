@@ -24,15 +24,24 @@ if TYPE_CHECKING:
 class Sample:
     """This is the outcome of a run that gathers its records. None of them is deferred."""
 
-    def __init__(self, plan: Plan, selection: Selection, notes: Sequence[str]) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        selection: Selection,
+        notes: Sequence[str],
+        records: tuple[Layout, Sequence[Record]] | None = None,
+    ) -> None:
+        """If the run chose only places in a frame, `records` gives the rows that lay there."""
         self.plan, self.selection = plan.finished(), selection
         self.report = selection.report(plan.inputs, plan.snapshots)
         self.notes = [*notes, *selection.notes, *self.report.notes()]
         self.layout: Layout | None = None
-        self._items: Sequence[Record] = selection.items()
-        if layout := selection.layout:
+        layout, items = records or (selection.layout, selection.items())
+        self._items: Sequence[Record] = items
+        if layout:
             request, columns = selection.request, selection.request.columns
-            self.notes += layout.audit(self._items, selection.keys, request.query)
+            if not records:  # A frame's rows may lack the columns that they were drawn by.
+                self.notes += layout.audit(self._items, selection.keys, request.query)
             self.notes += layout.column_notes(columns, self._items) if columns else []
             self.layout = layout.shaped(columns, request.added).with_types(request.reading.types)
             self._items = layout.shape(self._items, columns, selection.added(plan.names))
@@ -72,7 +81,7 @@ class Sample:
         return (self.layout.dicts if as_dicts else self.layout.records)(items)
 
     def table(self) -> "pa.Table":
-        """Give the sample as an Arrow table, in input order."""
+        """Give the sample as an Arrow table, in input order unless it was shuffled."""
         import pyarrow as pa
 
         return self.layout.table(self._items) if self.layout else pa.table({})

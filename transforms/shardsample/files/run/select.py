@@ -38,7 +38,8 @@ class Selection:
     """The chosen records, in an order that does not depend on how the scans were merged.
 
     Groups are in the order of their keys, and `held` is in input order. A slot is an index into
-    `held`, and `chosen` has the slots of the sample. With replacement, a slot may repeat.
+    `held`, and `chosen` has the slots of the sample, which ascend unless it is shuffled. With
+    replacement, a slot may repeat.
     """
 
     def __init__(
@@ -78,6 +79,8 @@ class Selection:
         slots = np.zeros(len(held.group), np.int64)
         slots[kept] = np.arange(len(kept))
         self.held, self.chosen = held.take(kept), np.sort(slots[chosen])
+        if self.request.shuffle:  # Records, weights and added columns all follow `chosen`.
+            self.chosen = self.chosen[self.request.random_order(len(chosen))]
         self._deleted = np.zeros(len(kept), np.int64)  # The deleted rows before each, in its file.
         self.notes += self._notes(strata.capacity[order])
 
@@ -87,7 +90,7 @@ class Selection:
         return self.held.group[self.chosen]
 
     def items(self) -> list[Record]:
-        """Give the sample, in input order. None of it may be deferred any more."""
+        """Give the sample, in the order of `chosen`. None of it may be deferred any more."""
         items: list[Record] = self.held.item[self.chosen].tolist()
         return items
 

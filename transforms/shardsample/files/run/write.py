@@ -410,11 +410,14 @@ class Tables(Destination):
         super().__init__(PART, tuple(map(str, range(len(names)))))
         self._parts: dict[int, _TableOutlet] = {}
 
-    def tables(self) -> "list[pa.Table]":
-        """Give the parts, in order."""
+    def tables(self, request: Request) -> "list[pa.Table]":
+        """Give the parts, in order. The request, with its seed, says whether to shuffle each."""
         import pyarrow as pa
 
-        return [pa.concat_tables(self._parts[number].tables) for number in sorted(self._parts)]
+        parts = [pa.concat_tables(self._parts[number].tables) for number in sorted(self._parts)]
+        if request.shuffle:
+            return [part.take(request.random_order(len(part), n)) for n, part in enumerate(parts)]
+        return parts
 
     def open(self, part: int, task: int, layout: Layout | None, cleanup: ExitStack) -> Any:
         assert layout is not None
