@@ -47,6 +47,8 @@ test-deployments: $(VENV)/has-test $(JAVA)
 	$(PYTEST) -m "connect or deployment" $(TESTS)
 
 # The tests of both targets, with every dependency at the minimum that pyproject.toml declares.
+# MARKS="not deployment" leaves out the slow ones.
+OLDEST := not newest and not connect$(if $(MARKS), and ($(MARKS)))
 test-oldest:
 	@$(MAKE) --no-print-directory on-oldest-pins \
 		VENV=.venv-oldest PINS=conf/constraints-oldest.txt GROUPS=test
@@ -54,9 +56,9 @@ test-oldest:
 # PyIceberg needs a newer pyarrow than we do, so its tests run apart, with that one in front.
 # pytest exits with 5 when TESTS picks none of a kind.
 on-oldest-pins: $(VENV)/has-test $(VENV)/has-pyarrow-for-iceberg $(JAVA)
-	$(PYTEST) -m "not newest and not connect and not iceberg" $(TESTS)
+	$(PYTEST) -m "$(OLDEST) and not iceberg" $(TESTS)
 	PYTHONPATH="$(abspath $(VENV))/for-iceberg" \
-		$(PYTEST) -m "not newest and not connect and iceberg" $(TESTS) || [ $$? = 5 ]
+		$(PYTEST) -m "$(OLDEST) and iceberg" $(TESTS) || [ $$? = 5 ]
 
 # Each against a server, in a network namespace that has only loopback. They need Linux's `unshare`.
 test-gcs: $(VENV)/has-gcs-emulator

@@ -245,3 +245,20 @@ def test_mistakes_are_refused_at_the_call(options, problem):
         sample_frame(frame, 1, **options)
     with pytest.raises(ValueError, match=problem):
         split_frame(frame, Folds(2), native=True, **options)
+
+
+def test_bins_and_periods_are_groups_by_their_text():
+    frame = pd.DataFrame(
+        {"n": range(40), "month": pd.period_range("2026-01", periods=2, freq="M").repeat(20)}
+    )
+    frame = frame.astype({"month": "category"}).assign(bin=pd.cut(frame.n, [-1, 9, 39]))
+    before = frame.copy()
+    result = sample_frame(frame, 2, by=["month", "bin"])
+    assert [*result.groups] == [
+        ("2026-01", "(-1, 9]"),
+        ("2026-01", "(9, 39]"),
+        ("2026-02", "(9, 39]"),
+    ]
+    assert result.to_native().equals(before.loc[result.to_native().index])
+    assert result.to_arrow()["bin"].to_pylist() == ["(-1, 9]"] * 2 + ["(9, 39]"] * 4
+    assert frame.equals(before)

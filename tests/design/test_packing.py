@@ -4,16 +4,19 @@ import json
 from fractions import Fraction
 from itertools import permutations
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
 
 from shardsample import Folds, Percent, split_frame
+from shardsample.beam import SplitElements
 from shardsample.design import packing
 from shardsample.design.design import Design
 from shardsample.design.parts import Parts
 from shardsample.tallies.counts import Offer
 from shardsample.tallies.units import UnitRows
+from tests.beam.pipelines import at, run
 from tests.command import job, write
 from tests.uniformity import assert_distribution, rejected
 
@@ -152,3 +155,21 @@ def test_a_unit_that_comes_after_the_count_gets_no_other_units_part(stranger):
     assert sorted(tally.cuts().parts(None, offer(20, 10))) == [0, 1]
     with pytest.raises(ValueError, match="gained a unit after it was counted"):
         tally.cuts().parts(None, offer(10, stranger))
+
+
+def test_on_beam_each_window_is_packed_as_a_frame_would_be():
+    rows = [{"id": n, "user": int((n % 300 * 9) ** 0.5), "label": n % 7 // 5} for n in range(600)]
+    options = {"seed": 3, "by": "label", **ROWS}
+
+    def build(p):
+        timed = p | beam.Create(rows) | beam.Map(lambda row: at(row["id"], row))
+        windows = timed | beam.WindowInto(beam.window.FixedWindows(300))
+        return windows | SplitElements(Folds(3), **options)
+
+    days = [
+        split_frame(pa.Table.from_pylist(d), Folds(3), **options) for d in (rows[:300], rows[300:])
+    ]
+    for name, found in run(build).items():
+        assert sorted(row["id"] for row in found) == [
+            n for d in days for n in d[name]["id"].to_pylist()
+        ]

@@ -4,10 +4,11 @@ from collections import defaultdict
 from fractions import Fraction
 from itertools import permutations
 
+import pyarrow as pa
 import pytest
 from pyspark.sql import functions as F
 
-from shardsample import Folds, Percent
+from shardsample import Folds, Percent, split_frame
 from shardsample.spark import sample, split
 from tests.shrinking import shrink
 from tests.spark.frames import (
@@ -206,3 +207,28 @@ def test_one_warning_names_the_empty_parts(spark):
         assert [f" {', '.join(empty)} " in note for note in notes] == [True]
     with pytest.raises(TypeError, match=r"a unit must be .* not double .* to an integer"):
         split(df, Folds(2), unit=df.id / 2)
+
+
+def test_a_split_that_counts_rows_has_the_parts_of_a_frame(session):
+    df = session.range(0, 600, 1, 2).selectExpr(
+        "id", "int(sqrt(id * 9)) AS user", "nullif(id % 3, 0) AS label"
+    )
+    options = {"seed": 3, "unit": "user", "by": "label", "count": "rows"}
+    table = pa.Table.from_pylist([row.asDict() for row in df.collect()])
+    wanted = split_frame(table, {"test": Percent(25)}, **options)
+    parts = split(df, {"test": Percent(25)}, **options)
+    assert ids_of(parts) == {name: part["id"].to_pylist() for name, part in wanted.items()}
+    assert parts["test"].columns == df.columns
+
+
+@pytest.mark.deployment
+def test_counting_rows_of_nothing_of_null_units_and_of_one_large_unit(spark):
+    df, options = spark.range(50).selectExpr("id", "id * (id div 40) AS user"), {"count": "rows"}
+    assert ids_of(split(df.limit(0), Folds(2), unit="user", **options)) == {
+        "fold0": [],
+        "fold1": [],
+    }
+    with pytest.raises(ValueError, match="a unit cannot be null"):
+        split(df, Folds(2), unit=F.when(df.id > 0, df.id), **options)
+    with pytest.warns(UserWarning, match=r"'fold0' has [28]0\.0% of the rows"):
+        split(df, Folds(2), unit="user", **options)

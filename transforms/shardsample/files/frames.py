@@ -33,6 +33,7 @@ from shardsample.files.splits import FileSplit
 # A conversion raises these for a type that Arrow lacks, a long integer, and broken Unicode.
 _UNFIT = (pa.ArrowException, OverflowError, UnicodeError)
 _MOST_DECIMALS = 10_000  # No more of a column's decimals are read to find its precision.
+_OWN_TYPES = ("interval", "period")
 _NAME = "the DataFrame"  # What messages call a frame of either library.
 
 
@@ -184,7 +185,12 @@ class _Pandas(InMemory):
         return self.frame.take(places).iloc[:, kept]
 
     def _table(self) -> pa.Table:
-        return pa.Table.from_pandas(self.frame, preserve_index=not self.loses_index)
+        frame = self.frame.copy(deep=False)
+        for at, kind in enumerate(frame.dtypes):
+            # Arrow cannot read back a schema whose categories are of pandas' own types.
+            if kind.name == "category" and kind.categories.dtype.name.startswith(_OWN_TYPES):
+                frame.isetitem(at, frame.iloc[:, at].cat.rename_categories(str))
+        return pa.Table.from_pandas(frame, preserve_index=not self.loses_index)
 
     def _blank(self, column: Any) -> "pa.Array | None":
         """Find the type of a column of objects. The first text or date already settles it.
