@@ -69,7 +69,7 @@ def pack(design: Design, counts: UnitCounts) -> Packing:
     groups = int(counts.groups.max(initial=-1)) + 1
     check_limits(len(counts.rows), groups)
     draws, units = np.unique(counts.draws, return_inverse=True)
-    totals = np.bincount(units, counts.rows, len(draws))
+    totals = np.bincount(units, counts.rows, len(draws)).astype(np.int64)
     deal = np.array(Generator(derive("bins", design.seed)).shuffled(design.parts.bins()), np.int64)
     bins = _fill(
         len(deal),
@@ -80,7 +80,7 @@ def pack(design: Design, counts: UnitCounts) -> Packing:
     return Packing(draws, deal[bins], _notes(design.parts, deal[bins], totals))
 
 
-def _fill(count: int, units: Ints, groups: Ints, rows: NDArray[np.floating]) -> Ints:
+def _fill(count: int, units: Ints, groups: Ints, rows: Ints) -> Ints:
     """Give each unit one of `count` bins. Units are numbered in the order of their draws."""
     populations = np.bincount(groups, rows)
     # A share is a whole number of steps, which are as fine as the sums allow in 64 bits.
@@ -102,7 +102,7 @@ def _fill(count: int, units: Ints, groups: Ints, rows: NDArray[np.floating]) -> 
     return bins
 
 
-def _notes(parts: Parts, packed: Ints, totals: NDArray[np.floating]) -> list[str]:
+def _notes(parts: Parts, packed: Ints, totals: Ints) -> list[str]:
     """Warn of the first part that is far from its share. `totals` has each unit's rows."""
     got = np.bincount(packed, totals, len(parts.names)) / max(1, totals.sum())
     asked = np.bincount(parts.bins(), minlength=len(got)) / len(parts.bins())

@@ -106,7 +106,8 @@ class Parts(Size):
                 f'count="rows" needs shares that are multiples of one fraction, no finer than '
                 f"1/{_MOST_BINS}, but these need 1/{count}; give rounder percentages or fewer folds"
             )
-        return [bisect_right(ends, number, key=lambda end: end * count) for number in range(count)]
+        edges = [int(end * count) for end in ends]
+        return [bisect_right(edges, number) for number in range(count)]
 
     def totals(self, n: int) -> list[int]:
         """Give the size of each part of n rows or units, in the order of `names`.
