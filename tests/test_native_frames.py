@@ -262,3 +262,8 @@ def test_bins_and_periods_are_groups_by_their_text():
     assert result.to_native().equals(before.loc[result.to_native().index])
     assert result.to_arrow()["bin"].to_pylist() == ["(-1, 9]"] * 2 + ["(9, 39]"] * 4
     assert frame.equals(before)
+
+
+def test_a_frame_with_no_columns_still_has_its_rows():
+    frame = pd.DataFrame(index=range(5))
+    assert sample_frame(frame, 9).to_native().index.tolist() == [*range(5)]

@@ -101,3 +101,5 @@ def test_the_calls_refuse():
         SamplePerKey({"a": Percent(1)})
     with pytest.raises(ValueError, match="at_least is for groups that share a total"):
         sample_files("a.csv", {"a": Percent(1, 1)}, by="label")
+    with pytest.raises(ValueError, match="random rounding is for groups that share a total"):
+        sample_files("a.csv", {"a": Percent(1)}, by="label", rounding="random")

@@ -108,6 +108,17 @@ def test_a_part_that_is_far_from_its_share_is_warned_of():
     assert packed(Folds(2), 1, [], [], []).notes == []
 
 
+def test_a_part_that_misses_its_share_of_a_rare_label_is_warned_of():
+    def notes(sizes, rare):
+        labels = [1] * rare + [0] * (3000 - rare)
+        return [
+            n for s in range(8) for n in packed(sizes, s, range(3000), labels, [9] * 3000).notes
+        ]
+
+    assert "of the rows of a group of 20 units, not 13.0%" in notes({"test": "13%"}, 20)[0]
+    assert notes({"test": "10%"}, 20) == notes({"test": "10%"}, 9) == []
+
+
 @pytest.mark.parametrize(
     ("sizes", "options", "words"),
     [

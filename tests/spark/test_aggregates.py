@@ -200,6 +200,7 @@ def test_collect_sample_spells_ids_as_the_core_does_and_keeps_nulls(spark):
     df = spark.createDataFrame(rows, "i tinyint, s string, b binary, d date, m decimal(9), n int")
     keys = ["i", F.collate("s", "UTF8_LCASE"), "b", "d", "m"]
     samples = [collect_sample("i", 3, seed=7, row_id=key) for key in keys]
+    assert df.agg(samples[0]).columns == ["collect_sample(i)"]
     *found, nulls = df.agg(*samples, collect_sample("n", 2, seed=7, row_id="i")).first()
     for place, picks in enumerate(found):
         best = sorted(rows, key=lambda row: priorities.id_draw(7, row[place]))

@@ -185,6 +185,11 @@ class Design:
                 "cost needs a budget that is a number, or a mapping of them, "
                 f"not {'Percent' if size.is_percent else type(size.given).__name__}"
             )
+        if size.listed and size.is_percent and self.rounding == "random":
+            raise ValueError(
+                "random rounding is for groups that share a total; a Percent in a mapping is "
+                "rounded to the nearest row"
+            )
         if self.counts_rows:
             if not (self.parts and size.can_be_stable and self.draws.by_unit):
                 raise ValueError('count="rows" is for a split by unit, into percentages or folds')

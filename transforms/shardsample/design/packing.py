@@ -26,7 +26,8 @@ Ints = NDArray[np.int64]
 
 MOST_COUNTS = 5_000_000  # One process holds them all, and takes some microseconds for each unit.
 MOST_GROUPS = 10_000
-_TOLERATED = 0.1  # There is a warning if a part misses its share by more than this much of it.
+# There is a warning if a part misses its share by more than so much of it, in all or in a group.
+_TOLERATED, _TOLERATED_IN_GROUP = 0.1, 0.25
 
 
 class UnitCounts(NamedTuple):
@@ -66,18 +67,17 @@ def pack(design: Design, counts: UnitCounts) -> Packing:
     [6.0, 6.0]
     """
     assert design.parts is not None
-    groups = int(counts.groups.max(initial=-1)) + 1
-    check_limits(len(counts.rows), groups)
+    whole = int(counts.groups.max(initial=-1)) + 1
+    check_limits(len(counts.rows), whole)
     draws, units = np.unique(counts.draws, return_inverse=True)
     totals = np.bincount(units, counts.rows, len(draws)).astype(np.int64)
     deal = np.array(Generator(derive("bins", design.seed)).shuffled(design.parts.bins()), np.int64)
-    bins = _fill(
-        len(deal),
-        units=np.append(units, np.arange(len(draws))),
-        groups=np.append(counts.groups, np.full(len(draws), groups)),
-        rows=np.append(counts.rows, totals),
-    )
-    return Packing(draws, deal[bins], _notes(design.parts, deal[bins], totals))
+    # The whole input is one more group, in which every unit has an entry.
+    units = np.append(units, np.arange(len(draws)))
+    groups = np.append(counts.groups, np.full(len(draws), whole))
+    rows = np.append(counts.rows, totals)
+    parts = deal[_fill(len(deal), units, groups, rows)]
+    return Packing(draws, parts, _notes(design.parts, parts[units], groups, rows) if whole else [])
 
 
 def _fill(count: int, units: Ints, groups: Ints, rows: Ints) -> Ints:
@@ -102,12 +102,24 @@ def _fill(count: int, units: Ints, groups: Ints, rows: Ints) -> Ints:
     return bins
 
 
-def _notes(parts: Parts, packed: Ints, totals: Ints) -> list[str]:
-    """Warn of the first part that is far from its share. `totals` has each unit's rows."""
-    got = np.bincount(packed, totals, len(parts.names)) / max(1, totals.sum())
-    asked = np.bincount(parts.bins(), minlength=len(got)) / len(parts.bins())
+def _notes(parts: Parts, packed: Ints, groups: Ints, rows: Ints) -> list[str]:
+    """Warn if a part is far from its share of all the rows, or else of those of a group.
+
+    `packed` has the part of each entry. A group whose units are too few to fill a part is left out.
+    """
+    asked = np.bincount(parts.bins(), minlength=len(parts.names)) / len(parts.bins())
+    units = np.bincount(groups)
+    got = np.zeros((len(units), len(asked)))
+    np.add.at(got, (groups, packed), rows / np.bincount(groups, rows)[groups])
+    is_far = (abs(got - asked) > _TOLERATED_IN_GROUP * asked) & (np.outer(units, asked) >= 1)
+    is_far[-1] = abs(got[-1] - asked) > _TOLERATED * asked
+    if not is_far.any():
+        return []
+    group = np.flatnonzero(is_far.any(axis=1))[-1]
+    part = is_far[group].argmax()
+    whose = f" of a group of {units[group]:,} units" if group < len(units) - 1 else ""
     return [
-        f"the part {parts.names[part]!r} has {got[part]:.1%} of the rows, not {asked[part]:.1%}, "
-        "since the units are too few or too unequal; rounder percentages or fewer folds come nearer"
-        for part in np.flatnonzero(abs(got - asked) > _TOLERATED * asked)[: min(1, len(totals))]
+        f"the part {parts.names[part]!r} has {got[group, part]:.1%} of the rows{whose}, not "
+        f"{asked[part]:.1%}, since the units are too few or too unequal; rounder percentages or "
+        "fewer folds come nearer"
     ]

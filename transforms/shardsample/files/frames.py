@@ -159,8 +159,9 @@ class InMemory(ABC):
                     f"{_NAME}: Arrow cannot hold {what} ({reason(error)}); cast it to text, or "
                     + ("name another" if named else "keep it with to_native() or native=True")
                 ) from error
+        names = [name for name, _ in columns] or [""]  # A table with no column would have no rows.
         with reading(_NAME):
-            return self._table() if named is None else pa.table(arrays, [n for n, _ in columns])
+            return self._table() if named is None else pa.table(arrays or [nulls], names)
 
     def _array(self, column: Any) -> pa.ChunkedArray:
         """Convert one column as it would be converted in its frame."""

@@ -113,8 +113,10 @@ def collect_sample(
         amount = _checked_weight(_column("weight", weight))
         # `min_by` passes over a row whose rank is null.
         rank = F.when(amount > 0, F.struct(c.priority(c.uniform(rank), amount), rank))
-    best = F.call_function("min_by", _column("col", col), rank, F.lit(design.size.capacity()))
-    return F.coalesce(best, F.array()).alias("collect_sample")
+    values = _column("col", col)
+    best = F.call_function("min_by", values, rank, F.lit(design.size.capacity()))
+    shown = repr(values).removeprefix("Column<'").removesuffix("'>")
+    return F.coalesce(best, F.array()).alias(f"collect_sample({shown})")
 
 
 def _column(option: str, given: Any) -> Column:

@@ -195,7 +195,7 @@ def test_a_later_value_that_does_not_fit_stops_the_run(format, first, later):
     assert "in column 'x' does not fit" in line
     assert not [path for path in Path("out").rglob("*") if path.is_file()]
     job(*flags, *line.split()[-2:])  # The way out that it names.
-    assert written()["x"][200].as_py() == later.strip('"')
+    assert written()["x"][200].as_py() == (1.5 if later == "1.5" else later.strip('"'))
 
 
 @pytest.mark.parametrize("way", [BY_CUTS, BY_PLACES, (*BY_PLACES, "--replace", "--seed", 1)])
@@ -324,3 +324,21 @@ def test_types_are_repeated_by_a_summary_and_may_change_under_a_state():
     assert x(*flags, "--state", "state") == ["2"]
     assert x(*flags, "--state", "state", "--types", "x=binary") == [b"2"]
     assert x("a.csv", "-k", 5, *PARQUET, "--state", "state") == [2]
+
+
+@pytest.mark.parametrize("flags", [BY_PLACES, ("-k", 9, "-o", "out/a.parquet")], ids=str)
+def test_a_number_of_json_that_is_given_as_text_keeps_its_spelling(flags):
+    texts = ["1.10", "1.1", '{"v": [1.20, 1e2, 0.12345678901234567890], "é": "1.0", "n": null}']
+    write("a.jsonl", "".join(f'{{"v": {text}}}\n' for text in texts))
+    job("a.jsonl", *flags, "--types", "v=string")
+    assert pq.read_table("out")["v"].to_pylist() == texts
+
+
+def test_the_advice_on_types_can_be_followed():
+    write("a.jsonl", '{"b": 1}\n' * 200 + '{"b": 1.5}\n')
+    with pytest.raises(ValueError, match=r"line 201: .* as in --types b=double"):
+        split_files("a.jsonl", {"test": 1}, "{part}.parquet", workers=1)
+    split_files("a.jsonl", {"test": 0}, "{part}.parquet", types={"b": "double"}, workers=1)
+    assert pq.read_table("rest.parquet")["b"].to_pylist() == [1] * 200 + [1.5]
+    with pytest.raises(ValueError, match="cannot read text as 'string_view'"):
+        sample_files("a.jsonl", 1, types={"b": "string_view"})

@@ -104,7 +104,7 @@ def arrow_type(name: str) -> "pa.DataType":
             pa.array([0], kind).cast(pa.string())  # Only now is the zone looked up.
         else:
             kind = pa.type_for_alias(name)
-        pa.nulls(1, pa.string()).cast(kind)
+        pa.nulls(1, pa.string()).cast(kind).take([0])  # Arrow cannot pick the rows of a view.
     except (ValueError, pa.ArrowException):
         raise ValueError(
             f"--types cannot read text as {name!r}; give a type such as string, int64, double, "

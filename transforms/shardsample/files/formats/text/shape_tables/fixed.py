@@ -9,6 +9,7 @@ numbers as a weight is read, with their commas, and a float may round them.
 """
 
 import json
+import re
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -116,10 +117,13 @@ def _fit(
     index = bisect_left(range(len(values)), True, key=lambda last: read(values[: last + 1]) is None)
     value = values[index] if isinstance(values, list) else values[index].as_py()
     origin = "--types gives" if is_given else "the start of the input gave"
+    # Among whole numbers, the point of `1.000` may mark thousands.
+    is_fraction = pa.types.is_integer(kind) and re.fullmatch(r"-?\d+\.(?!\d{3}$)\d+", str(value))
+    wider = "double" if is_fraction else "string"
     raise RecordError(
         index,
         f"{json.dumps(value, ensure_ascii=False)[:_MOST_SHOWN]} in column {name!r} does not fit "
-        f"{kind}, the type that {origin} it; give another, as in --types {name}=string",
+        f"{kind}, the type that {origin} it; give another, as in --types {name}={wider}",
     )
 
 
@@ -205,9 +209,11 @@ def _json_by_line(schema: TextSchema, how: Conversion, records: Packed) -> pa.Ta
                 f"the field {min(new)!r} was not at the start of the input, so it has no column; "
                 f"give it one, as in --types {min(new)}=string, or choose others with --columns",
             )
+    given = inferred.spelled_fields(schema, records, how.given)
     for name, kind in zip(how.settled.names, how.settled.types, strict=True):
-        read = partial(_from_json, kind=kind, is_mixed=name in how.mixed or name in how.given)
-        columns[name] = _fit(read, [one.get(name) for one in objects], name, kind, False)
+        read = partial(_from_json, kind=kind, is_mixed=name in how.mixed)
+        values = [one.get(name) for one in objects]
+        columns[name] = given[name] if name in given else _fit(read, values, name, kind, False)
     return pa.table(columns)
 
 

@@ -29,6 +29,7 @@ CODE = r"\+[0-9]+|[-+]?0[0-9].*"
 # Arrow's C interface carries 64 levels. An object with more fields is a map, such as of user ids,
 # and would cost a whole column for each key.
 _MAX_DEPTH, _MAX_FIELDS = 32, 1000
+_dumps = json.JSONEncoder(ensure_ascii=False).encode
 
 
 def dicts(schema: TextSchema, items: Sequence[bytes]) -> list[Any]:
@@ -166,6 +167,31 @@ def _float_or_text(text: str) -> float | str:
 parse_exactly = json.JSONDecoder(parse_float=_float_or_text).decode
 
 
+class _Numeral(str):
+    """This is a number of JSON as it was spelled, so that `1.10` does not become `1.1`."""
+
+
+_parse_as_spelled = json.JSONDecoder(parse_float=_Numeral).decode
+
+
+def spelled_fields(
+    schema: TextSchema, items: Sequence[bytes], names: Collection[str]
+) -> dict[str, pa.Array]:
+    """Give these fields of JSON objects as text, in which every number keeps its spelling."""
+    records: list[Any] = [_parsed(schema, item, _parse_as_spelled) for item in items if names]
+    values = {name: [(record or {}).get(name) for record in records] for name in names}
+    return {name: json_texts(some, _spelled) for name, some in values.items()}
+
+
+def _spelled(value: object) -> str:
+    """Write what `json.dumps` would, but with each `_Numeral` as it was read."""
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_spelled, value)) + "]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_dumps(k)}: {_spelled(v)}" for k, v in value.items()) + "}"
+    return value if isinstance(value, _Numeral) else _dumps(value)
+
+
 def _json_table(schema: TextSchema, items: Sequence[bytes], as_text: Collection[str]) -> pa.Table:
     """Make a table of the records' fields or, if they are not all objects, of one column."""
     records = [_parsed(schema, item, parse_exactly) for item in items]
@@ -173,7 +199,7 @@ def _json_table(schema: TextSchema, items: Sequence[bytes], as_text: Collection[
     are_objects = any(records) and all(isinstance(record, dict | None) for record in records)
     try:
         if is_shaped or are_objects or not records:
-            return _objects_table(schema, records, as_text)
+            return _objects_table(schema, records, spelled_fields(schema, items, as_text))
         if other := {*as_text} - {"value"}:
             raise no_column(min(other), ["value"], f"{schema.name}, --types")
         return pa.table({"value": json_texts(records) if as_text else _from_json(records, 0)})
@@ -182,16 +208,18 @@ def _json_table(schema: TextSchema, items: Sequence[bytes], as_text: Collection[
 
 
 def _objects_table(
-    schema: TextSchema, records: Sequence[Any], as_text: Collection[str]
+    schema: TextSchema, records: Sequence[Any], texts: dict[str, pa.Array]
 ) -> pa.Table:
-    """Make a table that has the chosen and added columns in order, even if no record has them."""
+    """Make a table that has the chosen and added columns in order, even if no record has them.
+
+    `texts` has the columns that are to stay text.
+    """
     columns, names = _from_objects(records, 0)
     found, types = dict(zip(names, columns, strict=True)), dict(schema.types)
     own = [name for name in (names if records else schema.folders) if name not in types]
     nulls = pa.nulls(len(records), pa.string())
     found = {name: found.get(name, nulls) for name in schema.columns or [*own, *types]}
     found |= {name: found[name].cast(_TYPES[kind]) for name, kind in types.items()}
-    texts = {name: json_texts([(one or {}).get(name) for one in records]) for name in as_text}
     return pa.table(found | texts)
 
 
@@ -223,11 +251,9 @@ def lists_of(values: Sequence[Any], items: pa.Array) -> pa.Array:
     return pa.ListArray.from_arrays(offsets, items, mask=pa.array([v is None for v in values]))
 
 
-def json_texts(values: Sequence[object]) -> pa.Array:
+def json_texts(values: Sequence[object], dumps: Callable[[object], str] = _dumps) -> pa.Array:
     """Make an array of text, in which any value but a string or a null is spelled as JSON."""
-    return text_array(
-        [v if isinstance(v, str | None) else json.dumps(v, ensure_ascii=False) for v in values]
-    )
+    return text_array([v if isinstance(v, str | None) else dumps(v) for v in values])
 
 
 def _parsed(schema: TextSchema, item: bytes, loads: Callable[[str], object]) -> object:
