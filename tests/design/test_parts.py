@@ -43,15 +43,12 @@ def test_bad_percentages(p):
 
 
 def test_what_cannot_count_first_refuses_a_percent_by_name():
-    for refuses in (
-        Reservoir,
-        lambda k: sample([], k),
-        lambda k: Design.of({"a": k}, grouped=True),
-    ):
+    for refuses in (Reservoir, lambda k: sample([], k)):
         with pytest.raises(TypeError, match="cannot be a Percent"):
             refuses(Percent(1))
-    with pytest.raises(ValueError, match="one pass cannot take a Percent"):
-        Design.of(Percent(1)).require_no_count("one pass")
+    for k in (Percent(1), {"a": 1, "b": Percent(1)}):
+        with pytest.raises(ValueError, match="one pass cannot take a Percent"):
+            Design.of(k, grouped=True).require_no_count("one pass")
 
 
 def test_a_percent_with_groups_is_proportional():

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from scipy.stats import binom
 
 from shardsample import Balanced
-from shardsample.spark import aggregate, aggregate_by_key, sample
+from shardsample.spark import aggregate_by_key, sample
 from shardsample.spark.ranks import MODEST
 from tests.spark.frames import ids, skewed
 from tests.uniformity import assert_distribution, rejected
@@ -166,7 +166,6 @@ def test_a_stream_is_refused(session):
         sample(session.readStream.format("rate").load(), 1)
 
 
-@pytest.mark.parametrize("function", [aggregate, aggregate_by_key])
-def test_the_rdd_functions_point_to_sample(session, function):
+def test_aggregate_by_key_points_to_sample(session):
     with pytest.raises(TypeError, match=r"Spark Connect.*shardsample\.spark\.sample"):
-        function(session.range(3), 1)
+        aggregate_by_key(session.range(3), 1)

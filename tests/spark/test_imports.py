@@ -21,7 +21,7 @@ from shardsample.spark import rdd
 from shardsample.design.reservoirs import Filler
 filler = Filler(Design.of(2, 7))
 parts = [part for shard in (0, 1) for part in rdd._fill(filler, shard, iter(range(9)))]
-print(rdd._merge_shards(0, parts))
+print(rdd._merge_streams(0, parts))
 """
     done = run_without(["numpy", "pandas", "pyarrow", "xxhash", "fsspec"], code)
     assert done.stdout == "[(0, Reservoir(k=2, seen=18))]\n", done.stderr

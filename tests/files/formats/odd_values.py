@@ -14,7 +14,6 @@ from pathlib import Path
 
 from shardsample import PriorityReservoir
 from shardsample.files.formats.text import scan_columns
-from shardsample.files.formats.text.scan_columns import JsonColumns
 from tests.command import attempt, one_line, write
 
 DEEP = "[" * 50_000 + "]" * 50_000
@@ -141,7 +140,7 @@ def main(seed, trials):
     csv.field_size_limit(1 << 20)
     rng, tallies = random.Random(seed), {}
     for case, owner, slow in (
-        (json_case, JsonColumns, "_parse_slowly"),
+        (json_case, scan_columns, "json_object"),
         (csv_case, scan_columns, "_transposed"),
     ):
         tally = tallies[case.__name__] = Counter()

@@ -14,7 +14,6 @@ import pytest
 
 from shardsample import PriorityReservoir
 from shardsample.files.formats.text import scan_columns
-from shardsample.files.formats.text.scan_columns import JsonColumns
 from tests.command import ROOT, ids_in, job, numbered, process, refusal, write
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -233,7 +232,7 @@ def test_odd_values_give_the_right_result_or_one_line():
 def test_ordinary_text_is_parsed_in_bulk(name, monkeypatch):
     key = {"key.in": "é"} if name == "a.csv" else {"key": {"in": "é"}}
     save(name, [{"id": i, **key, "w": i / 2} for i in range(500)])
-    monkeypatch.setattr(JsonColumns, "_parse_slowly", None)
+    monkeypatch.setattr(scan_columns, "json_object", None)
     monkeypatch.setattr(scan_columns, "_transposed", None)
     assert "of 500" in job(name, "-k", 1, "--by", "key.in", "--weight", "w", "--row-id", "id").err
 
