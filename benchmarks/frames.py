@@ -1,4 +1,4 @@
-"""`sample_frame` by group against pandas and Polars, each from a frame and to a frame."""
+"""Samples and folds of a frame against pandas, Polars and scikit-learn, from a frame to frames."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,7 @@ from benchmarks import data
 from benchmarks.contest import Contest, Entry
 
 K, GROUPS, BY = 1000, 7, "l_shipmode"
+FOLDS, ROWS, USERS = 5, 1_000_000, 50_000
 
 
 def _on_pandas(sample: Callable):
@@ -37,6 +38,33 @@ def _by_row_numbers(frame, pl):
     return frame[rows["index"].explode()]
 
 
+def _on_users(fold: Callable):
+    """Users differ in their number of rows, and in their mix of two labels."""
+    import numpy as np
+    import pandas as pd
+    import sklearn.model_selection  # noqa: F401  Imports are not timed.
+
+    rng = np.random.default_rng(0)
+    activity = rng.lognormal(size=USERS)
+    others = rng.choice(USERS, ROWS - USERS, p=activity / activity.sum())
+    user = rng.permutation(np.append(np.arange(USERS), others))
+    label = rng.random(ROWS) < rng.beta(1, 6, USERS)[user]
+    frame = pd.DataFrame({"user": user, "label": label.astype(int)})
+    return lambda: sum(map(len, fold(frame)))
+
+
+def _our_folds(frame):
+    options = {"unit": "user", "by": "label", "count": "rows", "native": True}
+    return shardsample.split_frame(frame, shardsample.Folds(FOLDS), **options).values()
+
+
+def _their_folds(frame):
+    from sklearn.model_selection import StratifiedGroupKFold
+
+    folds = StratifiedGroupKFold(FOLDS).split(frame, frame["label"], frame["user"])
+    return [frame.iloc[test] for _, test in folds]
+
+
 def _entry(name: str, on: Callable, sample: Callable) -> Entry:
     return Entry(name, GROUPS * K, partial(on, sample))
 
@@ -54,5 +82,10 @@ CONTESTS = [
             _entry("shuffle().over()", _on_polars, _by_shuffle),
             _entry("group_by().agg(sample)", _on_polars, _by_row_numbers),
         ],
+    ),
+    Contest(
+        "split_frame, five folds of 1M rows, by 50,000 units and a label",
+        Entry('count="rows"', ROWS, partial(_on_users, _our_folds)),
+        [Entry("StratifiedGroupKFold", ROWS, partial(_on_users, _their_folds))],
     ),
 ]

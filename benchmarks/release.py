@@ -11,7 +11,7 @@ from benchmarks import data
 from benchmarks.command import BY_GROUP, PLAIN, ours
 from benchmarks.contest import Contest, Entry
 
-VERSION, COMMIT = "1.1.0", "177ebfc"
+VERSION, COMMIT = "1.2.0", "6887c43"
 FOLDER = data.ROOT / f"release-{VERSION}"
 # What pip writes as the `shardsample` script, with that release's source in front.
 _SCRIPT = (

@@ -16,6 +16,7 @@ DOCS = data.PROJECT / "docs"
 PACKAGES = [
     *("numpy", "pyarrow", "isal", "apache-beam", "pyspark"),
     *("chdb", "duckdb", "deltalake", "pyiceberg", "more-itertools", "pandas", "polars"),
+    "scikit-learn",
 ]
 # Each table of contests in the page, and the modules whose rows it has.
 SECTIONS = {

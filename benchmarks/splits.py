@@ -11,8 +11,8 @@ from benchmarks.contest import SCRATCH, Contest, Entry, FailedError
 GROUPS = 7
 OUT = f"{SCRATCH}/out"
 _PYARROW_COPY = (
-    "import sys, pyarrow.dataset as ds; source, target, kind = sys.argv[1:];"
-    "ds.write_dataset(ds.dataset(source, format=kind), target, format=kind)"
+    "import sys, pyarrow.dataset as ds; folder, target, source, kind = sys.argv[1:];"
+    "ds.write_dataset(ds.dataset(folder, format=source), target, format=kind)"
 )
 
 
@@ -42,8 +42,9 @@ def split(rows: int, *arguments: object) -> Entry:
     return replace(ours(rows, *arguments, *flags), count=_in_parts)
 
 
-def _contest(name: str, folder: Path, kind: str, rows: int) -> Contest:
-    files = f"'{folder}/*.{kind}'"
+def _contest(name: str, folder: Path, source: str, rows: int, kind: str | None = None) -> Contest:
+    """`kind` is the output's format, if it is not that of the `source`."""
+    files, kind = f"'{folder}/*.{source}'", kind or source
     marked = f"""
         SELECT * EXCLUDE (draw), CASE
             WHEN row_number() OVER (PARTITION BY l_shipmode ORDER BY draw)
@@ -52,10 +53,10 @@ def _contest(name: str, folder: Path, kind: str, rows: int) -> Contest:
         FROM (SELECT *, random() AS draw FROM {files})"""
     window = f"COPY ({marked}) TO '{OUT}' (FORMAT {kind}, PARTITION_BY (part))"
     copy = f"COPY (FROM {files}) TO '{OUT}' (FORMAT {kind}, PER_THREAD_OUTPUT)"
-    arrow = [sys.executable, "-c", _PYARROW_COPY, str(folder), OUT, kind]
+    arrow = [sys.executable, "-c", _PYARROW_COPY, str(folder), OUT, source, kind]
     return Contest(
         f"Split of {name}",
-        split(rows, folder, "--by", "l_shipmode"),
+        split(rows, folder, "--by", "l_shipmode", "--output-format", kind),
         [replace(duckdb("row_number", rows, window), count=_in_parts)],
         [
             Entry("pyarrow copy", rows, command=arrow, count=_copied),
@@ -66,5 +67,6 @@ def _contest(name: str, folder: Path, kind: str, rows: int) -> Contest:
 
 CONTESTS = [
     _contest("731 MB of CSV", data.CSV, "csv", data.CSV_ROWS),
+    _contest("731 MB of CSV into Parquet", data.CSV, "csv", data.CSV_ROWS, "parquet"),
     _contest("30M Parquet rows from tpchgen", data.PARQUET, "parquet", data.PARQUET_ROWS),
 ]
