@@ -54,6 +54,7 @@ def spark_written(copies, k):
         SPARK_WRITTEN.format(30 * copies, k),
         ours(k + 1, *folders, "-k", k),
         [chdb(k, f"{data.LARGE}/{names}/*.parquet", "Parquet")],
+        is_headline=(copies, k) == (10, 100),
     )
 
 
@@ -69,6 +70,7 @@ CONTESTS = [
             chdb(K, data.CSV / "*.csv", "CSVWithNames"),
         ],
         WC,
+        is_headline=True,
     ),
     Contest(
         "The same, by 7 groups",

@@ -31,7 +31,8 @@ class Entry:
 class Contest:
     """Our entry against the fastest of its peers, beside floors that do less than sample.
 
-    A contest that is about memory runs only `once`.
+    A contest that is about memory runs only `once`. One that `is_headline` has its figure in the
+    README, and so gets all of its rounds, however long they take.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Contest:
     peers: Sequence[Entry] = ()
     floors: Sequence[Entry] = ()
     once: bool = False
+    is_headline: bool = False
 
     @property
     def entries(self) -> list[Entry]:

@@ -31,7 +31,7 @@ Run = tuple[float, int, float]  # seconds, the size of the result, peak megabyte
 
 
 def measure(module: str, index: int, contest: Contest, turns: int = 0) -> dict:
-    entries = contest.entries
+    entries, turns = contest.entries, max(turns, ROUNDS if contest.is_headline else 0)
     times: list[list[float]] = [[] for _ in entries]
     peaks = [0.0] * len(entries)
     with ExitStack() as cleanup:

@@ -142,6 +142,7 @@ CONTESTS = [
         _entry("sample", 1000, _ours, k=1000),
         [_entry("orderBy(rand()).limit(k)", 1000, _sorted, k=1000)],
         [_entry("a filtered scan", 1000, _scan)],
+        is_headline=True,
     ),
     Contest(
         "aggregate, a DataFrame of 30M rows",
