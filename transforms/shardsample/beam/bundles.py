@@ -10,8 +10,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import reduce
-from itertools import repeat
-from operator import length_hint
 from typing import Any, TypeAlias
 
 import apache_beam as beam
@@ -71,21 +69,18 @@ class _FillOne(beam.DoFn):
     def start_bundle(self) -> None:
         # Made here, so that a bundle that is retried starts from nothing.
         self._intake = Intake(self._filler.reservoir())
-        self._waits = repeat(None, 0)
 
     def process(self, record: Any) -> Any:
-        for _ in self._waits:  # Counts the wait down in C, which is quicker than `-= 1`.
-            return _NO_OUTPUT
         intake = self._intake
-        intake.take(record, self._filler)
         if intake.wait:
-            self._waits = repeat(None, intake.wait)
+            intake.wait -= 1
+        else:
+            intake.take(record, self._filler)
         return _NO_OUTPUT
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
-        self._intake.wait = length_hint(self._waits)
         reservoir = self._intake.read()
-        del self._intake, self._waits
+        del self._intake
         if reservoir.seen:
             yield _IN_GLOBAL_WINDOW(("", ("", b"", reservoir)))
 
