@@ -159,15 +159,18 @@ class Design:
         shares.check_rounding(rounding)
         if count not in shares.COUNTS:
             raise ValueError(f"count must be 'units' or 'rows', not {count!r}")
-        named = {"weight": weight, "row_id": row_id, "unit": unit, "cost": cost}
-        given = {name: value is not None for name, value in named.items()}
-        given |= {
+        given = {
+            "weight": weight is not None,
+            "row_id": row_id is not None,
+            "unit": unit is not None,
+            "cost": cost is not None,
             "replace": replace,
             "stable": stable,
             "by": grouped,
             'count="rows"': count == "rows",
+            "split": isinstance(size, Parts),
+            "at_least": size.at_least > 0,
         }
-        given |= {"split": isinstance(size, Parts), "at_least": size.at_least > 0}
         for name, others in _CONFLICTS.items():
             for other, reason in others.items():
                 if given[name] and given[other]:
@@ -213,9 +216,14 @@ class Design:
 
     def keywords(self) -> dict[str, object]:
         """Give the keywords that would make this design again, but for its size and `grouped`."""
-        others = {"replace": self.replace, "rounding": self.rounding, "stable": self.stable}
-        count = "rows" if self.counts_rows else None
-        return {"seed": self.seed, **self.named(), **others, "count": count}
+        return {
+            "seed": self.seed,
+            **self.named(),
+            "replace": self.replace,
+            "rounding": self.rounding,
+            "stable": self.stable,
+            "count": "rows" if self.counts_rows else None,
+        }
 
     def with_named(self, ids: object, amount: object) -> Self:
         """Give the same design, with the ids and the weights or costs named in another way."""

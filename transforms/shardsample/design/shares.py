@@ -57,11 +57,9 @@ def proportional(
 ) -> tuple[Shares, list[str]]:
     """Share a sample of k rows among groups with these counts, and give any warning with it."""
     total = k if replace else min(k, sum(counts))
-    fixed = {}
-    if at_least:
-        floors = [min(at_least, count) for count in counts]
-        require_floors(total, sum(floors))
-        fixed = bounded(total, counts, floors)
+    floors = [min(at_least, count) for count in counts]
+    require_floors(total, sum(floors))
+    fixed = bounded(total, counts, floors)
     if rounding == "random":
         return share(total, counts, offset(seed), fixed), []
     return share(total, counts, None, fixed), distortion_of(total, counts, fixed).notes()
@@ -81,6 +79,7 @@ def share(
     >>> share(10, [660, 330, 10], 50)
     Shares(sizes=[6, 3, 1], expected=[6.6, 3.3, 0.1])
     """
+    fixed = fixed or {}
     total, counts = _unfixed(total, counts, fixed)
     everyone = sum(counts)
     expected: list[float]
@@ -98,7 +97,7 @@ def share(
         ends = ((total * before + start) // everyone for before in accumulate(counts, initial=0))
         sizes = [b - a for a, b in pairwise(ends)]
         expected = [total * count / everyone for count in counts]
-    for group, size in (fixed or {}).items():
+    for group, size in fixed.items():
         sizes[group] = expected[group] = size
     return Shares(sizes, expected)
 
@@ -247,10 +246,6 @@ def percentage(fraction: float) -> str:
     return f"{fraction:.0%}" if fraction >= 0.095 or not fraction else f"{100 * fraction:.2g}%"
 
 
-def _unfixed(
-    total: int, counts: Sequence[int], fixed: Mapping[int, int] | None
-) -> tuple[int, Sequence[int]]:
+def _unfixed(total: int, counts: Sequence[int], fixed: Mapping[int, int]) -> tuple[int, list[int]]:
     """Give the total that the `fixed` groups leave, and the counts with 0 in place of theirs."""
-    if not fixed:
-        return total, counts
     return total - sum(fixed.values()), [0 if g in fixed else n for g, n in enumerate(counts)]
