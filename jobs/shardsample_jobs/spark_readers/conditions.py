@@ -31,7 +31,10 @@ _TYPES: dict[nodes.Kind, tuple[type[T.DataType], ...]] = {
     "text": (T.StringType, T.CharType, T.VarcharType, T.BinaryType),
 }
 _ADVICE = {
-    "number": f"; {exact.PLAIN_NUMBERS}",
+    "number": (
+        "; Spark's readers take no decimal commas and no marks of thousands, "
+        "though our own readers do"
+    ),
     "moment": "; Spark's readers take no other spelling of a date, though our own readers do",
     "boolean": "; mend the cell, or compare the column with text in 'single quotes'",
 }

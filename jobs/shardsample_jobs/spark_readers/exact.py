@@ -19,9 +19,6 @@ from pyspark.sql import types as T
 from shardsample.files.columns import spelling
 from shardsample.files.where.nodes import COMPARISONS
 
-PLAIN_NUMBERS = (
-    "Spark's readers take no decimal commas and no marks of thousands, though our own readers do"
-)
 DAY = 86_400
 _MICROSECOND = Fraction(1, 10**6)
 _WHOLE = "decimal(38,0)"

@@ -188,7 +188,7 @@ def _read(spark: SparkSession, settings: Settings) -> tuple[DataFrame, str]:
         lines = spark.read.text(paths)
         return (lines if kind == "text" else lines.where(F.col("value").rlike(r"\S"))), kind
     if kind in ("csv", "tsv"):
-        options = writing.csv_options(kind, reading) | {"escape": reading.escape or '"'}
+        options = writing.csv_options(kind, reading)
         return spark.read.options(**options, multiLine=True, enforceSchema=False).csv(paths), kind
     return spark.read.format(kind).load(paths if len(paths) > 1 else paths[0]), kind
 
