@@ -8,4 +8,4 @@ where they are first needed, so that a plain uniform sample runs on a worker tha
 standard library. Pickled reservoirs name their modules, so those two modules must never move.
 """
 
-VERSION = "1.2.0"
+VERSION = "1.3.0"
