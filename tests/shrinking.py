@@ -16,7 +16,6 @@ SIZES = {
     "few_bits": "shardsample.files.formats.text.scan_bitmaps._FEW",
     "near_bytes": "shardsample.files.formats.text.reader._NEAR",
     "block_bytes": "shardsample.files.formats.text.scan_records.BLOCK_SIZE",
-    "slow_blocks": "shardsample.files.formats.text.scan_records._REST",
     # files/run
     "most_places_held": "shardsample.files.run.stages.MOST_HELD",
     "large_k": "shardsample.files.run.stages._LARGE_K",

@@ -141,7 +141,6 @@ def test_the_fast_path_equals_the_csv_module(tmp_path, monkeypatch, seed):
     ends = [stream.tell() for _ in csv.reader(iter(stream.readline, ""), **dialect)]
     expected = [data[a:b].encode() for a, b in pairwise(ends) if data[a:b].strip(", \r\n")]
     shrink(monkeypatch, block_bytes=rng.choice([64, 200, 1024]))
-    shrink(monkeypatch, slow_blocks=0)
     shrink(monkeypatch, few_bits=rng.choice([0, 200]))
     blocks, real = [], scan_bitmaps.record_ends
     monkeypatch.setattr(

@@ -26,7 +26,6 @@ from shardsample.files.formats.text.packed import Packed, spans
 from shardsample.files.formats.text.scan_bitmaps import Marks, Ranks, count_bits
 
 BLOCK_SIZE = 2 << 20
-_REST = 8  # After an irregular block, so many are not tried on the fast path.
 
 
 class ScanError(Exception):
@@ -126,7 +125,7 @@ class Scanner:
     ) -> None:
         self._stream, self._dialect, self._size = stream, dialect, size
         self._length, self._in_quotes = length, in_quotes
-        self._rest, self._saw_quote = 0, False
+        self._saw_quote = False
         self.spans_lines = False  # Whether any quoted field so far holds a line end.
         self.clear = 0  # So many bytes from the start hold no quote.
 
@@ -190,14 +189,11 @@ class Scanner:
     def _counted(
         self, buffer: bytearray, masked: bytes | bytearray, filled: int, left: int | None, line: int
     ) -> CountedBlock | None:
-        """Try the fast path, unless it failed lately or the split ends within these bytes."""
-        self._rest -= 1
-        if self._rest >= 0 or (left is not None and filled > left):
+        """Try the fast path, unless the split ends within these bytes."""
+        if left is not None and filled > left:
             return None
         found = scan_bitmaps.record_ends(buffer, masked, filled, self._dialect)
-        block = CountedBlock(buffer, filled, line, found) if found else None
-        self._rest = 0 if block else _REST
-        return block
+        return CountedBlock(buffer, filled, line, found) if found else None
 
     def _ends(self, buffer: bytes | bytearray, filled: int, last: bool) -> tuple[Ints, int, bool]:
         """Find where records end, how many lines those hold, and whether a quote is left open."""
