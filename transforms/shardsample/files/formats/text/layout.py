@@ -51,9 +51,15 @@ class TextLayout(TextSchema):
 
         return _ConvertedLayout(**vars(self), how=fixed.conversion(self, types or {}, start))
 
+    def write(self, items: Sequence[bytes], format: str) -> bytes:
+        """A typed file is made in one piece, since a column's type depends on all its cells."""
+        if FORMATS[format].is_typed:
+            return typed_file(_named_apart(self.table(items)), format)
+        return super().write(items, format)
+
     def writer(self, sink: BinaryIO, format: str) -> Writer:
-        is_typed = FORMATS[format].is_typed
-        return _ConvertingWriter(self, sink, format) if is_typed else _CopyingWriter(self, sink)
+        assert not FORMATS[format].is_typed, "text streams into a typed file only by settled types"
+        return _CopyingWriter(self, sink)
 
     def pack(self, items: Sequence[bytes]) -> list[bytes]:
         return [np.array([len(item) for item in items], "<i8").tobytes(), b"".join(items)]
@@ -115,20 +121,6 @@ class _CopyingWriter:
                     f"{schema.name}: a row is empty in {schema.columns[0]!r}, and without quotes "
                     "it would be a blank line; give --columns one more column"
                 )
-
-
-class _ConvertingWriter:
-    """This holds the records until it is closed, since a column's type depends on all its cells."""
-
-    def __init__(self, schema: TextSchema, sink: BinaryIO, format: str) -> None:
-        self._schema, self._sink, self._format = schema, sink, format
-        self._items: list[bytes] = []
-
-    def write(self, items: Sequence[bytes]) -> None:
-        self._items += items
-
-    def close(self) -> None:
-        self._sink.write(typed_file(_named_apart(self._schema.table(self._items)), self._format))
 
 
 def _named_apart(table: "pa.Table") -> "pa.Table":

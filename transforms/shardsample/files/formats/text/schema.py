@@ -37,9 +37,8 @@ class Conversion(NamedTuple):
     given: "Mapping[str, pa.DataType]"  # The user's, under the columns' own names.
     # These are all the columns as the start of the input has them, with the given ones as text.
     settled: "pa.Schema | None" = None
-    mixed: frozenset[str] = (
-        frozenset()
-    )  # The fields of JSON that had values of several types there.
+    # These are the fields of JSON that had values of several types there.
+    mixed: frozenset[str] = frozenset()
 
 
 @dataclasses.dataclass(frozen=True)
