@@ -18,6 +18,7 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from posixpath import basename
 from typing import Protocol
 
 from shardsample.files import storage
@@ -103,7 +104,7 @@ class Claim:
     def take(self, siblings: Sequence[str]) -> None:
         """Mark and clear the folders, after which an earlier run that is alive can add no file."""
         leftovers = self.leftovers(siblings)
-        if any(_SPARKS_ROWS.fullmatch(_name(path)) for path in leftovers):
+        if any(_SPARKS_ROWS.fullmatch(basename(path)) for path in leftovers):
             self._clear(leftovers)  # Under our mark, they would be taken for a user's.
         self.fs.publish({folder + UNFINISHED: self.run.encode() for folder in self.folders})
         try:
@@ -111,7 +112,7 @@ class Claim:
         except InputError:  # The earlier run has just finished.
             self._unmark(self.folders)
             raise
-        self._clear([path for path in leftovers if _run_of(_name(path)) != self.run])
+        self._clear([path for path in leftovers if _run_of(basename(path)) != self.run])
         self._unmark(siblings)
 
     def require(self, folder: str) -> None:
@@ -288,11 +289,6 @@ def _is_a_result(folder: str, fs: FileSystem) -> bool:
         if fs.current_version(folder + SUCCESS):  # Asked first, since a listing may be long.
             return any(name.startswith("part-") for name in fs.names_in(folder))
     return False
-
-
-def _name(path: str) -> str:
-    """Return the last name in a path or a URL."""
-    return path.rpartition("/")[2]
 
 
 def _run_of(name: str) -> str | None:
