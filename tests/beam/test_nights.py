@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import apache_beam as beam
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
 from shardsample import PriorityReservoir, Proportional, Reservoir, from_bytes
 from shardsample.beam import (
@@ -90,7 +91,7 @@ def test_a_shard_changes_no_pick_by_row_id_and_adds_no_step():
     assert out[None] == out[0] == out[2**31 - 1]
 
     def labels(**options):
-        p = beam.Pipeline("FnApiRunner")
+        p = beam.Pipeline(FnApiRunner())
         _ = p | beam.Create([(1, 2)]) | "Sample" >> by_key(**options)
         return {label for label in p.applied_labels if label.startswith("Sample")}
 

@@ -1,6 +1,7 @@
 """ORC, against what pyarrow reads."""
 
 import datetime as dt
+import os
 import random
 from decimal import Decimal
 
@@ -134,3 +135,10 @@ def test_a_root_that_is_no_struct_is_not_called_damaged(here):
     struct, array = b"\x08\x0c\x12\x01\x01", b"\x08\x0a\x12\x01\x01"
     write("a.orc", (here / "a.orc").read_bytes().replace(struct, array))
     assert "its rows are bare values" in refusal("a.orc", "-k", 1)
+
+
+def test_a_file_name_that_is_not_utf8():
+    table = striped("a.orc", list(range(9)))
+    os.rename("a.orc", b"caf\xe9.orc")
+    job("*.orc", "-k", 9, "-o", "out.parquet")
+    assert pq.read_table("out.parquet").equals(table)

@@ -105,8 +105,9 @@ class Plan:
         return plan
 
     def start(self, query: Query) -> list[bytes]:
-        """Read the first records of text, whatever the seed, the condition and the split size.
+        """Read the first records of text, whatever the seed and the split size.
 
+        A condition drops no record here, but the folders that it rules out are not read.
         Any pipes must be `rereadable`.
         """
         pieces = sorted(self.splits + self.pipes, key=lambda split: split.key)

@@ -106,7 +106,8 @@ def open_content(source: Source) -> Iterator[Content]:
             stream, head = _stream(_ahead(blocks, cleanup) if seekable else blocks)
         else:
             raise InputError(f"{source.name}: this is packed {_LAYERS} times over; unpack it first")
-        path = source.path if stream is file and not paths.is_remote(source.path) else None
+        is_on_disk = stream is file and not paths.is_remote(source.path)
+        path = os.fsencode(source.path) if is_on_disk else None
         tell = file.tell if seekable else lambda: 0
         # A small object is in memory, and a codec makes large requests of its own.
         is_ranged = isinstance(stream, RangedFile)

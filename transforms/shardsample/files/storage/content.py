@@ -77,7 +77,9 @@ class Content:
     name: str  # The name whose suffix tells the format.
     magic: bytes  # The first 16 bytes.
     tell: Callable[[], int]  # How far into the stored file reading has come.
-    path: str | None = None  # Where a library may open these same bytes on this machine.
+    # Where a library may open these same bytes on this machine. Arrow refuses a name that is not
+    # UTF-8, unless it is given as bytes.
+    path: bytes | None = None
     is_remote: bool = False  # Whether each read is a request, so that few large ones are best.
 
     def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> list[bytes]:

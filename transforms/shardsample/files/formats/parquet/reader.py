@@ -4,7 +4,6 @@ An Arrow stream is read here too, since its rows are held and written as those o
 """
 
 import base64
-import os
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
@@ -229,7 +228,7 @@ class ParquetReader(ChunkReader):
         """Open the file under this footer."""
         content = self._content
         # Arrow reads a file that it opened itself faster than one of Python's.
-        file = pa.OSFile(os.fsencode(content.path)) if content.path else content.stream
+        file = pa.OSFile(content.path) if content.path else content.stream
         return pq.ParquetFile(file, metadata=metadata, pre_buffer=content.is_remote, **options)
 
     @contextmanager
