@@ -32,7 +32,8 @@ def main(events: str, output: str, k: int) -> None:
         for folder in (after, f"{output}/sample"):
             chosen.write.mode("overwrite").parquet(folder)
 
-    writer = spark.readStream.json(events, SCHEMA).writeStream.foreachBatch(update)
+    arriving = spark.readStream.json(events, SCHEMA, recursiveFileLookup=True)
+    writer = arriving.writeStream.foreachBatch(update)
     writer = writer.option("checkpointLocation", f"{output}/checkpoint")
     writer.trigger(availableNow=True).start().awaitTermination()
 

@@ -48,7 +48,7 @@ def test_the_rolling_sample_is_that_of_everything_so_far(spark, monkeypatch, tmp
     def restart_and_check(*arrived):
         if arrived:
             lines = "".join(json.dumps({"event_id": f"e{n}"}) + "\n" for n in arrived)
-            write(events / f"{arrived[0]}.json", lines)
+            write(events / f"day{arrived[0]}/0.json", lines)
         everything.update(f"e{n}" for n in arrived)
         run(monkeypatch, "example_spark_stream.py", events, review, 20)
         expected = sorted(everything, key=lambda name: id_draw(7, name))[:20]
