@@ -95,7 +95,6 @@ CONTESTS = [
         _entry("SampleGlobally", K, lambda _, ours: ours.SampleGlobally(K), len),
         [_PEER],
         [_entry("a DoFn that does nothing", 0, _nothing, len)],
-        is_headline=True,
     ),
     _per_key(10),
     _per_key(20, "tuple"),

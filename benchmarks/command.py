@@ -54,8 +54,12 @@ def spark_written(copies, k):
         SPARK_WRITTEN.format(30 * copies, k),
         ours(k + 1, *folders, "-k", k),
         [chdb(k, f"{data.LARGE}/{names}/*.parquet", "Parquet")],
-        is_headline=(copies, k) == (10, 100),
     )
+
+
+def fetch_alone(folder):
+    """A plain sample scans nothing, so its time is that of fetching the chosen rows."""
+    return [ours(K + 1, folder, "-k", K, name="fetching k rows")]
 
 
 PLAIN = ours(K + 1, data.CSV, "-k", K)
@@ -70,7 +74,6 @@ CONTESTS = [
             chdb(K, data.CSV / "*.csv", "CSVWithNames"),
         ],
         WC,
-        is_headline=True,
     ),
     Contest(
         "The same, by 7 groups",
@@ -114,11 +117,13 @@ CONTESTS = [
         "30M Parquet rows from Spark, by row id",
         ours(K + 1, data.SPARK_WRITTEN, "-k", K, "--row-id", ROW_ID),
         [chdb(K, data.SPARK_WRITTEN / "*.parquet", "Parquet", f"cityHash64({ROW_ID})")],
+        fetch_alone(data.SPARK_WRITTEN),
     ),
     Contest(
         "30M Parquet rows from Spark, with --where",
         ours(K + 1, data.SPARK_WRITTEN, "-k", K, "--where", WHERE),
         [chdb(K, data.SPARK_WRITTEN / "*.parquet", "Parquet", where=WHERE)],
+        fetch_alone(data.SPARK_WRITTEN),
     ),
     # DuckDB's reservoir is left out: at k = 10 it draws only from the table's first rows.
     *(
@@ -133,5 +138,6 @@ CONTESTS = [
         "30M Parquet rows from tpchgen, with --where",
         ours(K + 1, data.PARQUET, "-k", K, "--where", WHERE),
         [chdb(K, data.PARQUET / "*.parquet", "Parquet", where=WHERE)],
+        fetch_alone(data.PARQUET),
     ),
 ]

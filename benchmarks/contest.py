@@ -31,8 +31,7 @@ class Entry:
 class Contest:
     """Our entry against the fastest of its peers, beside floors that do less than sample.
 
-    A contest that is about memory runs only `once`. One that `is_headline` has its figure in the
-    README, and so gets all of its rounds, however long they take.
+    A contest that is about memory runs only `once`.
     """
 
     name: str
@@ -40,7 +39,6 @@ class Contest:
     peers: Sequence[Entry] = ()
     floors: Sequence[Entry] = ()
     once: bool = False
-    is_headline: bool = False
 
     @property
     def entries(self) -> list[Entry]:

@@ -38,6 +38,12 @@ def _by_row_numbers(frame, pl):
     return frame[rows["index"].explode()]
 
 
+def _numbered(frame, pl):
+    """Give each row the number of its group, with Arrow, and draw nothing."""
+    column = frame[BY].to_arrow(compat_level=pl.CompatLevel.newest())
+    return column.dictionary_encode().dictionary
+
+
 def _on_users(fold: Callable):
     """Users differ in their number of rows, and in their mix of two labels."""
     import numpy as np
@@ -82,6 +88,7 @@ CONTESTS = [
             _entry("shuffle().over()", _on_polars, _by_shuffle),
             _entry("group_by().agg(sample)", _on_polars, _by_row_numbers),
         ],
+        [Entry("numbering the groups", GROUPS, partial(_on_polars, _numbered))],
     ),
     Contest(
         "split_frame, five folds of 1M rows, by 50,000 units and a label",

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,8 +15,8 @@ from typing import Any
 
 from benchmarks.contest import SCRATCH, Contest, Entry, FailedError
 
-ROUNDS, CONTEST_SECONDS = 3, 40  # Rounds of all the entries, as far as they fit in so long.
-MAX_TURNS, ENTRY_SECONDS = 7, 5  # Further turns for a quick entry, likewise.
+ROUNDS = 3  # Every entry gets so many turns.
+MAX_TURNS, ENTRY_SECONDS = 7, 5  # A quick one gets more, as far as they fit in so long.
 _MARK = "measured: "
 # A child's peak memory starts at its parent's, so commands are started by a very small process.
 _TIMER = """
@@ -31,7 +31,7 @@ Run = tuple[float, int, float]  # seconds, the size of the result, peak megabyte
 
 
 def measure(module: str, index: int, contest: Contest, turns: int = 0) -> dict:
-    entries, turns = contest.entries, max(turns, ROUNDS if contest.is_headline else 0)
+    entries = contest.entries
     times: list[list[float]] = [[] for _ in entries]
     peaks = [0.0] * len(entries)
     with ExitStack() as cleanup:
@@ -60,17 +60,11 @@ def _turns(times: list[list[float]], at_least: int) -> Iterator[int]:
     The entries take turns, so that a slow spell of the machine falls on all of them alike. Slow
     ones all get as many, since a JVM's first turn is its slowest.
     """
-    everyone = range(len(times))
-
-    def fits(numbers: Sequence[int], seconds: float) -> bool:
-        return sum(sum(times[n]) + sum(times[n][-1:]) for n in numbers) <= seconds
-
-    rounds = 0
-    while rounds < at_least or (rounds < ROUNDS and fits(everyone, CONTEST_SECONDS)):
+    everyone, rounds = range(len(times)), max(at_least, ROUNDS)
+    for _ in range(rounds):
         yield from everyone
-        rounds += 1
     for _ in range(rounds, MAX_TURNS):
-        yield from [number for number in everyone if fits([number], ENTRY_SECONDS)]
+        yield from [n for n in everyone if sum(times[n]) + times[n][-1] <= ENTRY_SECONDS]
 
 
 @contextmanager

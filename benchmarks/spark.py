@@ -75,6 +75,12 @@ def _scan(table, F):
     return table.filter(F.rand(SEED) < 0.0001).orderBy(F.rand(SEED + 100)).limit(1000)
 
 
+def _scan_after_weights(table, F):
+    """Reads the weights alone first, as a threshold needs."""
+    table.agg(F.sum(F.col("l_quantity").cast("double"))).first()
+    return _scan(table, F)
+
+
 def _sorted(table, F, k: int):
     return table.orderBy(F.rand(SEED)).limit(k)
 
@@ -142,7 +148,6 @@ CONTESTS = [
         _entry("sample", 1000, _ours, k=1000),
         [_entry("orderBy(rand()).limit(k)", 1000, _sorted, k=1000)],
         [_entry("a filtered scan", 1000, _scan)],
-        is_headline=True,
     ),
     Contest(
         "aggregate, a DataFrame of 30M rows",
@@ -164,6 +169,7 @@ CONTESTS = [
         "DataFrame, weighted",
         _entry("sample(weight=)", 1000, _ours, k=1000, weight="l_quantity"),
         [_entry("orderBy(-log(rand())/w).limit(k)", 1000, _sorted_by_weight)],
+        [_entry("a sum of the weights, then a filtered scan", 1000, _scan_after_weights)],
     ),
     Contest(
         "DataFrame, 30M rows in 1,000 files, k = 100",

@@ -62,7 +62,6 @@ def _contest(name: str, folder: Path, source: str, rows: int, kind: str | None =
             Entry("pyarrow copy", rows, command=arrow, count=_copied),
             replace(duckdb("copy", rows, copy), count=_copied),
         ],
-        is_headline=kind == source,
     )
 
 

@@ -164,7 +164,6 @@ def _contest(name: str, path: Path, scans: dict[str, str]) -> Contest:
             Entry(peer, K, command=[sys.executable, "-c", scan + _SAMPLE, str(path)])
             for peer, scan in scans.items()
         ],
-        is_headline=True,
     )
 
 
