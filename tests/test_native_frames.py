@@ -139,6 +139,13 @@ def test_an_index_level_and_a_nested_field_can_be_named():
     assert result.to_arrow().to_pydict() == {"id": [1, 3, 5], "user": [0, 1, 2]}
 
 
+def test_an_index_that_shares_its_label_with_a_dropped_column_can_be_named():
+    frame = pd.DataFrame({"id": [7, 8], "x": [1, 2]}).set_index("id", drop=False)
+    result = sample_frame(frame, 2, columns=["x", "__index_level_0__"])
+    assert result.to_arrow().to_pydict() == {"x": [1, 2], "__index_level_0__": [7, 8]}
+    pd.testing.assert_frame_equal(result.to_native(), frame[["x"]])
+
+
 def test_dropping_the_test_rows_leaves_none_of_them_in_train():
     frame = pd.DataFrame({"id": range(1000)})
     test = sample_frame(frame, Percent(20), seed=1).to_native()

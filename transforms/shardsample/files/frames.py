@@ -34,6 +34,7 @@ from shardsample.files.splits import FileSplit
 _UNFIT = (pa.ArrowException, OverflowError, UnicodeError)
 _MOST_DECIMALS = 10_000  # No more of a column's decimals are read to find its precision.
 _OWN_TYPES = ("interval", "period")
+_LEVEL = "__index_level_{}__"  # Arrow's name for a level of an index whose label is not free.
 _NAME = "the DataFrame"  # What messages call a frame of either library.
 
 
@@ -174,11 +175,24 @@ class _Pandas(InMemory):
     def native(self) -> Any:
         return self.frame.assign(**self.added)
 
+    def records(
+        self, columns: tuple[str, ...] | None, named: Sequence[str] | None
+    ) -> tuple[Layout, Sequence[Record]]:
+        """A level that was asked for by its number keeps that name, even if its label is free now.
+
+        Its label was a column's in the whole frame, but `columns` may have left that one out.
+        """
+        labels = [
+            None if _LEVEL.format(level) in (columns or ()) else label
+            for level, label in enumerate(self.frame.index.names)
+        ]
+        return InMemory.records(replace(self, frame=self.frame.rename_axis(labels)), columns, named)
+
     def _columns(self) -> list[tuple[str, Any]]:
         columns = [(_spelled(label), column) for label, column in self.frame.items()]
         for level, label in enumerate(() if self.loses_index else self.frame.index.names):
             is_free = label is not None and label not in dict(columns)
-            name = _spelled(label) if is_free else f"__index_level_{level}__"
+            name = _spelled(label) if is_free else _LEVEL.format(level)
             columns.append((name, self.frame.index.get_level_values(level)))
         return columns
 
