@@ -189,3 +189,10 @@ def test_the_import_loads_only_the_standard_library():
     )
     result = process(sys.executable, "-c", code)
     assert (result.code, result.out) == (0, b"\n")
+
+
+def test_the_import_leaves_designs_for_later():
+    """Every start of the command pays for this import, and they would add a tenth to `--help`."""
+    code = "import sys, shardsample; print('shardsample.design.design' in sys.modules)"
+    result = process(sys.executable, "-c", code)
+    assert (result.code, result.out) == (0, b"False\n")

@@ -14,11 +14,11 @@ if sys.version_info < (3, 11):  # noqa: UP036
     raise ImportError(f"this package needs Python 3.11 or newer, not {sys.version.split()[0]}")
 
 from shardsample.core import VERSION
+from shardsample.core.loading import from_bytes
 from shardsample.core.one_pass import choice, sample, select
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir
 from shardsample.design.intervals import Estimate
-from shardsample.design.reservoirs import from_bytes
 from shardsample.design.sizes import Balanced, Folds, Percent, Proportional
 from shardsample.from_files import sample_files, sample_frame, split_files, split_frame
 

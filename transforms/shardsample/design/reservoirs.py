@@ -10,8 +10,6 @@ from itertools import tee
 from typing import Any, NamedTuple, TypeAlias
 
 from shardsample.core import priorities
-from shardsample.core.base import load
-from shardsample.core.checks import Codec
 from shardsample.core.draws import UNSEEDED, derive, derive_seed
 from shardsample.core.priority_reservoir import PriorityReservoir
 from shardsample.core.reservoir import Reservoir, gap, threshold
@@ -22,18 +20,6 @@ AnyReservoir: TypeAlias = Reservoir[Any] | PriorityReservoir[Any]
 
 # Drawing a gap costs as much as about this many steps of Algorithm R.
 _WORTH_SKIPPING = 8
-
-
-def from_bytes(data: bytes, codec: Codec | None = None) -> Any:
-    """Load what `to_bytes` saved, from either kind of reservoir.
-
-    Damaged data, or a newer format, raises `ValueError`. Give the `codec` that it was saved with.
-
-    >>> from_bytes(PriorityReservoir(2).extend("abc").to_bytes())
-    PriorityReservoir(k=2, seen=3)
-    """
-    kinds: list[type[AnyReservoir]] = [Reservoir, PriorityReservoir]
-    return load(kinds, data, codec)
 
 
 class Filler:
